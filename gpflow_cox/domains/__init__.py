@@ -1,0 +1,6 @@
+"""Observation windows."""
+
+from .base import Domain
+from .box import Box
+
+__all__ = ["Box", "Domain"]

@@ -1,0 +1,40 @@
+"""Regular grids on a box."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Array
+from .box import Box
+
+
+def cell_centres(box: Box, shape: Sequence[int]) -> list[Array]:
+    """For each axis, the centres of its `shape[axis]` equal cells."""
+    return [
+        low + length * (np.arange(size) + 0.5) / size
+        for low, length, size in zip(box.lower, box.extent, shape, strict=True)
+    ]
+
+
+def cartesian(axes: Sequence[Array]) -> Array:
+    """Every combination of the axes' values, [N, D], with the last axis varying fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def linear_binning(events: Array, box: Box, shape: Sequence[int]) -> Array:
+    """
+    Each event shared among the nearest cell centres, in proportion to how near they are.
+
+    Unlike plain counts this is continuous in the events, and rounded coordinates leave no moiré.
+    """
+    position = (events - box.lower) / box.extent * shape - 0.5
+    below = np.floor(position).astype(int)
+    totals = np.zeros(math.prod(shape))
+    for corner in itertools.product((0, 1), repeat=box.dim):
+        index = below + corner
+        shares = np.prod(1 - np.abs(position - index), axis=1)
+        flat = np.ravel_multi_index(tuple(index.T), shape, mode="clip")
+        totals += np.bincount(flat, shares, len(totals))
+    return totals.reshape(shape)

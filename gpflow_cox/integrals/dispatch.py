@@ -1,0 +1,6 @@
+"""The dispatchers."""
+
+from gpflow.utilities import Dispatcher
+
+Psi = Dispatcher("Psi")
+Phi = Dispatcher("Phi")

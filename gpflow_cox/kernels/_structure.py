@@ -1,0 +1,53 @@
+"""Reading the structure of a kernel: its parts, and the axes on which they act."""
+
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import Combination, Kernel, Periodic, Static, Stationary
+
+
+def leaves(kernel: Kernel) -> list[Kernel]:
+    """The kernels that sums and products combine, in order."""
+    if isinstance(kernel, Combination):
+        return [leaf for part in kernel.kernels for leaf in leaves(part)]
+    return [kernel]
+
+
+def active_axes(kernel: Kernel, dim: int) -> list[int]:
+    """Those of `dim` axes that the kernel reads: a leaf's in its own order, otherwise sorted."""
+    if isinstance(kernel, Combination):
+        return sorted({axis for part in kernel.kernels for axis in active_axes(part, dim)})
+    try:
+        return np.arange(dim)[kernel.active_dims].tolist()
+    except IndexError:
+        raise ValueError(
+            f"The `kernel` {type(kernel).__name__} has active_dims={kernel.active_dims}, but there "
+            f"are only {dim} axes. Number them from 0 to {dim - 1}."
+        ) from None
+
+
+def single_axis(kernel: Kernel, dim: int) -> int:
+    """The one axis on which a kernel with Fourier or periodic features acts."""
+    axes = active_axes(kernel, dim)
+    if len(axes) != 1:
+        raise ValueError(
+            f"Fourier and periodic features need a `kernel` on one axis, but {type(kernel).__name__}"
+            f" acts on {len(axes)}. Combine one kernel for each axis, as in "
+            "Matern32(active_dims=[0]) * Matern32(active_dims=[1])."
+        )
+    return axes[0]
+
+
+def on_separate_axes(kernels: list[Kernel], dim: int) -> bool:
+    """Whether no two of the kernels read the same axis."""
+    axes = [axis for kernel in kernels for axis in active_axes(kernel, dim)]
+    return len(axes) == len(set(axes))
+
+
+def is_stationary(kernel: Kernel) -> bool:
+    """Whether the kernel is known not to depend on the origin."""
+    return all(isinstance(leaf, Stationary | Static | Periodic) for leaf in leaves(kernel))
+
+
+def lengthscale(kernel: Stationary) -> tf.Tensor:
+    """The lengthscale of a kernel on one axis, as a scalar."""
+    return tf.reshape(kernel.lengthscales, [])

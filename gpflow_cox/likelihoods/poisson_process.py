@@ -1,0 +1,89 @@
+"""The Poisson process whose rate is the square of the latent function plus an offset."""
+
+from typing import Any
+
+import tensorflow as tf
+from check_shapes import check_shapes, inherit_check_shapes
+from gpflow import Parameter
+from gpflow.base import MeanAndVariance, TensorType
+from gpflow.likelihoods import QuadratureLikelihood
+
+from .._checks import as_probabilities
+from ..special import expected_log_square, square_quantile
+
+
+class SquareLinkPoissonProcess(QuadratureLikelihood):
+    """
+    A Poisson process with rate λ = (f + offset)².
+
+    Its log-likelihood is Σ log λ(event) − ∫ λ. `VBPP` has the integral in closed form. In any
+    other GPflow model each row of Y is (events, volume) and adds events · log λ − volume · λ: give
+    an event the row (1, 0), a quadrature node (0, weight), and a bin (count, size). The
+    predictions of Y are those of the count in a unit volume.
+
+    :param offset: β. Start it near the square root of the mean rate, which keeps f + β away from
+        zero. A `Parameter` keeps its transform and prior.
+    """
+
+    def __init__(self, offset: TensorType = 1.0) -> None:
+        super().__init__(input_dim=None, latent_dim=1, observation_dim=2)
+        self.offset = Parameter(offset)
+
+    @check_shapes("F: [shape...]", "return: [shape...]")
+    def rate(self, F: TensorType) -> tf.Tensor:
+        """λ given f."""
+        return tf.square(self.offset + F)
+
+    @check_shapes("Fmu: [shape...]", "Fvar: [shape...]", "return: [shape...]")
+    def expected_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
+        """E[λ] for f ~ N(Fmu, Fvar)."""
+        return self.rate(Fmu) + Fvar
+
+    @check_shapes("Fmu: [shape...]", "Fvar: [shape...]", "return: [shape...]")
+    def expected_log_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
+        """E[log λ] for f ~ N(Fmu, Fvar), in closed form."""
+        return expected_log_square(self.offset + Fmu, Fvar)
+
+    @check_shapes("Fmu: [shape...]", "Fvar: [shape...]", "return: [Q, shape...]")
+    def rate_quantiles(self, Fmu: TensorType, Fvar: TensorType, q: Any) -> tf.Tensor:
+        """The quantiles of λ for f ~ N(Fmu, Fvar), at each of the probabilities `q`."""
+        mean = self.offset + Fmu
+        return tf.stack([square_quantile(mean, Fvar, level) for level in as_probabilities(q, "q")])
+
+    @staticmethod
+    def _events_and_volume(Y: TensorType) -> tuple[tf.Tensor, tf.Tensor]:
+        if Y.shape[-1] != 2:
+            raise ValueError(
+                f"`Y` must have the two columns (events, volume), not {Y.shape[-1]}. Give an event "
+                "the row (1, 0), a quadrature node (0, weight), and a bin (count, size)."
+            )
+        return Y[..., 0], Y[..., 1]
+
+    @inherit_check_shapes
+    def _log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        events, volume = self._events_and_volume(Y)
+        rate = self.rate(F)[..., 0]
+        return tf.math.xlogy(events, rate) - volume * rate
+
+    @inherit_check_shapes
+    def _variational_expectations(
+        self, X: TensorType, Fmu: TensorType, Fvar: TensorType, Y: TensorType
+    ) -> tf.Tensor:
+        events, volume = self._events_and_volume(Y)
+        log_rate, rate = self.expected_log_rate(Fmu, Fvar), self.expected_rate(Fmu, Fvar)
+        return events * log_rate[..., 0] - volume * rate[..., 0]
+
+    @inherit_check_shapes
+    def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return self.rate(F)
+
+    @inherit_check_shapes
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return self.rate(F)
+
+    @inherit_check_shapes
+    def _predict_mean_and_var(
+        self, X: TensorType, Fmu: TensorType, Fvar: TensorType
+    ) -> MeanAndVariance:
+        mean = self.expected_rate(Fmu, Fvar)
+        return mean, mean + 2 * Fvar * (2 * self.rate(Fmu) + Fvar)

@@ -1,0 +1,1 @@
+"""Kronecker algebra, chunked evaluation and the non-uniform FFT. Internal."""

@@ -1,0 +1,100 @@
+"""
+Kronecker products that are never formed.
+
+A vector of length ∏ M_d is held as a tensor [M_1, ..., M_D], so the last factor varies fastest.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import tensorflow as tf
+from gpflow.base import TensorType
+
+
+class Tucker(NamedTuple):
+    """The function Σ core[i, j, ...] a_i(x_1) b_j(x_2) ..., with a, b, ... given at some rows."""
+
+    core: tf.Tensor  # [M_1, ..., M_D]
+    columns: Sequence[tf.Tensor]  # each [N_d, M_d]
+
+
+def outer(vectors: Sequence[TensorType]) -> tf.Tensor:
+    """The outer product [M_1, ..., M_D] of D vectors."""
+    first, *rest = map(tf.convert_to_tensor, vectors)
+    return functools.reduce(lambda left, right: tf.expand_dims(left, -1) * right, rest, first)
+
+
+def kron(matrices: Sequence[tf.Tensor]) -> tf.Tensor:
+    """The dense Kronecker product, for the callers that must have one."""
+
+    def pair(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+        product = left[:, None, :, None] * right[None, :, None, :]
+        return tf.reshape(product, tf.shape(left) * tf.shape(right))
+
+    return functools.reduce(pair, matrices)
+
+
+def row_kron(matrices: Sequence[tf.Tensor]) -> tf.Tensor:
+    """The Kronecker product taken row by row: matrices [N, M_d] give [N, ∏ M_d]."""
+
+    def pair(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+        product = tf.expand_dims(left, 2) * tf.expand_dims(right, 1)
+        return tf.reshape(product, [-1, left.shape[1] * right.shape[1]])
+
+    return functools.reduce(pair, matrices)
+
+
+def kron_matvec(matrices: Sequence[TensorType], core: TensorType) -> tf.Tensor:
+    """(⊗ matrices) core: matrices [N_d, M_d] take [M_1, ..., M_D] to [N_1, ..., N_D]."""
+    for matrix in matrices:
+        # Each product consumes the first axis and appends the new one, so nothing is transposed.
+        core = tf.reshape(core, [matrix.shape[1], -1])
+        core = tf.matmul(core, matrix, transpose_a=True, transpose_b=True)
+    rows = [tf.shape(m)[0] if m.shape[0] is None else m.shape[0] for m in matrices]
+    return tf.reshape(core, rows)
+
+
+def _split(shape: Sequence[int]) -> int:
+    """Where to cut the axes in two so that the larger side is as small as it can be."""
+    shape = tf.TensorShape(shape)
+    cuts = range(1, len(shape))
+    return min(cuts, key=lambda i: shape[:i].num_elements() + shape[i:].num_elements())
+
+
+def contract_rows(function: Tucker) -> tf.Tensor:
+    """The function's values [N] at N points, where row n of every matrix belongs to point n."""
+    core, columns = function
+    if len(columns) == 1:
+        return tf.linalg.matvec(columns[0], core)
+    cut = _split(core.shape)
+    left, right = row_kron(columns[:cut]), row_kron(columns[cut:])
+    core = tf.reshape(core, [left.shape[1], right.shape[1]])
+    if left.shape[1] < right.shape[1]:
+        return tf.reduce_sum(left * tf.matmul(right, core, transpose_b=True), axis=1)
+    return tf.reduce_sum(tf.matmul(left, core) * right, axis=1)
+
+
+def contraction_width(shape: Sequence[int]) -> int:
+    """About how many numbers `contract_rows` holds for each point."""
+    if len(shape) == 1:
+        return shape[0]
+    cut, sizes = _split(shape), tf.TensorShape(shape)
+    return sizes[:cut].num_elements() + sizes[cut:].num_elements() + sum(shape)
+
+
+def weighted_gram(function: Tucker) -> tf.Tensor:
+    """B diag(core) Bᵀ [N, N], where B = row_kron(columns) is formed one slab at a time."""
+    core, (first, *rest) = function
+    if not rest:
+        return tf.matmul(first * core, first, transpose_b=True)
+    slab = row_kron(rest)
+
+    def add(total: tf.Tensor, index: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
+        column, weights = index
+        rows = column[:, None] * slab
+        return total + tf.matmul(rows * weights, rows, transpose_b=True)
+
+    zero = tf.zeros([tf.shape(first)[0]] * 2, first.dtype)
+    indices = (tf.transpose(first), tf.reshape(core, [first.shape[1], -1]))
+    return tf.foldl(add, indices, zero, parallel_iterations=1)

@@ -1,0 +1,178 @@
+"""
+Two real trigonometric polynomials at many scattered points, on the CPU.
+
+This is a type-2 non-uniform FFT whose gradient is the type-1 transform. Such a transform
+divides by the spectrum of a spreading kernel, moves to a fine grid, and interpolates with the
+kernel. Our polynomials are in Tucker form, so the first two steps are one small matrix for each
+axis, applied in TensorFlow, and only over the part of the period that holds points. FINUFFT does
+the last step, for both polynomials at once as the two parts of one complex grid.
+
+The TensorFlow twin is `kronecker.contract_rows`.
+"""
+
+import functools
+import math
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import finufft
+import numpy as np
+import tensorflow as tf
+
+from .._checks import Array
+from .kronecker import Tucker, kron_matvec
+
+MAX_DIM = 3
+
+_MARGIN = 9  # Cells beyond the outermost point: FINUFFT's kernels span at most 16.
+_MIN_CELLS = 32  # FINUFFT needs twice the kernel's span.
+_POINTS_PER_THREAD = 20_000
+
+
+class _Accuracy(NamedTuple):
+    oversampling: float
+    tolerance: float
+
+
+def _accuracy(dim: int, precise: bool) -> _Accuracy:
+    """In 3-D the grid is the larger cost, so it is coarser and the kernel wider."""
+    if dim < 3:
+        return _Accuracy(2.0, 1e-11 if precise else 1e-9)
+    return _Accuracy(1.5, 1e-10) if precise else _Accuracy(1.25, 1e-6)
+
+
+def _interpolator(shape: Sequence[int], cells: Array, accuracy: _Accuracy) -> finufft.Plan:
+    """FINUFFT's interpolation from a periodic grid to `cells` [N, D], in units of one cell."""
+    plan = finufft.Plan(
+        2,
+        tuple(shape),
+        eps=accuracy.tolerance,
+        upsampfac=accuracy.oversampling,
+        spreadinterponly=1,
+        nthreads=1 if len(cells) < 2 * _POINTS_PER_THREAD else 0,
+    )
+    plan.setpts(*np.ascontiguousarray((2 * np.pi * cells / shape - np.pi).T))
+    return plan
+
+
+@functools.cache
+def _kernel_samples(dim: int, accuracy: _Accuracy) -> tuple[Array, Array]:
+    """Offsets in cells and quadrature weights of FINUFFT's kernel, found by spreading a point."""
+    offsets, weights = [], []
+    shifts = (np.arange(4) + 0.5) / 4
+    for position in _MIN_CELLS / 2 + shifts:
+        plan = _interpolator([_MIN_CELLS] * dim, np.full((1, dim), position), accuracy)
+        profile = plan.execute_adjoint(np.ones(1, complex)).real.reshape(_MIN_CELLS, -1).sum(axis=1)
+        offsets.append(np.arange(_MIN_CELLS) - position)
+        weights.append(profile / profile.sum() ** (1 - 1 / dim) / len(shifts))
+    return np.concatenate(offsets), np.concatenate(weights)
+
+
+def _cells_per_period(num_nodes: int, accuracy: _Accuracy) -> int:
+    return max(math.ceil(accuracy.oversampling * num_nodes), _MIN_CELLS)
+
+
+def grid_size(num_nodes: Sequence[int]) -> int:
+    """The most cells that the training grid of these polynomials can have."""
+    accuracy = _accuracy(len(num_nodes), precise=False)
+    return math.prod(_cells_per_period(n, accuracy) for n in num_nodes)
+
+
+class _Layout:
+    """The fine grid for given phases, and the matrices that take values at the nodes to it."""
+
+    def __init__(self, phases: Array, num_nodes: Sequence[int], accuracy: _Accuracy) -> None:
+        offsets, weights = _kernel_samples(len(num_nodes), accuracy)
+        self.matrices: list[Array] = []
+        cells = np.empty_like(phases)
+        for axis, count in enumerate(num_nodes):
+            period = _cells_per_period(count, accuracy)
+            position = phases[:, axis] * period
+            first = math.floor(position.min()) - _MARGIN
+            size = min(max(math.ceil(position.max()) + _MARGIN - first, _MIN_CELLS), period)
+            cells[:, axis] = (position - first) % period
+
+            angles = 2 * np.pi * np.arange(count // 2 + 1) / period
+            spectrum = np.cos(np.outer(angles, offsets)) @ weights
+            waves = np.exp(-1j * np.outer(first + np.arange(size), angles))
+            self.matrices.append(np.fft.irfft(waves / spectrum, count))
+        self.plan = _interpolator([len(matrix) for matrix in self.matrices], cells, accuracy)
+
+
+class NonUniformFFT:
+    """
+    Evaluates trigonometric polynomials at fixed points.
+
+    :param points: [N, D], with N ≥ 1 and D ≤ MAX_DIM.
+    :param num_nodes: on each axis, 2 · degree + 1. A polynomial is given by its values at that
+        many equally spaced nodes, the first at the start of the period.
+    :param precise: trade speed for errors near 1e-10, where those of training are below 1e-6.
+    """
+
+    def __init__(self, points: Array, num_nodes: Sequence[int], *, precise: bool = False) -> None:
+        self._points, self._num_nodes, self._precise = points, tuple(num_nodes), precise
+        self._lock = threading.Lock()
+        self._cached: tuple[bytes, _Layout] | None = None
+
+    def __reduce__(self) -> Any:
+        # FINUFFT's plan is a C pointer, so a copy makes its own.
+        rebuild = functools.partial(NonUniformFFT, precise=self._precise)
+        return rebuild, (self._points, self._num_nodes)
+
+    def __call__(
+        self, periods: tf.Tensor, first: Tucker, second: Tucker
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """
+        The two polynomials' values, each [N].
+
+        :param periods: [2, D], the start and length of each axis's period. It is a tensor so that
+            a traced function follows when it changes. It gets no gradient.
+        """
+        dtypes = [tf.float64] * len(self._num_nodes)
+        periods = tf.stop_gradient(periods)
+        matrices = tf.nest.flatten(tf.numpy_function(self._matrices, [periods], dtypes))
+        for matrix, count in zip(matrices, self._num_nodes, strict=True):
+            matrix.set_shape([None, count])
+
+        def on_grid(function: Tucker) -> tf.Tensor:
+            core, columns = function
+            if len(columns) == 1:
+                return kron_matvec(matrices, kron_matvec(columns, core))
+            return kron_matvec(list(map(tf.matmul, matrices, columns)), core)
+
+        @tf.custom_gradient
+        def interpolate(real: tf.Tensor, imag: tf.Tensor) -> Any:
+            def gradient(*upstream: tf.Tensor) -> Any:
+                arguments = [periods, tf.complex(*upstream)]
+                grid = tf.numpy_function(self._spread, arguments, tf.complex128)
+                grid.set_shape(real.shape)
+                return tf.math.real(grid), tf.math.imag(grid)
+
+            arguments = [periods, tf.complex(real, imag)]
+            values = tf.numpy_function(self._interpolate, arguments, tf.complex128)
+            values.set_shape([len(self._points)])
+            return (tf.math.real(values), tf.math.imag(values)), gradient
+
+        return interpolate(on_grid(first), on_grid(second))
+
+    def _layout(self, periods: Array) -> _Layout:
+        if self._cached is None or self._cached[0] != periods.tobytes():
+            start, length = periods
+            accuracy = _accuracy(len(start), self._precise)
+            layout = _Layout((self._points - start) / length, self._num_nodes, accuracy)
+            self._cached = periods.tobytes(), layout
+        return self._cached[1]
+
+    def _matrices(self, periods: Array) -> list[Array]:
+        with self._lock:
+            # Copies, because TensorFlow may reuse the buffers it is handed.
+            return [matrix.copy() for matrix in self._layout(periods).matrices]
+
+    def _interpolate(self, periods: Array, grid: Array) -> Array:
+        with self._lock:
+            return self._layout(periods).plan.execute(grid)
+
+    def _spread(self, periods: Array, values: Array) -> Array:
+        with self._lock:
+            return self._layout(periods).plan.execute_adjoint(values)
