@@ -92,6 +92,8 @@ def per_axis(value: Any, dim: int, name: str) -> list[Any]:
 
 def as_choice(value: Any, choices: Sequence[Any], name: str) -> Any:
     """One of `choices`."""
-    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+    if not any(
+        value is choice or (isinstance(value, str) and value == choice) for choice in choices
+    ):
         raise ValueError(f"`{name}` must be one of {list(choices)}; got {value!r}.")
     return value

@@ -59,7 +59,9 @@ def _kuf_periodic(features: PeriodicFeatures, kernel: PeriodicMatern, X: TensorT
 @check_shapes("features: [M, D, 1]", "X: [batch..., N, D]", "return: [M, batch..., N]")
 def _kuf_product(features: ProductFeatures, kernel: Kernel, X: TensorType) -> tf.Tensor:
     rows = tf.reshape(X, [-1, X.shape[-1]])
-    parts = [tf.transpose(Kuf(*pair, rows)) for pair in features._separate_pairs(kernel, X.shape[-1])]
+    parts = [
+        tf.transpose(Kuf(*pair, rows)) for pair in features._separate_pairs(kernel, X.shape[-1])
+    ]
     shape = tf.concat([[features.num_inducing], tf.shape(X)[:-1]], axis=0)
     return tf.reshape(tf.transpose(row_kron(parts)), shape)
 

@@ -48,7 +48,8 @@ def _mean_products(
     """The mean of the product of each of the `left` waves with each of the `right`."""
     theta, omega = (tf.expand_dims(part, 1) for part in left)
     return (
-        _mean_wave(theta - right[0], omega - right[1]) + _mean_wave(theta + right[0], omega + right[1])
+        _mean_wave(theta - right[0], omega - right[1])
+        + _mean_wave(theta + right[0], omega + right[1])
     ) / 2
 
 

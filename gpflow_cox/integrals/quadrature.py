@@ -66,7 +66,9 @@ def _rule(
 
 @Psi.register(InducingVariables, Kernel, Box)
 @check_shapes("inducing_variable: [M, D, 1]", "return: [M, M]")
-def psi_by_quadrature(inducing_variable: InducingVariables, kernel: Kernel, domain: Box) -> tf.Tensor:
+def psi_by_quadrature(
+    inducing_variable: InducingVariables, kernel: Kernel, domain: Box
+) -> tf.Tensor:
     nodes, weights = _rule(inducing_variable, kernel, domain)
     kuf = Kuf(inducing_variable, kernel, nodes)
     return tf.matmul(kuf * weights, kuf, transpose_b=True)
@@ -74,7 +76,9 @@ def psi_by_quadrature(inducing_variable: InducingVariables, kernel: Kernel, doma
 
 @Phi.register(InducingVariables, Kernel, Box)
 @check_shapes("inducing_variable: [M, D, 1]", "return: [M]")
-def phi_by_quadrature(inducing_variable: InducingVariables, kernel: Kernel, domain: Box) -> tf.Tensor:
+def phi_by_quadrature(
+    inducing_variable: InducingVariables, kernel: Kernel, domain: Box
+) -> tf.Tensor:
     nodes, weights = _rule(inducing_variable, kernel, domain)
     return tf.linalg.matvec(Kuf(inducing_variable, kernel, nodes), weights)
 

@@ -2,19 +2,19 @@
 
 import numpy as np
 import tensorflow as tf
-from gpflow.kernels import Combination, Kernel, Periodic, Static, Stationary
+from gpflow.kernels import Kernel, Periodic, Product, Static, Stationary, Sum
 
 
 def leaves(kernel: Kernel) -> list[Kernel]:
     """The kernels that sums and products combine, in order."""
-    if isinstance(kernel, Combination):
+    if isinstance(kernel, Product | Sum):
         return [leaf for part in kernel.kernels for leaf in leaves(part)]
     return [kernel]
 
 
 def active_axes(kernel: Kernel, dim: int) -> list[int]:
     """Those of `dim` axes that the kernel reads: a leaf's in its own order, otherwise sorted."""
-    if isinstance(kernel, Combination):
+    if isinstance(kernel, Product | Sum):
         return sorted({axis for part in kernel.kernels for axis in active_axes(part, dim)})
     try:
         return np.arange(dim)[kernel.active_dims].tolist()

@@ -36,10 +36,12 @@ class _Accuracy(NamedTuple):
 
 
 def _accuracy(dim: int, precise: bool) -> _Accuracy:
-    """In 3-D the grid is the larger cost, so it is coarser and the kernel wider."""
-    if dim < 3:
-        return _Accuracy(2.0, 1e-11 if precise else 1e-9)
-    return _Accuracy(1.5, 1e-10) if precise else _Accuracy(1.25, 1e-6)
+    """The grid costs more than the interpolation, so it is coarse and the kernel wide."""
+    if dim == 1:
+        return _Accuracy(2.0, 1e-12)
+    if precise:
+        return _Accuracy(1.5, 1e-10)
+    return _Accuracy(1.25, 1e-8 if dim == 2 else 1e-6)
 
 
 def _interpolator(shape: Sequence[int], cells: Array, accuracy: _Accuracy) -> finufft.Plan:

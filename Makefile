@@ -1,0 +1,42 @@
+# PYTHON must be 3.10, 3.11 or 3.12.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+
+# TensorFlow's notes about CPU features and missing GPUs.
+export TF_CPP_MIN_LOG_LEVEL ?= 2
+
+.PHONY: demo test lint format wheel-test bench clean
+
+$(READY): setup.cfg pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: $(READY)
+	MPLBACKEND=Agg $(BIN)/python notebooks/first_fit.pct.py
+
+test: $(READY)
+	$(BIN)/python -m pytest
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(READY)
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+# Builds the wheel and runs the demo on it alone, away from the checkout.
+wheel-test: $(READY)
+	PYTHON=$(abspath $(BIN))/python bash .ci/wheel-test
+
+# ONLY="bei neurons" runs the benchmarks whose names start with one of those words.
+bench: $(READY)
+	@test -n "$(DATA)" || { echo "Name the data folder: make bench DATA=path/to/data"; exit 2; }
+	$(BIN)/python -m benchmarks "$(DATA)" $(ONLY)
+
+clean:
+	rm -rf $(VENV) build dist out *.egg-info

@@ -1,0 +1,52 @@
+"""The real point patterns that ship with the package. data/README.md has their sources."""
+
+from dataclasses import dataclass
+from importlib.resources import files
+
+import numpy as np
+
+from .._checks import Array
+from ..domains import Box
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """
+    A point pattern.
+
+    :ivar events: [N, D].
+    :ivar domain: a window that holds them.
+    :ivar columns: the name of each axis.
+    :ivar credit: whom to credit.
+    """
+
+    events: Array
+    domain: Box
+    columns: tuple[str, ...]
+    credit: str
+
+
+def _load(name: str, domain: Box, credit: str) -> Dataset:
+    path = files(__package__) / "data" / f"{name}.csv"
+    header, *rows = path.read_text(encoding="utf-8").splitlines()
+    return Dataset(
+        np.loadtxt(rows, delimiter=",", ndmin=2), domain, tuple(header.split(",")), credit
+    )
+
+
+def coal_mining() -> Dataset:
+    """The dates, in years, of 191 explosions in British coal mines that killed ten or more."""
+    credit = "Jarrett (1979), from Hand et al. (1994), via the R package boot"
+    return _load("coal_mining", Box([1851], [1963]), credit)
+
+
+def snow_cholera() -> Dataset:
+    """The addresses of 578 deaths from cholera in Soho in 1854, in units of about 100 m."""
+    credit = "John Snow (1855), digitised by Rusty Dodson and Waldo Tobler, via R's HistData"
+    return _load("snow_cholera", Box([7, 5], [19, 18]), credit)
+
+
+def fiji_earthquakes() -> Dataset:
+    """The longitude, latitude and depth in km of 1,000 earthquakes near Fiji since 1964."""
+    credit = "John Woodhouse and the Harvard PRIM-H project, via R's datasets"
+    return _load("fiji_earthquakes", Box([165, -39, 40], [189, -10, 700]), credit)

@@ -1,0 +1,68 @@
+"""The three test intensities of Adams, Murray and MacKay (2009)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, as_count, as_points
+from ..domains import Box
+
+
+@dataclass(frozen=True)
+class KnownIntensity:
+    """
+    A rate that can be evaluated and simulated.
+
+    :ivar function: takes points [N, D] to rates [N].
+    :ivar domain: where it is defined.
+    :ivar bound: a rate that it never exceeds there.
+    """
+
+    function: Callable[[Array], Array]
+    domain: Box
+    bound: float
+
+    def __call__(self, X: Any) -> Array:
+        """The rate at `X` [N, D], as [N, 1]."""
+        return np.reshape(self.function(as_points(X, self.domain.dim, "X")), (-1, 1))
+
+    def simulate(self, num_observations: int = 1, *, seed: int | None = None) -> Array:
+        """The events [N, D] of `num_observations` independent patterns, pooled."""
+        rng, domain = np.random.default_rng(seed), self.domain
+        mean = as_count(num_observations, "num_observations") * self.bound * domain.volume
+        points = rng.uniform(domain.lower, domain.upper, (rng.poisson(mean), domain.dim))
+        rates = self(points)[:, 0]
+        if not np.all((rates >= 0) & (rates <= self.bound)):
+            raise ValueError(
+                f"The rate must lie between 0 and `bound` = {self.bound}, but runs from "
+                f"{rates.min()} to {rates.max()}. Correct `function`, or raise `bound`."
+            )
+        return points[rng.uniform(0, self.bound, len(points)) < rates]
+
+
+def _decay_and_bump(X: Array) -> Array:
+    return 2 * np.exp(-X[:, 0] / 15) + np.exp(-(((X[:, 0] - 25) / 10) ** 2))
+
+
+def _chirp(X: Array) -> Array:
+    return 5 * np.sin(X[:, 0] ** 2) + 6
+
+
+def _piecewise_linear(X: Array) -> Array:
+    return np.interp(X[:, 0], [0, 25, 50, 75, 100], [2, 3, 1, 2.5, 3])
+
+
+_ADAMS = {
+    1: KnownIntensity(_decay_and_bump, Box([0], [50]), 2.01),
+    2: KnownIntensity(_chirp, Box([0], [5]), 11.0),
+    3: KnownIntensity(_piecewise_linear, Box([0], [100]), 3.0),
+}
+
+
+def adams(number: int) -> KnownIntensity:
+    """Test intensity 1 (a decay with a bump), 2 (a chirp) or 3 (piecewise linear)."""
+    if number not in _ADAMS:
+        raise ValueError(f"`number` must be 1, 2 or 3; got {number!r}.")
+    return _ADAMS[number]

@@ -1,0 +1,33 @@
+"""Gram–Schmidt in a given inner product."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+
+def orthonormalise(basis: tf.Tensor, gram: tf.Tensor) -> tf.Tensor:
+    """R = basis · (an upper triangle with a positive diagonal), such that Rᵀ gram R = I."""
+
+    @tf.custom_gradient
+    def result(basis: tf.Tensor, gram: tf.Tensor) -> Any:
+        # Through QR, R is orthonormal to rounding however far from that `basis` is.
+        cholesky = tf.linalg.cholesky(gram)
+        rotation, triangle = tf.linalg.qr(tf.matmul(cholesky, basis, transpose_a=True))
+        signs = tf.sign(tf.linalg.diag_part(triangle))
+        columns = tf.linalg.triangular_solve(cholesky, rotation * signs, adjoint=True)
+
+        def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            # With E = dbasis · triangle⁻¹ and U the upper triangle with its diagonal halved,
+            # dR = E − R · U(Rᵀ dgram R + Rᵀ gram E + Eᵀ gram R).
+            size = gram.shape[0]
+            weights = (np.eye(size) / 2 - np.triu(np.ones((size, size)))) / 2
+            half = tf.matmul(columns, upstream, transpose_a=True) * weights
+            pulled = columns @ (half + tf.transpose(half))
+            by_error = tf.transpose((upstream + 2 * gram @ pulled) * signs)
+            by_basis = tf.transpose(tf.linalg.triangular_solve(triangle, by_error, lower=False))
+            return by_basis, tf.matmul(pulled, columns, transpose_b=True)
+
+        return columns, gradient
+
+    return result(basis, gram)

@@ -1,0 +1,124 @@
+"""The kernel that a square-link model uses when it is given none."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+from gpflow import Parameter, set_trainable
+from gpflow.kernels import Kernel, Periodic, Product, SquaredExponential, Stationary, Sum
+
+from ..domains import Box
+from ..kernels import PeriodicMatern, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
+from ..kernels._matern import MATERNS
+from ..kernels._structure import active_axes, leaves
+from ._pilot import (
+    DEFAULT_ORDER,
+    LENGTHSCALE_LOG_SD,
+    LENGTHSCALE_MODE,
+    VARIANCE_RATE,
+    VARIANCE_SHAPE,
+    Pilot,
+)
+
+_PERIODIC_MATERNS = (PeriodicMatern12, PeriodicMatern32, PeriodicMatern52)
+
+
+def _finish(parts: list[Kernel], domain: Box, pilot: Pilot) -> Kernel:
+    """
+    The product of the parts, with one free variance and weak priors.
+
+    Without the priors, a few events or a flat rate drive the variance to zero, and the band with it.
+    """
+    for part in parts:
+        lengths = domain.extent[active_axes(part, domain.dim)].reshape(part.lengthscales.shape)
+        location = np.log(LENGTHSCALE_MODE * lengths) + LENGTHSCALE_LOG_SD**2
+        part.lengthscales.prior = tfp.distributions.LogNormal(location, LENGTHSCALE_LOG_SD)
+    first, *rest = parts
+    first.variance.assign(pilot.variance)
+    first.variance.prior = tfp.distributions.Gamma(
+        np.float64(VARIANCE_SHAPE), np.float64(VARIANCE_RATE / pilot.rate)
+    )
+    for part in rest:
+        set_trainable(part.variance, False)
+    return Product(parts) if rest else first
+
+
+def _periodic(axis: int, domain: Box, lengthscale: float, num_frequencies: int) -> Kernel:
+    return _PERIODIC_MATERNS[DEFAULT_ORDER](
+        domain.extent[axis], num_frequencies, lengthscales=lengthscale, active_dims=[axis]
+    )
+
+
+def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int]) -> Kernel:
+    """A Matérn on each axis, or its periodic form."""
+    parts = [
+        _periodic(axis, domain, lengthscale, num_frequencies[axis])
+        if axis in domain.periodic
+        else MATERNS[DEFAULT_ORDER](lengthscales=lengthscale, active_dims=[axis])
+        for axis, lengthscale in enumerate(pilot.lengthscales)
+    ]
+    return _finish(parts, domain, pilot)
+
+
+def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:
+    """The ARD squared exponential, no rougher than a grid of `shape` points can follow."""
+    lengthscales = np.maximum(pilot.lengthscales, domain.extent / shape)
+    axes = [axis for axis in range(domain.dim) if axis not in domain.periodic]
+    parts = [SquaredExponential(lengthscales=lengthscales[axes], active_dims=axes)] if axes else []
+    for axis in domain.periodic:
+        harmonics = max(math.floor((shape[axis] - 1) / 2), 1)
+        parts.append(_periodic(axis, domain, lengthscales[axis], harmonics))
+    return _finish(parts, domain, pilot)
+
+
+def _scale(parameter: Parameter, factor: Any) -> None:
+    # The value may be outside the range of a transform that the user chose.
+    with contextlib.suppress(tf.errors.InvalidArgumentError):
+        if parameter.trainable:
+            parameter.assign(parameter * factor)
+
+
+def _assign_variance(kernel: Kernel, variance: float) -> None:
+    if isinstance(kernel, Sum):
+        for part in kernel.kernels:
+            _assign_variance(part, variance / len(kernel.kernels))
+        return
+    parts = [leaf for leaf in leaves(kernel) if isinstance(leaf, Stationary)]
+    for part in parts:
+        _scale(part.variance, variance / math.prod(other.variance.numpy() for other in parts))
+
+
+def assign_pilot_values(kernel: Kernel, domain: Box, pilot: Pilot) -> None:
+    """Give the trainable lengthscales and variances of the stationary parts the pilot's values."""
+    for leaf in leaves(kernel):
+        if isinstance(leaf, Stationary):
+            wanted = pilot.lengthscales[active_axes(leaf, domain.dim)]
+            if leaf.lengthscales.shape.num_elements() == 1:
+                wanted = np.exp(np.mean(np.log(wanted)))
+            _scale(leaf.lengthscales, wanted / leaf.lengthscales.numpy())
+    _assign_variance(kernel, pilot.variance)
+
+
+def check_periodic_axes(kernel: Kernel, domain: Box) -> None:
+    """Refuse a kernel under which the two ends of a periodic axis would differ."""
+    for leaf in leaves(kernel):
+        axes = active_axes(leaf, domain.dim)
+        for axis in set(axes) & set(domain.periodic):
+            length = domain.extent[axis]
+            if isinstance(leaf, PeriodicMatern | Periodic):
+                period = np.broadcast_to(np.asarray(leaf.period), len(axes))[axes.index(axis)]
+                wraps = math.isclose(length / period, round(length / period), rel_tol=1e-7)
+                wraps &= not getattr(leaf.period, "trainable", False)
+            else:
+                # Of a kernel that we do not know, we have to trust that it wraps.
+                wraps = not isinstance(leaf, Stationary)
+            if not wraps:
+                raise ValueError(
+                    f"Axis {axis} of the domain is periodic, but the `kernel` {type(leaf).__name__} "
+                    f"does not repeat with a fixed period of {length} along it. Use gpflow_cox.kernels."
+                    f"PeriodicMatern32(period={length}, active_dims=[{axis}]) for that axis."
+                )

@@ -1,0 +1,157 @@
+"""Choosing and checking the kernel and inducing variables of a square-link model."""
+
+from typing import Any
+
+import numpy as np
+from gpflow import Parameter, set_trainable
+from gpflow.inducing_variables import InducingPoints, InducingVariables
+from gpflow.kernels import Kernel, MultioutputKernel, Product, Sum
+
+from .._checks import Array, as_count, as_floats, as_points, per_axis
+from .._memory import require_memory
+from ..domains import Box
+from ..domains._grids import cartesian, cell_centres
+from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
+from ..inducing_variables.combinations import leaf_pairs
+from ..kernels import PeriodicMatern
+from ..kernels._matern import MATERNS
+from ..kernels._structure import single_axis
+from ._default_kernel import check_periodic_axes, kernel_for_features, kernel_for_points
+from ._pilot import Pilot
+from ._resolution import default_frequencies
+from ._scaling import Inside, retransform
+
+
+def _counts(value: Any, domain: Box, name: str) -> list[int]:
+    return [as_count(count, name) for count in per_axis(value, domain.dim, name)]
+
+
+def _features(kernel: Kernel, domain: Box, counts: list[int], pads: Array, *, asked: bool) -> Any:
+    """
+    Features that mirror the kernel's sums and products.
+
+    :param asked: whether the user chose `counts`. If not, a periodic kernel's own count holds.
+    """
+    if isinstance(kernel, Product | Sum):
+        parts = [_features(part, domain, counts, pads, asked=asked) for part in kernel.kernels]
+        return ProductFeatures(parts) if isinstance(kernel, Product) else SumFeatures(parts)
+    if not isinstance(kernel, (*MATERNS, PeriodicMatern)):
+        raise TypeError(
+            f"The `kernel` {type(kernel).__name__} has no Fourier features. Use Matern12, Matern32, "
+            "Matern52 or gpflow_cox.kernels.PeriodicMatern32, one on each axis and multiplied or "
+            "added. Or pass `grid_shape` for inducing points, which work with any kernel."
+        )
+    axis = single_axis(kernel, domain.dim)
+    if isinstance(kernel, PeriodicMatern):
+        count = min(counts[axis], kernel.num_frequencies) if asked else kernel.num_frequencies
+        return PeriodicFeatures(kernel.period, count, origin=domain.lower[axis])
+    pad = pads[axis]
+    return FourierFeatures(domain.lower[axis] - pad, domain.upper[axis] + pad, counts[axis])
+
+
+def _as_padding(padding: Any, domain: Box) -> Array:
+    pads = as_floats(per_axis(0 if padding is None else padding, domain.dim, "padding"), "padding")
+    if not np.all(np.isfinite(pads) & (pads >= 0)):
+        raise ValueError(f"`padding` must be a finite distance of at least 0; got {padding!r}.")
+    return pads
+
+
+def _grid(domain: Box, shape: list[int]) -> InducingPoints:
+    size = float(np.prod(shape, dtype=float))
+    require_memory(size**2, f"Kuu for a `grid_shape` of {shape}", "Use fewer points.")
+    points = InducingPoints(cartesian(cell_centres(domain, shape)))
+    set_trainable(points, False)
+    return points
+
+
+def _confine(points: InducingPoints, domain: Box, pilot: Pilot) -> None:
+    """Make sure that inducing points cannot be trained out of the domain."""
+    Z = as_points(points.Z, domain.dim, "inducing_variable")
+    outside = np.flatnonzero(~domain.contains(Z))
+    if not outside.size:
+        # A unit step moves the function near a point by a few standard errors.
+        signal = 4 * pilot.num_events / len(Z) * pilot.variance / pilot.rate
+        steps = 3 * np.minimum(pilot.lengthscales, domain.extent) / np.sqrt(1 + signal)
+        locations = Parameter(points.Z, trainable=points.Z.trainable)
+        points.Z = retransform(locations, Inside(domain, steps))
+    elif points.Z.trainable:
+        raise ValueError(
+            f"{outside.size} points of `inducing_variable` lie outside the domain, such as "
+            f"{Z[outside[0]].tolist()}. Points are trained inside the domain: move these in, or "
+            "fix them all with gpflow.set_trainable(inducing_variable, False)."
+        )
+
+
+def _check_cover(features: InducingVariables, kernel: Kernel, domain: Box) -> None:
+    for part, part_kernel in leaf_pairs(features, kernel):
+        if isinstance(part, FourierFeatures):
+            axis = single_axis(part_kernel, domain.dim)
+            if not part._covers(domain.lower[axis], domain.upper[axis]):
+                raise ValueError(
+                    f"The FourierFeatures of `inducing_variable` span [{part.lower}, {part.upper}], "
+                    f"which does not cover axis {axis} of {domain!r}. Make them wider than it."
+                )
+
+
+def choose_components(
+    domain: Box,
+    pilot: Pilot,
+    kernel: Kernel | None,
+    inducing_variable: Any,
+    *,
+    dense: bool,
+    grid_shape: Any,
+    num_frequencies: Any,
+    padding: Any,
+) -> tuple[Kernel, InducingVariables]:
+    """
+    The kernel and inducing variables, from whichever of the model's arguments the user gave.
+
+    :param dense: whether the posterior will have a full covariance.
+    """
+    options = {
+        "grid_shape": grid_shape,
+        "num_frequencies": num_frequencies,
+        "padding": padding,
+        "inducing_variable": inducing_variable,
+    }
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1 and set(given) != {"num_frequencies", "padding"}:
+        raise ValueError(
+            f"`{given[0]}` and `{given[-1]}` cannot be combined. Pass `num_frequencies` and "
+            "`padding` for Fourier features, or `grid_shape` for a grid of inducing points, or an "
+            "`inducing_variable` of your own."
+        )
+    if kernel is not None:
+        if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
+            raise TypeError(f"`kernel` must be a single-output GPflow kernel; got {kernel!r}.")
+        check_periodic_axes(kernel, domain)
+
+    if grid_shape is not None:
+        shape: list[Any] = _counts(grid_shape, domain, "grid_shape")
+        inducing_variable = _grid(domain, shape)
+    elif inducing_variable is None:
+        if asked := num_frequencies is not None:
+            counts = _counts(num_frequencies, domain, "num_frequencies")
+        else:
+            counts = default_frequencies(domain, pilot, dense=dense)
+        kernel = kernel or kernel_for_features(domain, pilot, counts)
+        return kernel, _features(kernel, domain, counts, _as_padding(padding, domain), asked=asked)
+    else:
+        if not isinstance(inducing_variable, InducingVariables):
+            points = as_points(inducing_variable, domain.dim, "inducing_variable")
+            inducing_variable = InducingPoints(points)
+        if not inducing_variable.shape[0]:
+            raise ValueError("`inducing_variable` has no points. Give at least one.")
+        shape = [inducing_variable.shape[0] ** (1 / domain.dim)] * domain.dim
+
+    if isinstance(inducing_variable, InducingPoints):
+        _confine(inducing_variable, domain, pilot)
+        return kernel or kernel_for_points(domain, pilot, shape), inducing_variable
+    if kernel is None:
+        raise ValueError(
+            f"An `inducing_variable` of type {type(inducing_variable).__name__} needs its `kernel`. "
+            "Pass both, or leave both out and set `num_frequencies` and `padding`."
+        )
+    _check_cover(inducing_variable, kernel, domain)
+    return kernel, inducing_variable

@@ -1,0 +1,181 @@
+"""
+A quick look at the events, from which a model takes its resolution and starting values.
+
+It is the square-link model on binned events in a cosine basis. There the prior and the Fisher
+information are both diagonal, so a step for the function costs two cosine transforms, and a step
+for the hyperparameters is a fit to a few bands of the spectrum.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.optimize
+import scipy.special
+
+from .._checks import Array
+from ..domains import Box
+from ..domains._grids import linear_binning
+from ..kernels._matern import spectral_density
+from ..linalg.kronecker import kron_matvec
+
+DEFAULT_ORDER = 1  # Matérn 3/2
+
+# The default priors. A lengthscale over its axis's length is log-normal with this mode and scale,
+# and the variance over the mean rate is Gamma with this shape and rate.
+LENGTHSCALE_MODE, LENGTHSCALE_LOG_SD = 0.3, 1.5
+VARIANCE_SHAPE, VARIANCE_RATE = 1.5, 0.5
+
+MAX_DIM = 4
+_CELLS = (2048, 192, 64, 20)  # On each axis, by dimension.
+_BANDS = (64, 24, 12, 7)
+_SWEEPS = 14
+_DAMPING = 0.75
+
+
+def _outer(vectors: Iterable[Array]) -> Array:
+    return functools.reduce(np.multiply.outer, vectors)
+
+
+def _rounding_step(x: Array) -> float:
+    """The step to which most of the values are rounded, if that leaves many ties. Otherwise 0."""
+    values, counts = np.unique(x, return_counts=True)
+    if not 5 <= len(values) <= len(x) / 2:
+        return 0.0
+    # The common values give the step, so that a minority of exact coordinates does not hide it.
+    common = counts >= min(counts.mean(), np.sort(counts)[-5])
+    step = float(np.quantile(np.diff(values[common]), 0.25, method="lower"))
+    on_lattice = abs(counts @ np.exp(2j * np.pi * (values - values[0]) / step)) / len(x)
+    return step if on_lattice > 0.5 else 0.0
+
+
+def axis_spectrum(lengthscale: Any, omega: Any) -> Any:
+    """The variance of a cosine on an axis of length 1. The constant's cannot pass the total, 1."""
+    peak = spectral_density(DEFAULT_ORDER, lengthscale, 0.0)
+    return spectral_density(DEFAULT_ORDER, lengthscale, omega) / np.hypot(1, peak)
+
+
+class _Spectrum:
+    """
+    A product of Matérn spectra on the cosines of a unit box, in units of the noise.
+
+    Its parameters are the logarithms of the variance over the mean rate and of the lengthscales.
+    """
+
+    def __init__(self, shape: Sequence[int], num_events: int) -> None:
+        self._information = 4.0 * num_events
+        self._omegas = [np.pi * np.arange(size) for size in shape]
+        members = []
+        for size in shape:
+            edges = np.unique(np.r_[0, np.geomspace(1, size, _BANDS[len(shape) - 1]).round()])
+            members.append(np.digitize(np.arange(size), edges) == np.arange(1, len(edges))[:, None])
+        self._band_means = [member / member.sum(axis=1, keepdims=True) for member in members]
+        self._band_omegas = list(map(np.matmul, self._band_means, self._omegas))
+        self._band_sizes = _outer(member.sum(axis=1) for member in members)
+        self._bounds = [(-math.log(40 * num_events), 0.0)] + [(-math.log(n), 3.0) for n in shape]
+
+    def signal(self, logs: Array, omegas: Sequence[Array] | None = None) -> Array:
+        """The ratio of signal to noise of each cosine."""
+        spectra = map(axis_spectrum, np.exp(logs[1:]), omegas or self._omegas)
+        return self._information * math.exp(logs[0]) * _outer(spectra)
+
+    def _loss(self, logs: Array, power: Array) -> tuple[float, Array]:
+        """Minus the logarithm of Whittle's likelihood times the priors, and its gradient."""
+        signal = self.signal(logs, self._band_omegas)
+        value = np.sum(self._band_sizes * (np.log1p(signal) + power / (1 + signal))) / 2
+        pull = self._band_sizes * signal * (1 + signal - power) / (1 + signal) ** 2 / 2
+        gradient = [pull.sum()]
+        for axis, (scale, omega) in enumerate(
+            zip(np.exp(logs[1:]), self._band_omegas, strict=True)
+        ):
+            ratio = (omega * scale) ** 2 / (2 * DEFAULT_ORDER + 1)
+            slope = (
+                1 - axis_spectrum(scale, 0.0) ** 2 - (2 * DEFAULT_ORDER + 2) * ratio / (1 + ratio)
+            )
+            gradient.append(np.sum(np.moveaxis(pull, axis, -1) * slope))
+
+        z = (logs[1:] - math.log(LENGTHSCALE_MODE)) / LENGTHSCALE_LOG_SD
+        penalty = VARIANCE_RATE * math.exp(logs[0])
+        value += z @ z / 2 + penalty - (VARIANCE_SHAPE - 1) * logs[0]
+        return value, gradient + np.r_[penalty - (VARIANCE_SHAPE - 1), z / LENGTHSCALE_LOG_SD]
+
+    def fit(self, coefficients: Array, start: Array | None) -> Array:
+        """The parameters that best explain noisy cosine coefficients."""
+        power = self._information * kron_matvec(self._band_means, coefficients**2).numpy()
+        if start is None:
+            low, high = np.transpose(self._bounds)
+            steps = itertools.product(np.linspace(0, 1, 10), repeat=2)
+            trials = (low + (high - low) * np.r_[a, [b] * power.ndim] for a, b in steps)
+            start = min(trials, key=lambda logs: self._loss(logs, power)[0])
+        return scipy.optimize.minimize(self._loss, start, (power,), jac=True, bounds=self._bounds).x
+
+
+class Pilot:
+    """
+    Rough figures for a pattern. They follow a change of units or origin.
+
+    :ivar rate: the mean rate, as if there were one event when there are none.
+    :ivar offset: the mean of the square root of the rate, with standard error `offset_error`.
+    :ivar variance: its variance.
+    :ivar lengthscales: its lengthscale on each axis, [D].
+    :ivar degrees_of_freedom: about how many of its coefficients the events determine.
+    :ivar finest: on each axis, the most waves that the rounding of the coordinates can carry, [D].
+    """
+
+    def __init__(self, events: Array, domain: Box, num_observations: int) -> None:
+        self._domain = domain
+        self.num_events = max(len(events), 1)
+        self.rate = self.num_events / (num_observations * domain.volume)
+        steps = np.array([_rounding_step(x) for x in events.T]) / domain.extent
+        self.finest = 0.5 / np.maximum(steps, 1e-9)
+        shape = (
+            np.minimum(np.round(1 / np.maximum(steps, 1e-9)), _CELLS[domain.dim - 1])
+            .astype(int)
+            .tolist()
+        )
+        counts = linear_binning(events, domain, shape) if len(events) else np.ones(shape)
+        hit, scale = counts > 0, math.sqrt(counts.size)
+        density = counts[hit] / counts.mean()
+
+        spectrum = _Spectrum(shape, self.num_events)
+        root, width, logs = np.ones(shape), 1e-3, None
+        for _ in range(_SWEEPS):
+            # Fisher scoring. For a sharp posterior it is Heron's rule, (root + density / root) / 2.
+            score = scipy.special.dawsn(root[hit] / width) / width
+            target = root / 2
+            target[hit] += density * score
+            coefficients = scipy.fft.dctn(target, norm="ortho") / scale
+            mean, coefficients.flat[0] = coefficients.flat[0], 0.0
+            # Where events are sparse the noise is off its nominal level of 1. More must not pass
+            # for signal; less lowers the curvature too, of which the events make up one half.
+            noise = 4 * np.average(score**2, weights=density)
+            logs = spectrum.fit(coefficients / math.sqrt(max(noise, (1 + noise) / 2)), logs)
+            signal = spectrum.signal(logs)
+            gain = signal / (1 + signal)
+            coefficients *= gain
+            coefficients.flat[0] = mean
+            root += _DAMPING * (np.abs(scipy.fft.idctn(coefficients, norm="ortho")) * scale - root)
+            width = math.sqrt(gain.sum() / (2 * self.num_events))  # √2 posterior deviations
+
+        assert logs is not None
+        self._root = root * math.sqrt(self.rate)
+        self.offset = float(self._root.mean())
+        self.offset_error = math.sqrt(self.rate * (1 + signal.flat[0]) / (4 * self.num_events))
+        self.variance = self.rate * math.exp(logs[0])
+        self.lengthscales = domain.extent * np.exp(logs[1:])
+        self.degrees_of_freedom = 1 + float(np.sum(gain**2))
+
+    def root_rate(self, axes: Sequence[Array]) -> Array:
+        """The square root of the rate on a lattice, by cosine interpolation."""
+        matrices = []
+        for axis, x in enumerate(axes):
+            k = np.arange(self._root.shape[axis])
+            # An axis of n points carries n cosines; more would alias.
+            weights = np.where(k == 0, 0.5, k < len(x)) / len(k)
+            phase = (x - self._domain.lower[axis]) / self._domain.extent[axis]
+            matrices.append(np.cos(np.pi * np.outer(phase, k)) * weights)
+        return kron_matvec(matrices, scipy.fft.dctn(self._root)).numpy()

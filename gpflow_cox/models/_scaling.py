@@ -1,0 +1,97 @@
+"""Transforms that make a fit free of the user's units."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+import tensorflow_probability as tfp
+from gpflow import Module, Parameter
+from gpflow.base import PriorOn
+
+from .._checks import Array
+from ..domains import Box
+
+bijectors = tfp.bijectors
+
+
+class Steps(bijectors.Bijector):
+    """y = step · x, or its exponential."""
+
+    def __init__(self, step: float, *, log: bool) -> None:
+        name = "exp" if log else "scale"
+        super().__init__(
+            forward_min_event_ndims=0, parameters={"step": step, "log": log}, name=name
+        )
+        self._step, self._log = float(step), log
+
+    def _forward(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.exp(self._step * x) if self._log else self._step * x
+
+    def _inverse(self, y: tf.Tensor) -> tf.Tensor:
+        return (tf.math.log(y) if self._log else y) / self._step
+
+    def _forward_log_det_jacobian(self, x: tf.Tensor) -> tf.Tensor:
+        return math.log(self._step) + (self._step * x if self._log else tf.zeros_like(x))
+
+    def forward(self, x: Any, name: str = "forward", **_: Any) -> tf.Tensor:
+        # TFP's cache of results would take a quarter of the time of a small fit.
+        return self._forward(tf.convert_to_tensor(x, dtype_hint=tf.float64))
+
+
+def retransform(parameter: Parameter, transform: bijectors.Bijector) -> Parameter:
+    """The same value, prior and trainability under another transform."""
+    return Parameter(
+        parameter.numpy(), transform=transform, prior=parameter.prior, trainable=parameter.trainable
+    )
+
+
+def _replace(module: Module, replacement: Callable[[Parameter], Parameter]) -> None:
+    """Replace every parameter below `module`. One that is shared stays shared."""
+    done: dict[int, tuple[Parameter, Parameter]] = {}
+    for owner in (module, *module.submodules):
+        for name, value in list(vars(owner).items()):
+            if isinstance(value, Parameter):
+                if id(value) not in done:
+                    done[id(value)] = value, replacement(value)
+                setattr(owner, name, done[id(value)][1])
+
+
+def use_log_scale(kernel: Module, step: float) -> None:
+    """
+    Replace GPflow's softplus, which has a scale of its own, by exp(step · x), in place.
+
+    Other transforms, and parameters with a prior on the unconstrained value, are the user's choice.
+    """
+
+    def replacement(parameter: Parameter) -> Parameter:
+        transform = parameter.transform
+        stock = isinstance(transform, bijectors.Softplus) and transform.low is None
+        if not stock or parameter.prior_on == PriorOn.UNCONSTRAINED:
+            return parameter
+        return retransform(parameter, Steps(step, log=True))
+
+    _replace(kernel, replacement)
+
+
+class Inside(bijectors.Bijector):
+    """
+    Keeps points in a box by a sine, which unlike a sigmoid can start on the boundary.
+
+    :param steps: on each axis, how far a unit step moves a point at the centre, [D].
+    """
+
+    def __init__(self, box: Box, steps: Array) -> None:
+        parameters = {"box": box, "steps": tuple(steps)}
+        super().__init__(forward_min_event_ndims=0, parameters=parameters, name="inside")
+        self._box, self._rate = box, 2 * steps / box.extent
+
+    def _forward(self, x: tf.Tensor) -> tf.Tensor:
+        points = self._box.lower + self._box.extent * (1 + tf.sin(self._rate * x)) / 2
+        return tf.minimum(points, self._box.upper)
+
+    def _inverse(self, y: tf.Tensor) -> tf.Tensor:
+        return tf.asin(2 * (y - self._box.lower) / self._box.extent - 1) / self._rate
+
+    def _forward_log_det_jacobian(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.math.log(tf.abs(tf.cos(self._rate * x)) * self._rate * self._box.extent / 2)

@@ -1,0 +1,311 @@
+"""The variational Cox process with the square link."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import tensorflow as tf
+from gpflow import Parameter
+from gpflow.base import MeanAndVariance
+from gpflow.kernels import Kernel
+from gpflow.utilities import assert_params_false
+
+from .._checks import as_choice, as_count, as_probabilities
+from .._memory import require_memory
+from ..domains import Box
+from ..domains.base import as_events
+from ..integrals.quadrature import mean_prior_variance
+from ..likelihoods import SquareLinkPoissonProcess
+from ..posteriors import marginals
+from ..posteriors.factors import Factor, factorise
+from ..posteriors.families import FAMILIES
+from ..posteriors.gaussian import Posterior, VariationalGaussian
+from ..posteriors.lattice import Lattice
+from ._default_kernel import assign_pilot_values
+from ._inducing import choose_components
+from ._nodal_lines import NodalLines, crossing_penalty, find_nodal_lines
+from ._padding import Repadding
+from ._pilot import MAX_DIM, Pilot
+from ._scaling import Steps, use_log_scale
+from .base import CoxProcess, as_box, require_float64
+
+# Python never branches on a tensor here, and converting the code would double the time to trace.
+_no_autograph = tf.autograph.experimental.do_not_convert
+
+
+class VBPP(CoxProcess):
+    """
+    A Cox process with rate (f + β)², fitted by variational inference.
+
+    This is the model of Lloyd, Gunter, Osborne and Roberts (2015) with the offset and Fourier
+    features of John and Hensman (2018). Whatever is not given is chosen from the events.
+
+    :param events: [N, D], pooled over the observations, as anything that NumPy can read.
+    :param domain: the window in which they were observed, with 1 to 4 axes.
+    :param kernel: of f, in the units of the coordinates and of the root of the rate. Fourier
+        features need a Matérn or periodic Matérn on each axis, multiplied or added; inducing
+        points take any. Its softplus transforms are replaced by logarithmic ones, in place.
+    :param num_frequencies: of the Fourier features, for all axes or for each.
+    :param padding: how far the features reach past both ends, for all axes or for each, in the
+        units of the axis. By default it follows the lengthscale.
+    :param grid_shape: use a fixed grid of inducing points of this shape instead.
+    :param inducing_variable: use these instead: GPflow inducing variables, or locations [M, D].
+        Trainable inducing points are kept inside the domain.
+    :param covariance: the family of the posterior covariance. By default "diagonal" for Fourier
+        features and "full" for inducing points; "kronecker" is a sum of two Kronecker products.
+    :param num_observations: how many times the window was observed.
+    :param avoid_nodal_lines: add to the training loss a penalty on events at which f + β < 0.
+    :param backend: how f is found at the events. "nufft" is the fast path on a CPU, for Fourier
+        features on up to 3 axes; "tensorflow" runs on any device and under XLA.
+    """
+
+    def __init__(
+        self,
+        events: Any,
+        domain: Box,
+        *,
+        kernel: Kernel | None = None,
+        num_frequencies: int | Sequence[int] | None = None,
+        padding: float | Sequence[float] | None = None,
+        grid_shape: int | Sequence[int] | None = None,
+        inducing_variable: Any = None,
+        covariance: Literal["diagonal", "kronecker", "full"] | None = None,
+        num_observations: int = 1,
+        avoid_nodal_lines: bool = True,
+        backend: Literal["auto", "nufft", "tensorflow"] = "auto",
+    ) -> None:
+        require_float64()
+        if as_box(domain, "domain").dim > MAX_DIM:
+            raise ValueError(
+                f"`domain` has {domain.dim} axes, and VBPP takes at most {MAX_DIM}. Leave out the "
+                "axes that matter least."
+            )
+        events = as_events(events, domain)
+        num_observations = as_count(num_observations, "num_observations")
+        as_choice(covariance, [None, *FAMILIES], "covariance")
+        as_choice(backend, ["auto", "nufft", "tensorflow"], "backend")
+
+        pilot = Pilot(events, domain, num_observations)
+        self._pads_itself = padding is None and inducing_variable is None
+        self._finest = pilot.finest if num_frequencies is None else np.full(domain.dim, np.inf)
+        kernel, self.inducing_variable = choose_components(
+            domain,
+            pilot,
+            kernel,
+            inducing_variable,
+            dense=covariance == "full",
+            grid_shape=grid_shape,
+            num_frequencies=num_frequencies,
+            padding=padding,
+        )
+        # The hyperparameters are scaled so that a unit step is about one standard error.
+        offset = Parameter(pilot.offset, transform=Steps(pilot.offset_error, log=False))
+        super().__init__(kernel, SquareLinkPoissonProcess(offset), num_latent_gps=1)
+        self.events, self.domain, self.num_observations = events, domain, num_observations
+        self.avoid_nodal_lines = avoid_nodal_lines
+        self._events = tf.constant(events)
+        self._backend = backend
+
+        if covariance is None:
+            is_harmonic = Factor(self.inducing_variable, kernel, domain).is_harmonic
+            covariance = "diagonal" if is_harmonic else "full"
+        self._dense = covariance == "full"
+        factors = self._factors()
+        use_nufft = self._uses_nufft(len(events))
+        self._check_size(factors, covariance, use_nufft)
+        use_log_scale(kernel, step=pilot.degrees_of_freedom**-0.5)
+        self.q = VariationalGaussian(factors, FAMILIES[covariance])
+        self._nufft = marginals.ByNufft(factors, events) if use_nufft else None
+
+        # The coordinates come from the pilot's kernel, so that a poor start cannot spoil them.
+        start = [(variable, tf.identity(variable)) for variable in kernel.trainable_variables]
+        self._pilot = pilot
+        try:
+            self._start_from_pilot()
+        finally:
+            for variable, value in start:
+                variable.assign(value)
+
+    def _factors(self) -> list[Factor]:
+        return factorise(self.inducing_variable, self.kernel, self.domain, dense=self._dense)
+
+    def _posterior(self) -> Posterior:
+        offset = tf.convert_to_tensor(self.likelihood.offset)
+        return Posterior(self._factors(), self.q, offset, self.domain, self.num_observations)
+
+    def _uses_nufft(self, num_points: int) -> bool:
+        factors = self._factors()
+        if self._backend == "nufft" and not marginals.ByNufft.applies(factors):
+            raise ValueError(
+                '`backend` "nufft" needs Fourier or periodic features on at most 3 axes, a product '
+                'kernel, and a covariance other than "full". Use "auto".'
+            )
+        if self._backend == "auto":
+            return marginals.ByNufft.pays(factors, num_points)
+        return self._backend == "nufft" and num_points > 0
+
+    def _check_size(self, factors: Sequence[Factor], covariance: str, use_nufft: bool) -> None:
+        shape = [factor.size for factor in factors]
+        size = math.prod(shape)
+        # L-BFGS and its copies hold about 40 numbers for each parameter; the rest is one gradient.
+        needed = 40.0 * (size + FAMILIES[covariance].num_parameters(shape)) + 30.0 * size
+        needed += 30.0 * sum(n**2 for n in shape) + 40.0 * len(self.events)
+        needed += 8.0 * marginals.ByNufft.grid_size(factors) if use_nufft else 0.0
+        require_memory(
+            needed,
+            f'A model with {size:,} inducing variables and the "{covariance}" covariance',
+            'Lower `num_frequencies` or `grid_shape`. Fourier features with `covariance` "diagonal" '
+            "need least.",
+        )
+
+    def _start_from_pilot(self) -> None:
+        assign_pilot_values(self.kernel, self.domain, self._pilot)
+        if self.likelihood.offset.trainable:
+            self.likelihood.offset.assign(self._pilot.offset)
+        if self._pads_itself:
+            self._repadding().apply()
+        self._restart(lambda lattice: self._pilot.root_rate(lattice.axes))
+
+    def _second_start(self) -> bool:
+        # From a far-off lengthscale the ELBO is raised soonest by giving up on f altogether.
+        collapsed = self._prior_variance() < 0.01 * self._pilot.variance
+        if collapsed and self.q.mean.trainable:
+            self._start_from_pilot()
+            return True
+        return False
+
+    def _prior_variance(self) -> float:
+        return float(mean_prior_variance(self.kernel, self.domain))
+
+    def _repadding(self) -> Repadding:
+        return Repadding(self.inducing_variable, self.kernel, self.domain, self._finest)
+
+    def _restart(self, root_rate: Callable[[Lattice], Any]) -> None:
+        self._posterior().renew_rotation()
+        posterior = self._posterior()
+        self.q.covariance.reset(posterior.precision)
+        lattice = Lattice(posterior)
+        lattice.project(posterior, root_rate(lattice))
+
+    def renew(self) -> None:
+        """Renew the posterior's rotation, and the default padding if that is worth the restart."""
+        posterior = self._posterior()
+        if self._pads_itself:
+            repadding = self._repadding()
+            # Variance that the features miss costs the ELBO once in the integral, once at events.
+            gain = repadding.recovered * self._prior_variance() * posterior.information / 2
+            if gain > max(0.2, 1e-4 * len(self.events)):
+                values = Lattice(posterior).root_rate(posterior)
+                repadding.apply()
+                self._restart(lambda _: values)
+                return
+        posterior.renew_rotation()
+
+    def _at_events(self, posterior: Posterior, batch: Any = None) -> MeanAndVariance:
+        if batch is not None:
+            return marginals.by_contraction(posterior, self._as_batch(batch))
+        if self._nufft is not None:
+            return self._nufft(posterior)
+        return marginals.by_contraction(posterior, self._events)
+
+    def _as_batch(self, batch: Any) -> tf.Tensor:
+        points = self._as_locations(batch, "batch")
+        if tf.executing_eagerly() or not tf.is_tensor(points):
+            as_events(points, self.domain, "batch")
+        if points.shape[0] == 0 and len(self.events):
+            raise ValueError("`batch` is empty. Give at least one event, or leave it out for all.")
+        return tf.convert_to_tensor(points)
+
+    def _bound(self, batch: Any, *, penalise: bool) -> tf.Tensor:
+        posterior = self._posterior()
+        mean, variance = self._at_events(posterior, batch)
+        log_rate = self.likelihood.expected_log_rate(mean, variance)
+        if penalise:
+            log_rate -= crossing_penalty(mean + posterior.offset, variance)
+        event_term = tf.reduce_sum(log_rate)
+        if batch is not None:
+            event_term *= len(self.events) / tf.maximum(tf.cast(tf.size(mean), tf.float64), 1.0)
+        area_term = self.num_observations * posterior.integrated_rate()
+        return event_term - area_term - posterior.prior_kl()
+
+    @_no_autograph
+    def elbo(self, batch: Any = None) -> tf.Tensor:
+        """
+        The lower bound on the log marginal likelihood.
+
+        :param batch: a random subset [B, D] of the events, for an unbiased estimate from it alone.
+        """
+        return self._bound(batch, penalise=False)
+
+    @_no_autograph
+    def maximum_log_likelihood_objective(self, batch: Any = None) -> tf.Tensor:
+        """The ELBO, less the penalty on nodal lines, which is zero if f + β ≥ 0 at every event."""
+        return self._bound(batch, penalise=self.avoid_nodal_lines)
+
+    @_no_autograph
+    def training_loss(self, batch: Any = None) -> tf.Tensor:
+        """Minus the sum of the objective and the log priors, on all events or a `batch`."""
+        return self._training_loss(batch)
+
+    def prior_kl(self) -> tf.Tensor:
+        """The KL divergence of the posterior from the prior."""
+        return self._posterior().prior_kl()
+
+    @_no_autograph
+    def predict_f(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """
+        The mean [N, 1] of f, and its variance [N, 1] or covariance [1, N, N].
+
+        The offset is not included: the rate is (f + model.likelihood.offset)².
+        """
+        assert_params_false(self.predict_f, full_output_cov=full_output_cov)
+        X, posterior = self._as_locations(Xnew, "X"), self._posterior()
+        if full_cov:
+            require_memory(
+                6.0 * (X.shape[0] or 0) ** 2,
+                f"The covariance of {X.shape[0]} points",
+                "Use full_cov=False, or fewer points in `X`.",
+            )
+            mean, covariance = marginals.joint(posterior, tf.convert_to_tensor(X))
+            return mean[:, None], covariance[None]
+        # The fast path has no gradient in X, so it is kept to arrays, which cannot ask for one.
+        if not tf.is_tensor(X) and self._uses_nufft(len(X) // 4):
+            mean, variance = marginals.at_many_points(posterior, X)
+        else:
+            mean, variance = marginals.by_contraction(posterior, tf.convert_to_tensor(X))
+        return mean[:, None], variance[:, None]
+
+    def predict_intensity(self, X: Any) -> tf.Tensor:
+        return self.likelihood.expected_rate(*self.predict_f(X))
+
+    def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
+        levels = as_probabilities(q, "q")
+        return self.likelihood.rate_quantiles(*self.predict_f(X), levels)
+
+    def expected_count(self, region: Box | None = None) -> tf.Tensor:
+        if region is not None and as_box(region, "region").dim != self.domain.dim:
+            raise ValueError(
+                f"`region` has {region.dim} axes and the domain has {self.domain.dim}. Give its "
+                "bounds on every axis."
+            )
+        return self._posterior().integrated_rate(region)[None]
+
+    def nodal_lines(self) -> NodalLines:
+        """Where f + β changes sign, and whether that matters."""
+        posterior = self._posterior()
+        mean, variance = self._at_events(posterior)
+        on_lattice = Lattice(posterior).root_rate(posterior)
+        root = (mean + posterior.offset).numpy()
+        return find_nodal_lines(self.events, root, variance.numpy(), on_lattice)
+
+    def diagnose(self) -> list[str]:
+        lines = self.nodal_lines()
+        cure = (
+            "more frequencies or inducing points"
+            if self.avoid_nodal_lines
+            else "avoid_nodal_lines=True"
+        )
+        return [f"{lines} Fit again with {cure}."] if lines else []

@@ -1,0 +1,1 @@
+"""The Gaussian posteriors that the square-link models share. Internal."""

@@ -1,0 +1,86 @@
+"""The prior over the inducing variables, as Kronecker factors."""
+
+import copy
+
+import numpy as np
+import tensorflow as tf
+from gpflow import default_jitter
+from gpflow.inducing_variables import InducingPoints, InducingVariables
+from gpflow.kernels import Kernel
+
+from ..covariances import Kuf, Kuu
+from ..domains import Box
+from ..inducing_variables import ProductFeatures
+from ..inducing_variables.combinations import CombinedFeatures
+from ..inducing_variables.harmonics import HarmonicFeatures
+from ..integrals import Phi, Psi
+from ..integrals.quadrature import mean_prior_variance
+from ..kernels._structure import active_axes, is_stationary
+
+
+class Factor:
+    """
+    Inducing variables with their kernel, asked in a way that is free of units and origin.
+
+    GPflow's squared distances lose their digits far from zero, so a stationary kernel is given
+    coordinates from the domain's corner. Jitter is relative to the diagonal of Kuu.
+    """
+
+    def __init__(self, inducing_variable: InducingVariables, kernel: Kernel, domain: Box) -> None:
+        self.inducing_variable, self.kernel = inducing_variable, kernel
+        self.axes = sorted(active_axes(kernel, domain.dim))
+        self.size: int = inducing_variable.shape[0]
+        self._origin = domain.lower if is_stationary(kernel) else np.zeros(domain.dim)
+        self.is_harmonic = isinstance(inducing_variable, HarmonicFeatures | CombinedFeatures)
+        self.points = inducing_variable.Z if isinstance(inducing_variable, InducingPoints) else None
+
+    def _variables(self) -> InducingVariables:
+        if self.points is None:
+            return self.inducing_variable
+        moved = copy.copy(self.inducing_variable)
+        vars(moved)["Z"] = self.points - self._origin
+        return moved
+
+    def may_have_left(self, reference: tf.Variable | None) -> bool:
+        """Whether there are inducing points that are, or can be trained, away from `reference`."""
+        if self.points is None:
+            return False
+        with tf.init_scope():
+            return self.points.trainable or not np.array_equal(self.points, reference)
+
+    def kuu(self) -> tf.Tensor:
+        """[M, M]."""
+        kuu = Kuu(self._variables(), self.kernel)
+        if not self.is_harmonic:
+            jitter = default_jitter() * tf.reduce_mean(tf.linalg.diag_part(kuu))
+            kuu += jitter * tf.eye(self.size, dtype=kuu.dtype)
+        return tf.ensure_shape(kuu, [self.size] * 2)
+
+    def kuf(self, X: tf.Tensor) -> tf.Tensor:
+        """[M, N]."""
+        return Kuf(self._variables(), self.kernel, X if self.points is None else X - self._origin)
+
+    def prior(self, X: tf.Tensor, *, full_cov: bool) -> tf.Tensor:
+        """The kernel at `X`: [N, N], or its diagonal [N]."""
+        return self.kernel(X - self._origin, full_cov=full_cov)
+
+    def means(self, region: Box) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Ψ, Φ and ∫ k(x, x) dx, each divided by the region's volume."""
+        if self.points is not None:
+            region = Box(region.lower - self._origin, region.upper - self._origin, region.periodic)
+        arguments = self._variables(), self.kernel, region
+        return (
+            tf.ensure_shape(Psi(*arguments), [self.size] * 2) / region.volume,
+            tf.ensure_shape(Phi(*arguments), [self.size]) / region.volume,
+            mean_prior_variance(self.kernel, region),
+        )
+
+
+def factorise(
+    inducing_variable: InducingVariables, kernel: Kernel, domain: Box, *, dense: bool
+) -> list[Factor]:
+    """One factor for each part of `ProductFeatures`. Anything else, or `dense`, is one factor."""
+    if isinstance(inducing_variable, ProductFeatures) and not dense:
+        pairs = inducing_variable._separate_pairs(kernel, domain.dim)
+        return [Factor(*pair, domain) for pair in pairs]
+    return [Factor(inducing_variable, kernel, domain)]

@@ -1,0 +1,197 @@
+"""
+Families for the covariance of the weights.
+
+Each is scaled by the precision that the posterior is known to be near, so that its free
+parameters start at their natural values and the ELBO's Hessian in them is near the identity.
+"""
+
+import abc
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import tensorflow as tf
+from gpflow import Module, Parameter
+from gpflow.utilities import triangular
+
+from .._checks import Array
+from ..linalg.kronecker import kron_matvec, outer
+
+# The expected precision of the weights, which is diagonal, as a tensor [M_1, ..., M_D].
+Precision: TypeAlias = tf.Tensor
+
+
+class Covariance(NamedTuple):
+    """S = (⊗ roots) diag(scales) (⊗ roots)ᵀ, which is the form that every family takes."""
+
+    roots: Sequence[tf.Tensor]  # each [M_d, M_d]; empty for identities
+    scales: tf.Tensor  # [M_1, ..., M_D]
+    log_det: tf.Tensor
+
+    def trace(self, matrices: Sequence[tf.Tensor] | None = None) -> tf.Tensor:
+        """tr(S ⊗ matrices), or tr(S)."""
+        if self.roots:
+            images = self.roots if matrices is None else map(tf.matmul, matrices, self.roots)
+            diagonals = [tf.reduce_sum(a * b, 0) for a, b in zip(self.roots, images, strict=True)]
+        elif matrices is None:
+            return tf.reduce_sum(self.scales)
+        else:
+            diagonals = [tf.linalg.diag_part(matrix) for matrix in matrices]
+        return tf.reduce_sum(self.scales * outer(diagonals))
+
+
+class CovarianceFamily(Module, abc.ABC):
+    """The free parameters of a covariance over weights of shape [M_1, ..., M_D]."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__()
+
+    @staticmethod
+    @abc.abstractmethod
+    def num_parameters(shape: Sequence[int]) -> int:
+        """How many free parameters there would be."""
+
+    @abc.abstractmethod
+    def __call__(self, precision: Precision) -> Covariance:
+        """The covariance that the parameters stand for."""
+
+    @abc.abstractmethod
+    def turn(self, turns: Sequence[tf.Tensor], old: Covariance, precision: Precision) -> None:
+        """Come as close to `old` as the family can, after the weights are rotated by ⊗ turns."""
+
+    @abc.abstractmethod
+    def reset(self, precision: Precision) -> None:
+        """Return to the starting covariance."""
+
+
+class Diagonal(CovarianceFamily):
+    """S = diag(exp(r) / precision)."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__(shape)
+        self.log_ratio = Parameter(np.zeros(shape))
+
+    @staticmethod
+    def num_parameters(shape: Sequence[int]) -> int:
+        return math.prod(shape)
+
+    def __call__(self, precision: Precision) -> Covariance:
+        log_ratio = tf.convert_to_tensor(self.log_ratio)
+        log_det = tf.reduce_sum(log_ratio - tf.math.log(precision))
+        return Covariance((), tf.exp(log_ratio) / precision, log_det)
+
+    def turn(self, turns: Sequence[tf.Tensor], old: Covariance, precision: Precision) -> None:
+        self.log_ratio.assign(kron_matvec([tf.square(turn) for turn in turns], self.log_ratio))
+
+    def reset(self, precision: Precision) -> None:
+        self.log_ratio.assign(tf.zeros_like(self.log_ratio))
+
+
+class Full(CovarianceFamily):
+    """S = precision^(−1/2) L Lᵀ precision^(−1/2), over one dense factor."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__(shape)
+        (size,) = shape
+        self.root = Parameter(np.eye(size), transform=triangular())
+
+    @staticmethod
+    def num_parameters(shape: Sequence[int]) -> int:
+        return math.prod(shape) * (math.prod(shape) + 1) // 2
+
+    def __call__(self, precision: Precision) -> Covariance:
+        root = tf.math.rsqrt(precision)[:, None] * self.root
+        log_det = tf.reduce_sum(tf.math.log(tf.square(tf.linalg.diag_part(root))))
+        return Covariance([root], tf.ones_like(precision), log_det)
+
+    def turn(self, turns: Sequence[tf.Tensor], old: Covariance, precision: Precision) -> None:
+        root = tf.sqrt(precision)[:, None] * tf.matmul(turns[0], old.roots[0])
+        self.root.assign(tf.transpose(tf.linalg.qr(tf.transpose(root)).r))
+
+    def reset(self, precision: Precision) -> None:
+        self.root.assign(np.eye(self.root.shape[0]))
+
+
+def _held(value: Array) -> tf.Variable:
+    return tf.Variable(value, trainable=False)
+
+
+def _unfold(tensor: Array, axis: int) -> Array:
+    """The matrix with a row for each index along `axis`."""
+    return np.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
+
+
+class KroneckerSum(CovarianceFamily):
+    """
+    S = ⊗ S_d + ⊗ S′_d, the family of John and Hensman.
+
+    Any two positive definite matrices are A Aᵀ and A diag(e) Aᵀ for some A and e. With those as
+    the parameters S = (⊗ A)(1 + ⊗ e)(⊗ A)ᵀ, whose determinant needs no eigendecomposition.
+    """
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__(shape)
+        # A = held root · (I + steps ∘ root), and log e = held log ratio + steps ∘ log ratio.
+        self.roots = [Parameter(np.zeros((size, size))) for size in shape]
+        self.log_ratios = [Parameter(np.zeros(size)) for size in shape]
+        self.held_roots = [_held(np.eye(size)) for size in shape]
+        self.held_log_ratios = [_held(np.zeros(size)) for size in shape]
+        self.root_steps = [_held(np.ones((size, size))) for size in shape]
+        self.ratio_steps = [_held(np.ones(size)) for size in shape]
+
+    @staticmethod
+    def num_parameters(shape: Sequence[int]) -> int:
+        return sum(size * (size + 1) for size in shape)
+
+    def _log_ratios(self) -> list[tf.Tensor]:
+        parts = zip(self.held_log_ratios, self.ratio_steps, self.log_ratios, strict=True)
+        return [held + steps * free for held, steps, free in parts]
+
+    def __call__(self, precision: Precision) -> Covariance:
+        parts = zip(self.held_roots, self.root_steps, self.roots, strict=True)
+        roots = [held + tf.matmul(held, steps * free) for held, steps, free in parts]
+        second = outer([tf.exp(log_ratio) for log_ratio in self._log_ratios()])
+        log_det = tf.reduce_sum(tf.math.log1p(second))
+        for root in roots:
+            log_det += 2 * second.shape.num_elements() / root.shape[0] * tf.linalg.slogdet(root)[1]
+        return Covariance(roots, 1 + second, log_det)
+
+    def _hold(self, roots: Sequence[Any], log_ratios: Sequence[Any], precision: Precision) -> None:
+        """Centre the free parameters on these values, with steps from the ELBO's curvature."""
+        second = outer([tf.exp(log_ratio) for log_ratio in log_ratios]).numpy()
+        weights = kron_matvec([tf.square(tf.transpose(root)) for root in roots], precision).numpy()
+        for axis, (root, log_ratio) in enumerate(zip(roots, log_ratios, strict=True)):
+            ratio = _unfold(second, axis)
+            self.held_roots[axis].assign(root)
+            self.held_log_ratios[axis].assign(log_ratio)
+            self.root_steps[axis].assign((2 * _unfold(weights, axis) @ (1 + ratio).T) ** -0.5)
+            self.ratio_steps[axis].assign((1 + np.sum(ratio / (1 + ratio) ** 2, 1) / 2) ** -0.5)
+        for parameter in self.parameters:
+            parameter.assign(tf.zeros_like(parameter))
+
+    def turn(self, turns: Sequence[tf.Tensor], old: Covariance, precision: Precision) -> None:
+        self._hold(list(map(tf.matmul, turns, old.roots)), self._log_ratios(), precision)
+
+    def reset(self, precision: Precision) -> None:
+        """Start from the two diagonal terms whose sum is nearest in KL to the expected covariance."""
+        shape = precision.shape
+        # A weight is uncertain if the data say little on any one axis. So the terms start by
+        # covering alternate axes; with like slopes they settle in a far worse optimum.
+        first = [np.ones(size) for size in shape]
+        second = [np.exp((-1) ** i * np.linspace(-4, 4, size)) for i, size in enumerate(shape)]
+        for _, axis in itertools.product(range(20), range(len(shape))):
+            terms = [_unfold(outer(vectors).numpy(), axis) for vectors in (first, second)]
+            for vectors, term in zip((first, second), terms, strict=True):
+                shares = np.sum(term / sum(terms), axis=1)
+                vectors[axis] *= shares / np.sum(term * _unfold(precision.numpy(), axis), axis=1)
+        log_ratios = [np.log(b / a) for a, b in zip(first, second, strict=True)]
+        self._hold([np.diag(np.sqrt(a)) for a in first], log_ratios, precision)
+
+
+FAMILIES: dict[str, type[CovarianceFamily]] = {
+    "diagonal": Diagonal,
+    "kronecker": KroneckerSum,
+    "full": Full,
+}
