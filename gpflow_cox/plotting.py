@@ -43,7 +43,7 @@ def _map(model: CoxProcess, ax: "Axes") -> None:
         norm=PowerNorm(0.5, vmin=0),
     )
     if len(model.events) <= _MOST_EVENTS_SHOWN:
-        ax.scatter(*model.events[:, :2].T, s=2, c="white", alpha=0.6, lw=0)
+        ax.scatter(model.events[:, 0], model.events[:, 1], s=2, c="white", alpha=0.6, lw=0)
     label = "rate" if domain.dim == 2 else "rate, averaged over the other axes"
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
 

@@ -190,7 +190,7 @@ def fit(
     :param tolerance: it has converged when a whole round changes the loss by less than this many
         nats. By default 1e-5 for each event, and at least 1e-4.
     :param progress: whether to show a progress bar. By default only in a terminal or notebook.
-    :param logdir: a folder for TensorBoard: the ELBO, the hyperparameters and a picture of the rate.
+    :param logdir: a folder for TensorBoard: the ELBO, hyperparameters and a picture of the rate.
     """
     began = time.perf_counter()
     if not isinstance(model, CoxProcess):

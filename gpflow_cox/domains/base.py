@@ -32,9 +32,10 @@ def as_events(events: Any, domain: Domain, name: str = "events") -> Array:
     outside = np.flatnonzero(~domain.contains(points))
     if outside.size:
         raise ValueError(
-            f"{outside.size} of the {len(points)} rows of `{name}` lie outside the domain {domain!r}, "
-            f"such as row {outside[0]}: {points[outside[0]].tolist()}. Enlarge the domain, check "
-            "the order of the columns, or select with events[domain.contains(events)]."
+            f"{outside.size} of the {len(points)} rows of `{name}` lie outside the domain "
+            f"{domain!r}, such as row {outside[0]}: {points[outside[0]].tolist()}. Enlarge the "
+            "domain, check the order of the columns, or select with "
+            "events[domain.contains(events)]."
         )
     points.flags.writeable = False
     return points

@@ -88,3 +88,11 @@ def leaf_pairs(
     if isinstance(features, CombinedFeatures):
         return [leaf for pair in features._pairs(kernel) for leaf in leaf_pairs(*pair)]
     return [(features, kernel)]
+
+
+def static_size(inducing_variable: InducingVariables) -> int:
+    """The number of inducing variables, as a Python number also while tracing."""
+    shape = inducing_variable.shape
+    if shape is None or shape[0] is None:
+        raise ValueError("`inducing_variable` has no fixed size. Give it a static shape.")
+    return shape[0]

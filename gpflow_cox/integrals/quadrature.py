@@ -11,7 +11,7 @@ from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
 
 from ..domains import Box
-from ..inducing_variables.combinations import leaf_pairs
+from ..inducing_variables.combinations import leaf_pairs, static_size
 from ..inducing_variables.harmonics import HarmonicFeatures
 from ..kernels._structure import active_axes, is_stationary
 from ..linalg.kronecker import outer
@@ -45,7 +45,7 @@ def _rule(
                 needed = 2 * part.num_frequencies * domain.extent[axis] / length
                 breaks[axis].append(tf.constant([start, start + length], default_float()))
             else:
-                needed = (part.shape[0] or 1) ** (1 / len(axes)) / 2
+                needed = static_size(part) ** (1 / len(axes)) / 2
                 if isinstance(part, InducingPoints) and len(axes) == 1:
                     breaks[axis].append(part.Z[:, axis])  # A rough kernel has its kinks there.
             counts[axis] = max(counts[axis], math.ceil(needed))

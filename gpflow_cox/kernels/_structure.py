@@ -30,8 +30,8 @@ def single_axis(kernel: Kernel, dim: int) -> int:
     axes = active_axes(kernel, dim)
     if len(axes) != 1:
         raise ValueError(
-            f"Fourier and periodic features need a `kernel` on one axis, but {type(kernel).__name__}"
-            f" acts on {len(axes)}. Combine one kernel for each axis, as in "
+            f"Fourier and periodic features need a `kernel` on one axis, but "
+            f"{type(kernel).__name__} acts on {len(axes)}. Combine one kernel for each axis, as in "
             "Matern32(active_dims=[0]) * Matern32(active_dims=[1])."
         )
     return axes[0]

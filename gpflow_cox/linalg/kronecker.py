@@ -5,6 +5,7 @@ A vector of length ∏ M_d is held as a tensor [M_1, ..., M_D], so the last fact
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -55,11 +56,13 @@ def kron_matvec(matrices: Sequence[TensorType], core: TensorType) -> tf.Tensor:
     return tf.reshape(core, rows)
 
 
+def _width(shape: Sequence[int], cut: int) -> int:
+    return math.prod(shape[:cut]) + math.prod(shape[cut:])
+
+
 def _split(shape: Sequence[int]) -> int:
-    """Where to cut the axes in two so that the larger side is as small as it can be."""
-    shape = tf.TensorShape(shape)
-    cuts = range(1, len(shape))
-    return min(cuts, key=lambda i: shape[:i].num_elements() + shape[i:].num_elements())
+    """Where to cut the axes in two so that the two sides hold fewest numbers."""
+    return min(range(1, len(shape)), key=lambda cut: _width(shape, cut))
 
 
 def contract_rows(function: Tucker) -> tf.Tensor:
@@ -77,10 +80,7 @@ def contract_rows(function: Tucker) -> tf.Tensor:
 
 def contraction_width(shape: Sequence[int]) -> int:
     """About how many numbers `contract_rows` holds for each point."""
-    if len(shape) == 1:
-        return shape[0]
-    cut, sizes = _split(shape), tf.TensorShape(shape)
-    return sizes[:cut].num_elements() + sizes[cut:].num_elements() + sum(shape)
+    return sum(shape) + (_width(shape, _split(shape)) if len(shape) > 1 else 0)
 
 
 def weighted_gram(function: Tucker) -> tf.Tensor:

@@ -31,7 +31,7 @@ def _finish(parts: list[Kernel], domain: Box, pilot: Pilot) -> Kernel:
     """
     The product of the parts, with one free variance and weak priors.
 
-    Without the priors, a few events or a flat rate drive the variance to zero, and the band with it.
+    Without the priors, few events or a flat rate drive the variance and the band to zero.
     """
     for part in parts:
         lengths = domain.extent[active_axes(part, domain.dim)].reshape(part.lengthscales.shape)
@@ -118,7 +118,8 @@ def check_periodic_axes(kernel: Kernel, domain: Box) -> None:
                 wraps = not isinstance(leaf, Stationary)
             if not wraps:
                 raise ValueError(
-                    f"Axis {axis} of the domain is periodic, but the `kernel` {type(leaf).__name__} "
-                    f"does not repeat with a fixed period of {length} along it. Use gpflow_cox.kernels."
-                    f"PeriodicMatern32(period={length}, active_dims=[{axis}]) for that axis."
+                    f"Axis {axis} of the domain is periodic, but the `kernel` "
+                    f"{type(leaf).__name__} does not repeat along it with a fixed period of "
+                    f"{length}. For that axis use gpflow_cox.kernels.PeriodicMatern32("
+                    f"period={length}, active_dims=[{axis}])."
                 )

@@ -37,9 +37,10 @@ def _features(kernel: Kernel, domain: Box, counts: list[int], pads: Array, *, as
         return ProductFeatures(parts) if isinstance(kernel, Product) else SumFeatures(parts)
     if not isinstance(kernel, (*MATERNS, PeriodicMatern)):
         raise TypeError(
-            f"The `kernel` {type(kernel).__name__} has no Fourier features. Use Matern12, Matern32, "
-            "Matern52 or gpflow_cox.kernels.PeriodicMatern32, one on each axis and multiplied or "
-            "added. Or pass `grid_shape` for inducing points, which work with any kernel."
+            f"The `kernel` {type(kernel).__name__} has no Fourier features. Use Matern12, "
+            "Matern32, Matern52 or gpflow_cox.kernels.PeriodicMatern32, one on each axis and "
+            "multiplied or added. Or pass `grid_shape` for inducing points, which work with any "
+            "kernel."
         )
     axis = single_axis(kernel, domain.dim)
     if isinstance(kernel, PeriodicMatern):
@@ -88,8 +89,8 @@ def _check_cover(features: InducingVariables, kernel: Kernel, domain: Box) -> No
             axis = single_axis(part_kernel, domain.dim)
             if not part._covers(domain.lower[axis], domain.upper[axis]):
                 raise ValueError(
-                    f"The FourierFeatures of `inducing_variable` span [{part.lower}, {part.upper}], "
-                    f"which does not cover axis {axis} of {domain!r}. Make them wider than it."
+                    f"The FourierFeatures of `inducing_variable` span [{part.lower}, "
+                    f"{part.upper}], which does not cover axis {axis} of {domain!r}. Widen them."
                 )
 
 
@@ -150,8 +151,8 @@ def choose_components(
         return kernel or kernel_for_points(domain, pilot, shape), inducing_variable
     if kernel is None:
         raise ValueError(
-            f"An `inducing_variable` of type {type(inducing_variable).__name__} needs its `kernel`. "
-            "Pass both, or leave both out and set `num_frequencies` and `padding`."
+            f"An `inducing_variable` of type {type(inducing_variable).__name__} needs its "
+            "`kernel`. Pass both, or leave both out and set `num_frequencies` and `padding`."
         )
     _check_cover(inducing_variable, kernel, domain)
     return kernel, inducing_variable

@@ -7,7 +7,7 @@ import numpy as np
 from ..domains import Box
 from ._pilot import DEFAULT_ORDER, Pilot, axis_spectrum
 
-# By dimension: the fewest and most frequencies on an axis, and the range of the budget for all features.
+# By dimension: the fewest and most frequencies on an axis, and the range of the features' budget.
 _MIN_FREQUENCIES = (32, 16, 8, 4)
 _MAX_FREQUENCIES = (256, 128, 64, 32)
 _BUDGET = ((513, 513), (129**2, 257**2), (41**3, 63**3), (13**4, 13**4))

@@ -12,10 +12,8 @@ from gpflow.base import PriorOn
 from .._checks import Array
 from ..domains import Box
 
-bijectors = tfp.bijectors
 
-
-class Steps(bijectors.Bijector):
+class Steps(tfp.bijectors.Bijector):
     """y = step · x, or its exponential."""
 
     def __init__(self, step: float, *, log: bool) -> None:
@@ -39,7 +37,7 @@ class Steps(bijectors.Bijector):
         return self._forward(tf.convert_to_tensor(x, dtype_hint=tf.float64))
 
 
-def retransform(parameter: Parameter, transform: bijectors.Bijector) -> Parameter:
+def retransform(parameter: Parameter, transform: tfp.bijectors.Bijector) -> Parameter:
     """The same value, prior and trainability under another transform."""
     return Parameter(
         parameter.numpy(), transform=transform, prior=parameter.prior, trainable=parameter.trainable
@@ -66,7 +64,7 @@ def use_log_scale(kernel: Module, step: float) -> None:
 
     def replacement(parameter: Parameter) -> Parameter:
         transform = parameter.transform
-        stock = isinstance(transform, bijectors.Softplus) and transform.low is None
+        stock = isinstance(transform, tfp.bijectors.Softplus) and transform.low is None
         if not stock or parameter.prior_on == PriorOn.UNCONSTRAINED:
             return parameter
         return retransform(parameter, Steps(step, log=True))
@@ -74,7 +72,7 @@ def use_log_scale(kernel: Module, step: float) -> None:
     _replace(kernel, replacement)
 
 
-class Inside(bijectors.Bijector):
+class Inside(tfp.bijectors.Bijector):
     """
     Keeps points in a box by a sine, which unlike a sigmoid can start on the boundary.
 

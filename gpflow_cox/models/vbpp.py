@@ -155,8 +155,8 @@ class VBPP(CoxProcess):
         require_memory(
             needed,
             f'A model with {size:,} inducing variables and the "{covariance}" covariance',
-            'Lower `num_frequencies` or `grid_shape`. Fourier features with `covariance` "diagonal" '
-            "need least.",
+            "Lower `num_frequencies` or `grid_shape`. Fourier features with `covariance` "
+            '"diagonal" need least.',
         )
 
     def _start_from_pilot(self) -> None:

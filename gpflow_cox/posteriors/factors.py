@@ -1,6 +1,7 @@
 """The prior over the inducing variables, as Kronecker factors."""
 
 import copy
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -11,7 +12,7 @@ from gpflow.kernels import Kernel
 from ..covariances import Kuf, Kuu
 from ..domains import Box
 from ..inducing_variables import ProductFeatures
-from ..inducing_variables.combinations import CombinedFeatures
+from ..inducing_variables.combinations import CombinedFeatures, static_size
 from ..inducing_variables.harmonics import HarmonicFeatures
 from ..integrals import Phi, Psi
 from ..integrals.quadrature import mean_prior_variance
@@ -29,7 +30,7 @@ class Factor:
     def __init__(self, inducing_variable: InducingVariables, kernel: Kernel, domain: Box) -> None:
         self.inducing_variable, self.kernel = inducing_variable, kernel
         self.axes = sorted(active_axes(kernel, domain.dim))
-        self.size: int = inducing_variable.shape[0]
+        self.size = static_size(inducing_variable)
         self._origin = domain.lower if is_stationary(kernel) else np.zeros(domain.dim)
         self.is_harmonic = isinstance(inducing_variable, HarmonicFeatures | CombinedFeatures)
         self.points = inducing_variable.Z if isinstance(inducing_variable, InducingPoints) else None
@@ -37,13 +38,13 @@ class Factor:
     def _variables(self) -> InducingVariables:
         if self.points is None:
             return self.inducing_variable
-        moved = copy.copy(self.inducing_variable)
-        vars(moved)["Z"] = self.points - self._origin
+        moved: Any = copy.copy(self.inducing_variable)
+        moved.Z = self.points - self._origin
         return moved
 
     def may_have_left(self, reference: tf.Variable | None) -> bool:
         """Whether there are inducing points that are, or can be trained, away from `reference`."""
-        if self.points is None:
+        if self.points is None or reference is None:
             return False
         with tf.init_scope():
             return self.points.trainable or not np.array_equal(self.points, reference)

@@ -175,7 +175,7 @@ class KroneckerSum(CovarianceFamily):
         self._hold(list(map(tf.matmul, turns, old.roots)), self._log_ratios(), precision)
 
     def reset(self, precision: Precision) -> None:
-        """Start from the two diagonal terms whose sum is nearest in KL to the expected covariance."""
+        """Start from the two diagonal terms whose sum is nearest in KL to what is expected."""
         shape = precision.shape
         # A weight is uncertain if the data say little on any one axis. So the terms start by
         # covering alternate axes; with like slopes they settle in a far worse optimum.

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from .._checks import Array
 from ..domains._grids import cartesian, cell_centres
-from ..inducing_variables.combinations import leaf_pairs
+from ..inducing_variables.combinations import leaf_pairs, static_size
 from ..inducing_variables.harmonics import HarmonicFeatures
 from ..kernels._structure import active_axes
 from ..linalg.kronecker import kron_matvec
@@ -29,7 +29,11 @@ class Lattice:
             for part, kernel in leaf_pairs(factor.inducing_variable, factor.kernel):
                 axes = active_axes(kernel, domain.dim)
                 waves = isinstance(part, HarmonicFeatures)
-                needed = 1.5 * part.shape[0] if waves else 2 * part.shape[0] ** (1 / len(axes)) + 8
+                needed = (
+                    1.5 * static_size(part)
+                    if waves
+                    else 2 * static_size(part) ** (1 / len(axes)) + 8
+                )
                 shape[axes] = np.maximum(shape[axes], math.ceil(needed))
             limit = int(_MAX_DENSE_NODES ** (1 / len(factor.axes)))
             shape[factor.axes] = np.minimum(shape[factor.axes], limit)

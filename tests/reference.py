@@ -1,0 +1,108 @@
+"""Plain, slow computations that the tests compare with."""
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+import gpflow_cox as gc
+from gpflow_cox.special import expected_log_square
+
+
+def gauss_legendre(box, panels, order=10, breaks=()):
+    """Nodes [N, D] and weights [N]. Every axis gets a panel edge at those `breaks` inside it."""
+    x, w = np.polynomial.legendre.leggauss(order)
+    nodes, weights = [], np.ones(())
+    for low, high in zip(box.lower, box.upper, strict=True):
+        edges = np.unique(np.clip(np.r_[np.linspace(low, high, panels + 1), breaks], low, high))
+        half = np.diff(edges)[:, None] / 2
+        nodes.append((edges[:-1, None] + half * (1 + x)).ravel())
+        weights = np.multiply.outer(weights, (half * w).ravel())
+    return np.stack(np.meshgrid(*nodes, indexing="ij"), -1).reshape(-1, box.dim), weights.ravel()
+
+
+def uniform(box, count, seed=0):
+    return np.random.default_rng(seed).uniform(box.lower, box.upper, (count, box.dim))
+
+
+def perturb(model, size=0.3, seed=0):
+    """Move every trainable variable, so that no test passes by a symmetry of the start."""
+    rng = np.random.default_rng(seed)
+    for variable in model.trainable_variables:
+        variable.assign_add(
+            size * rng.normal(size=variable.shape) / max([1, *variable.shape]) ** 0.5
+        )
+    return model
+
+
+def _kron(matrices):
+    operators = [tf.linalg.LinearOperatorFullMatrix(matrix) for matrix in matrices]
+    return tf.linalg.LinearOperatorKronecker(operators).to_dense()
+
+
+class DenseVBPP:
+    """A model's q(u) as a dense mean and covariance, evaluated by GPflow and the paper's eq. 9."""
+
+    def __init__(self, model):
+        self.model, self.pair = model, (model.inducing_variable, model.kernel)
+        self.kuu = gpflow.covariances.Kuu(*self.pair)
+        if isinstance(model.inducing_variable, gpflow.inducing_variables.InducingPoints):
+            jitter = gpflow.default_jitter() * tf.reduce_mean(tf.linalg.diag_part(self.kuu))
+            self.kuu += jitter * np.eye(len(self.kuu))
+        posterior = model._posterior()
+        to_u = self.kuu @ _kron(posterior.transforms)
+        roots, scales, _ = posterior.covariance
+        root = (to_u @ _kron(roots) if roots else to_u) * tf.sqrt(tf.reshape(scales, [-1]))
+        self.m = to_u @ tf.reshape(posterior.mean, [-1, 1])
+        self.S = root @ tf.transpose(root)
+        self.q_sqrt = tf.linalg.cholesky(self.S)[None]
+
+    def predict_f(self, X, full_cov=False):
+        kuf, kff = gpflow.covariances.Kuf(*self.pair, X), self.model.kernel(X, full_cov=full_cov)
+        return gpflow.conditionals.base_conditional(
+            kuf, self.kuu, kff, self.m, q_sqrt=self.q_sqrt, full_cov=full_cov
+        )
+
+    def elbo(self):
+        model, domain = self.model, self.model.domain
+        beta, inverse = model.likelihood.offset, tf.linalg.inv(self.kuu)
+        psi, phi = gc.integrals.Psi(*self.pair, domain), gc.integrals.Phi(*self.pair, domain)
+        second_moment = self.S + self.m @ tf.transpose(self.m)
+        area = (
+            tf.linalg.trace(inverse @ second_moment @ inverse @ psi - inverse @ psi)
+            + 2 * beta * tf.reduce_sum(phi[None] @ inverse @ self.m)
+            + (beta**2 + model.kernel(domain.lower[None])[0, 0]) * domain.volume
+        )
+        mean, variance = self.predict_f(model.events)
+        events = tf.reduce_sum(expected_log_square(mean + beta, variance))
+        kl = gpflow.kullback_leiblers.gauss_kl(self.m, self.q_sqrt, self.kuu)
+        return events - model.num_observations * area - kl
+
+
+def value_and_gradients(function, variables):
+    with tf.GradientTape() as tape:
+        tape.watch(variables)
+        value = function()
+    return value, [tf.convert_to_tensor(g) for g in tape.gradient(value, variables)]
+
+
+def assert_close(actual, expected, tolerance):
+    """Equal to within `tolerance` of the largest entry."""
+    assert np.shape(actual) == np.shape(expected)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.max(np.abs(expected)))
+
+
+def assert_gradients_match_differences(function, variables, tolerance=1e-6, step=1e-5):
+    """Along one random direction in each variable."""
+    _, gradients = value_and_gradients(function, variables)
+    rng = np.random.default_rng(0)
+    for variable, gradient in zip(variables, gradients, strict=True):
+        start, direction = variable.numpy(), rng.normal(size=variable.shape)
+        values = []
+        for sign in (1, -1):
+            variable.assign(start + sign * step * direction)
+            values.append(float(function()))
+        variable.assign(start)
+        expected = (values[0] - values[1]) / (2 * step)
+        np.testing.assert_allclose(
+            np.sum(gradient * direction), expected, rtol=tolerance, atol=tolerance
+        )

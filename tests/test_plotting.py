@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import gpflow_cox as gc
+
+
+def test_a_curve_shows_the_mean_rate():
+    data = gc.datasets.coal_mining()
+    model = gc.models.VBPP(data.events, data.domain)
+    x, rate = gc.plotting.plot_intensity(model, ax=Figure().add_subplot()).lines[0].get_data()
+    np.testing.assert_allclose(rate, model.predict_intensity(x)[:, 0])
+
+
+@pytest.mark.parametrize("dim", [2, 3, 4])
+def test_a_map_is_the_right_way_up_and_holds_the_count(dim):
+    domain = gc.Box([0] * dim, [4, 2, 3, 1][:dim])
+    events = np.random.default_rng(0).uniform(domain.lower, domain.upper, (300, dim))
+    events[:, :2] = [3, 0.25] + events[:, :2] / 8
+    model = gc.models.VBPP(events, domain, num_frequencies=[8, 6, 2, 2][:dim])
+    (image,) = gc.plotting.plot_intensity(model, ax=Figure().add_subplot()).images
+    rate = np.asarray(image.get_array())
+    row, column = np.divide(np.unravel_index(rate.argmax(), rate.shape), rate.shape)
+    assert (image.origin, tuple(image.get_extent())) == ("lower", (0, 4, 0, 2))
+    assert (4 * column, 2 * row) == pytest.approx((3.25, 0.375), abs=0.2)
+    assert rate.mean() * domain.volume == pytest.approx(float(model.expected_count()[0]), rel=0.05)
