@@ -33,7 +33,7 @@ format: $(READY)
 wheel-test: $(READY)
 	PYTHON=$(abspath $(BIN))/python bash .ci/wheel-test
 
-# ONLY="bei neurons" runs the benchmarks whose names start with one of those words.
+# ONLY="bei neurons" runs just those tables.
 bench: $(READY)
 	@test -n "$(DATA)" || { echo "Name the data folder: make bench DATA=path/to/data"; exit 2; }
 	$(BIN)/python -m benchmarks "$(DATA)" $(ONLY)

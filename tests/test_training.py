@@ -34,9 +34,9 @@ def test_a_converged_result_describes_the_model(model, capsys):
 
 
 def test_running_out_of_iterations_is_said_and_can_be_continued(model):
-    with pytest.warns(gc.ConvergenceWarning, match="`max_iterations` = 9"):
-        stopped = gc.fit(model, max_iterations=9)
-    assert not stopped.converged and stopped.num_iterations == 9
+    with pytest.warns(gc.ConvergenceWarning, match="`max_iterations` = 3"):
+        stopped = gc.fit(model, max_iterations=3)
+    assert not stopped.converged and stopped.num_iterations == 3
     assert float(model.training_loss()) == pytest.approx(stopped.loss, abs=1e-8)
     assert stopped.loss <= min(stopped.history)
     assert gc.fit(model).loss < stopped.loss

@@ -26,7 +26,7 @@ def captured(features, kernel, X, X2=None):
 
 @pytest.mark.parametrize("order", range(3))
 def test_kuu_is_the_inner_product_of_the_kernels_differential_equation(order):
-    """⟨g, h⟩ = ∫ Lg Lh / q + (state of g at a)ᵀ P⁻¹ (state of h at a), with L = (d/dx + λ)^(p+1)."""
+    """⟨g, h⟩ = ∫ Lg Lh / q + (g's state at a)ᵀ P⁻¹ (h's state at a), with L = (D + λ)^(p+1)."""
     a, b, variance, lengthscale = -1.0, 2.5, 1.7, 0.8
     rate = math.sqrt(2 * order + 1) / lengthscale
     omega = 2 * np.pi * np.r_[0:5, 1:5] / (b - a)
@@ -145,7 +145,7 @@ def test_a_stock_svgp_learns_space_and_time_of_day(combine, dtype):
 
 def test_mismatches_are_named():
     features, X = FourierFeatures(0, 1, 3), np.zeros((2, 2))
-    with pytest.raises(TypeError, match="SquaredExponential.*inducing points"):
+    with pytest.raises(TypeError, match=r"SquaredExponential.*inducing points"):
         Kuu(features, SquaredExponential())
     with pytest.raises(ValueError, match="on one axis"):
         Kuf(features, Matern32(), X)

@@ -142,11 +142,16 @@ def test_the_same_rate_at_both_ends_of_the_day(options):
 
 @pytest.mark.parametrize("domain", [LINE, SQUARE, SQUARE * LINE], ids=str)
 def test_a_flat_fit_to_uniform_events_with_a_band(domain):
-    model, X = fitted(uniform(domain, 10_000), domain), uniform(domain, 300, seed=1)
-    np.testing.assert_allclose(model.predict_intensity(X), 10_000, rtol=0.06)
-    # The count alone leaves a band of ±165.
-    low, high = model.predict_intensity_quantiles(X, [0.05, 0.95])
-    assert np.all((high - low > 200) & (high - low < 1500))
+    """Chance can make one pattern look clumped, so this takes the median of several."""
+    X, ripples, widths = uniform(domain, 300, seed=100), [], []
+    for seed in range(5):
+        model = fitted(uniform(domain, 10_000, seed), domain)
+        low, high = model.predict_intensity_quantiles(X, [0.05, 0.95]).numpy()
+        assert np.mean((low < 10_000) & (high > 10_000)) > 0.9
+        ripples.append(np.max(np.abs(model.predict_intensity(X) / 10_000 - 1)))
+        widths.append(np.mean(high - low))
+    assert np.median(ripples) < 0.03
+    assert 250 < np.median(widths) < 1500  # The count alone leaves a band 330 wide.
 
 
 @pytest.mark.parametrize("domain", [LINE, SQUARE], ids=str)
@@ -240,11 +245,11 @@ def test_adam_on_mini_batches():
         tf.data.Dataset.from_tensor_slices(events).repeat().shuffle(4000, seed=0).batch(500)
     )
     optimiser = gpflow.keras.tf_keras.optimizers.legacy.Adam(0.1)
-    step = tf.function(
-        lambda: optimiser.minimize(
-            lambda: model.training_loss(next(batches)), model.trainable_variables
-        )
-    )
+
+    @tf.function
+    def step():
+        optimiser.minimize(lambda: model.training_loss(next(batches)), model.trainable_variables)
+
     for _ in range(300):
         step()
     assert relative_error(model, WAVES) < 0.15

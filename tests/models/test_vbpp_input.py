@@ -222,7 +222,7 @@ def test_bad_options(options, error, message):
 
 
 def test_bad_domains():
-    with pytest.raises(TypeError, match="`domain` must be a gpflow_cox.Box"):
+    with pytest.raises(TypeError, match=r"`domain` must be a gpflow_cox\.Box"):
         VBPP(EVENTS, [[0, 0], [10, 10]])
     with pytest.raises(ValueError, match="at most 4"):
         VBPP([], PLANE * PLANE * LINE)

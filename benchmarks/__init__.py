@@ -1,0 +1,1 @@
+"""Speed, memory and held-out scores. Run with `make bench DATA=folder`."""

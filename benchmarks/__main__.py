@@ -1,0 +1,95 @@
+"""Runs the benchmarks, each case in a new process, and prints Markdown tables."""
+
+import argparse
+import multiprocessing
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from tabulate import tabulate
+
+from . import cases
+from .cases import Row
+
+Case = Callable[[Path], Row]
+REPEATS = 3
+
+
+def _against_peers(name: str) -> dict[str, Case]:
+    return {
+        "defaults": partial(cases.in_space, name=name),
+        "32 x 32 inducing points": partial(cases.in_space, name=name, grid_shape=32),
+        "GPflow SVGP on counts": partial(cases.binned_svgp, name=name),
+    }
+
+
+NBA = {"name": "nba_shots", "num_frequencies": cases.NBA_FREQUENCIES}
+TABLES: dict[str, dict[str, Case]] = {
+    "space-time": {
+        "nba_shots": partial(cases.in_space_and_time, **NBA),
+        "houston_crime": partial(cases.in_space_and_time, name="houston_crime"),
+    },
+    "gradient": {"nba_shots": partial(cases.gradient, **NBA)},
+    "prediction": {
+        backend: partial(cases.prediction, backend=backend, **NBA)
+        for backend in ("auto", "tensorflow")
+    },
+    "bei": _against_peers("bei"),
+    "neurons": _against_peers("neurons"),
+    "defaults": {
+        name: partial(cases.in_space, name=name)
+        for name in ("lansing", "porto_taxi", "houston_crime", "nba_shots")
+    },
+    "families": {
+        family: partial(
+            cases.in_space, name="bei", covariance=family, num_frequencies=12, padding=75
+        )
+        for family in ("full", "diagonal", "kronecker")
+    },
+    "adams": {
+        f"λ{number}, {count} observed": partial(cases.adams, number=number, observations=count)
+        for number in (1, 2, 3)
+        for count in (1, 10, 100)
+    },
+}
+
+
+def _once(case: Case, folder: Path) -> Row:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(case, folder).result()
+
+
+def _measure(case: Case, folder: Path) -> Row:
+    """A fit that takes under a minute is repeated, and the run of median time is kept."""
+    rows = [_once(case, folder)]
+    if rows[0].get("seconds", 60) >= 60:
+        return rows[0]
+    rows += [_once(case, folder) for _ in range(REPEATS - 1)]
+    return sorted(rows, key=lambda row: row["seconds"])[REPEATS // 2]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds NAME.csv[.gz] and NAME_window.wkt")
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; all by default")
+    arguments = parser.parse_args()
+    if not any(arguments.folder.glob("*_window.wkt")):
+        parser.error(f"{arguments.folder} holds no data; docs/benchmarks.md describes the files")
+    if unknown := set(arguments.tables) - set(TABLES):
+        parser.error(f"no table {', '.join(sorted(unknown))}; choose from {', '.join(TABLES)}")
+
+    for title in arguments.tables or TABLES:
+        rows = []
+        for label, case in TABLES[title].items():
+            print(f"{title}: {label}", file=sys.stderr)
+            row = {"case": label} | _measure(case, arguments.folder)
+            rows.append({k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()})
+        print(
+            f"\n## {title}\n\n{tabulate(rows, 'keys', 'github', disable_numparse=True)}", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main()

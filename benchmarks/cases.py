@@ -1,0 +1,178 @@
+"""The measurements. Each takes the data folder and returns one row of a table."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+import gpflow_cox as gc
+from gpflow_cox._checks import Array
+
+from .data import Pattern, centres, histogram
+
+Row = dict[str, Any]
+
+NBA_FREQUENCIES = [35, 35, 25]
+
+
+def _peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def _fit(events: Array, domain: gc.Box, **options: Any) -> tuple[gc.models.VBPP, Row]:
+    start = time.perf_counter()
+    model = gc.models.VBPP(events, domain, **options)
+    result = gc.fit(model, progress=False)
+    return model, {
+        "events": len(events),
+        "inducing variables": " x ".join(map(str, model.q.mean.shape)),
+        "seconds": time.perf_counter() - start,
+        "peak GB": _peak_gigabytes(),
+        "evaluations": result.num_evaluations,
+        "converged": result.converged,
+        "ELBO": f"{float(model.elbo()):.1f}",
+    }
+
+
+def in_space(folder: Path, name: str, **options: Any) -> Row:
+    """VBPP on the two spatial coordinates."""
+    pattern = Pattern(folder, name)
+    model, row = _fit(pattern.train, pattern.box, **options)
+    return row | {"score": f"{pattern.score(model.predict_intensity):.3f}"}
+
+
+def in_space_and_time(folder: Path, name: str, **options: Any) -> Row:
+    """VBPP with time as a third axis. The score is that of the rate averaged over time."""
+    pattern = Pattern(folder, name)
+    model, row = _fit(*pattern.in_time(), **options)
+    times = model.domain.extent[2] * (np.arange(24) + 0.5) / 24
+
+    def over_time(X: Array) -> Array:
+        points = np.c_[np.repeat(X, len(times), axis=0), np.tile(times, len(X))]
+        return model.predict_intensity(points).numpy().reshape(len(X), -1).mean(axis=1)
+
+    cut_off = len(model.nodal_lines().events)
+    return row | {"score": f"{pattern.score(over_time):.3f}", "events past a nodal line": cut_off}
+
+
+def binned_svgp(folder: Path, name: str) -> Row:
+    """The peer: GPflow's SVGP with a Poisson likelihood on 64 x 64 counts, in unit coordinates."""
+    pattern, square, shape = Pattern(folder, name), gc.Box([0, 0], [1, 1]), (64, 64)
+    start = time.perf_counter()
+    counts = histogram(pattern.train, pattern.box, shape)
+    model = gpflow.models.SVGP(
+        gpflow.kernels.Matern32(lengthscales=[0.1, 0.1]),
+        gpflow.likelihoods.Poisson(binsize=counts.mean()),
+        centres(square, (24, 24)),
+        mean_function=gpflow.functions.Constant(),
+    )
+    gpflow.set_trainable(model.inducing_variable, False)
+    loss = model.training_loss_closure((centres(square, shape), counts[:, None]))
+    result = gpflow.optimizers.Scipy().minimize(
+        loss, model.trainable_variables, options={"maxiter": 1000}
+    )
+    seconds = time.perf_counter() - start
+    score = pattern.score(
+        lambda X: model.predict_y((X - pattern.box.lower) / pattern.box.extent)[0]
+    )
+    return {
+        "events": len(pattern.train),
+        "inducing variables": model.q_mu.shape[0],
+        "seconds": seconds,
+        "peak GB": _peak_gigabytes(),
+        "evaluations": result.nfev,
+        "converged": bool(result.success),
+        "score": f"{score:.3f}",
+    }
+
+
+def _time_gradient(model: gc.models.VBPP, repeats: int) -> tuple[float, Array, float]:
+    @tf.function
+    def evaluate() -> tuple[tf.Tensor, tf.Tensor]:
+        with tf.GradientTape() as tape:
+            elbo = model.elbo()
+        gradients = tape.gradient(elbo, model.trainable_variables)
+        return elbo, gpflow.optimizers.Scipy.pack_tensors(gradients)
+
+    elbo, gradient = evaluate()
+    seconds = np.median([_timed(evaluate)[1] for _ in range(repeats)])
+    return float(elbo), gradient.numpy(), float(seconds)
+
+
+def gradient(folder: Path, name: str, **options: Any) -> Row:
+    """The ELBO and its gradient at the starting values, by both backends."""
+    events, domain = Pattern(folder, name).in_time()
+    fast, twin = (
+        _time_gradient(gc.models.VBPP(events, domain, backend=backend, **options), repeats)
+        for backend, repeats in [("nufft", 9), ("tensorflow", 3)]
+    )
+    return {
+        "NUFFT seconds": fast[2],
+        "TensorFlow seconds": twin[2],
+        "ratio": twin[2] / fast[2],
+        "relative error of ELBO": f"{abs(fast[0] / twin[0] - 1):.0e}",
+        "of gradient": f"{np.linalg.norm(fast[1] - twin[1]) / np.linalg.norm(twin[1]):.0e}",
+        "peak GB": _peak_gigabytes(),
+    }
+
+
+def prediction(folder: Path, name: str, **options: Any) -> Row:
+    """The mean and a band at a million points, from the starting values."""
+    events, domain = Pattern(folder, name).in_time()
+    model = gc.models.VBPP(events, domain, **options)
+    X = np.random.default_rng(0).uniform(domain.lower, domain.upper, (10**6, domain.dim))
+    return {
+        "mean, seconds": _timed(lambda: model.predict_intensity(X))[1],
+        "two quantiles, seconds": _timed(
+            lambda: model.predict_intensity_quantiles(X, [0.05, 0.95])
+        )[1],
+        "peak GB": _peak_gigabytes(),
+    }
+
+
+def adams(folder: Path, number: int, observations: int) -> Row:
+    """Section 5.1 of John and Hensman: Matérn-5/2 features beside squared-exponential points."""
+    truth, draws = gc.datasets.adams(number), range(5)
+    domain, test = truth.domain, truth.simulate(200, seed=1000)
+    X = np.linspace(domain.lower, domain.upper, 500)
+
+    def measure(kind: Any, **options: Any) -> Array:
+        figures = []
+        for seed in draws:
+            events = truth.simulate(observations, seed=seed)
+            kernel = kind and kind(
+                len(events) / observations / domain.volume / 4, domain.volume / 10
+            )
+            model, row = _fit(
+                events, domain, kernel=kernel, num_observations=observations, **options
+            )
+            if not row["converged"]:
+                raise RuntimeError(f"The fit to draw {seed} did not converge.")
+            events_term = np.log(model.predict_intensity(test)).sum() / 200
+            low, high = model.predict_intensity_quantiles(X, [0.05, 0.95]).numpy()
+            covered = np.mean((low < truth(X)) & (truth(X) < high))
+            figures.append([events_term - float(model.expected_count()[0]), covered])
+        return np.mean(figures, axis=0)
+
+    features = measure(gpflow.kernels.Matern52, num_frequencies=40)[0]
+    points = measure(gpflow.kernels.SquaredExponential, grid_shape=40)[0]
+    default, coverage = measure(None)
+    return {
+        "Fourier features": f"{features:.2f}",
+        "inducing points": f"{points:.2f}",
+        "difference": f"{abs(features / points - 1):.2%}",
+        "defaults": f"{default:.2f}",
+        "their 90% band covers": f"{coverage:.0%}",
+    }

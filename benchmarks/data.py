@@ -1,0 +1,55 @@
+"""Reading the real patterns, and scoring an intensity on their held-out events."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+import gpflow_cox as gc
+from gpflow_cox._checks import Array
+from gpflow_cox.domains._grids import cartesian, cell_centres
+
+PIXELS = (128, 128)
+
+
+def histogram(events: Array, box: gc.Box, shape: tuple[int, int]) -> Array:
+    """Counts in the order of `centres`."""
+    return np.histogramdd(events, shape, np.c_[box.lower, box.upper])[0].ravel()
+
+
+def centres(box: gc.Box, shape: tuple[int, int]) -> Array:
+    """The centres of the cells, [N, 2]."""
+    return cartesian(cell_centres(box, shape))
+
+
+class Pattern:
+    """NAME.csv[.gz] within the rectangle NAME_window.wkt, split by its `train` column."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        window = shapely.from_wkt((folder / f"{name}_window.wkt").read_text())
+        if not window.equals(window.envelope):
+            raise ValueError(f"The window of {name} is not a rectangle.")
+        self.box = gc.Box(window.bounds[:2], window.bounds[2:])
+        table = pd.read_csv(next(folder.glob(f"{name}.csv*")))
+        x, y = table.columns[:2]
+        table = table[shapely.intersects_xy(window, table[x], table[y])]
+        self.rows = table[table["train"] == 1]
+        self.train = self.rows[[x, y]].to_numpy(float)
+        self.test = table.loc[table["train"] == 0, [x, y]].to_numpy(float)
+
+    def score(self, intensity: Callable[[Array], Any]) -> float:
+        """Nats per held-out event above a uniform density, with the rate read at pixel centres."""
+        rate = np.ravel(intensity(centres(self.box, PIXELS)))
+        counts = histogram(self.test, self.box, PIXELS)
+        return float(np.average(np.log(rate / rate.mean()), weights=counts))
+
+    def in_time(self) -> tuple[Array, gc.Box]:
+        """The training events with their minute of the game, or their periodic hour of the day."""
+        if "minute" in self.rows:
+            return np.c_[self.train, self.rows["minute"]], self.box * gc.Box(0, 48)
+        # The hours are whole, so each event is spread over its hour.
+        hours = self.rows["hour"] + np.random.default_rng(0).random(len(self.train))
+        return np.c_[self.train, hours], self.box * gc.Box(0, 24, periodic=[0])
