@@ -41,7 +41,7 @@ def _accuracy(dim: int, precise: bool) -> _Accuracy:
         return _Accuracy(2.0, 1e-12)
     if precise:
         return _Accuracy(1.5, 1e-10)
-    return _Accuracy(1.25, 1e-8 if dim == 2 else 1e-6)
+    return _Accuracy(1.25, 1e-8 if dim == 2 else 1e-7)
 
 
 def _interpolator(shape: Sequence[int], cells: Array, accuracy: _Accuracy) -> finufft.Plan:
