@@ -10,6 +10,7 @@ from gpflow.covariances import Kuf
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
 
+from .._memory import require_memory
 from ..domains import Box
 from ..inducing_variables.combinations import leaf_pairs, static_size
 from ..inducing_variables.harmonics import HarmonicFeatures
@@ -49,6 +50,15 @@ def _rule(
                 if isinstance(part, InducingPoints) and len(axes) == 1:
                     breaks[axis].append(part.Z[:, axis])  # A rough kernel has its kinks there.
             counts[axis] = max(counts[axis], math.ceil(needed))
+
+    size = 1 if inducing_variable is None else static_size(inducing_variable)
+    num_nodes = math.prod(_ORDER * count for count in counts.values())
+    require_memory(
+        10.0 * size * num_nodes,
+        f"Quadrature of {size:,} inducing variables at {num_nodes:,} nodes",
+        "Use fewer inducing variables or a smaller region, or a `kernel` that is a product over "
+        "the axes.",
+    )
 
     nodes, weights = [], []
     for axis, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):

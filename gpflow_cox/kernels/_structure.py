@@ -1,5 +1,7 @@
 """Reading the structure of a kernel: its parts, and the axes on which they act."""
 
+import math
+
 import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel, Periodic, Product, Static, Stationary, Sum
@@ -16,13 +18,22 @@ def active_axes(kernel: Kernel, dim: int) -> list[int]:
     """Those of `dim` axes that the kernel reads: a leaf's in its own order, otherwise sorted."""
     if isinstance(kernel, Product | Sum):
         return sorted({axis for part in kernel.kernels for axis in active_axes(part, dim)})
-    try:
-        return np.arange(dim)[kernel.active_dims].tolist()
-    except IndexError:
+    axes = kernel.active_dims
+    axes = np.arange(dim)[axes] if isinstance(axes, slice) else np.atleast_1d(axes)
+    if not np.all((axes >= 0) & (axes < dim)):
         raise ValueError(
-            f"The `kernel` {type(kernel).__name__} has active_dims={kernel.active_dims}, but there "
-            f"are only {dim} axes. Number them from 0 to {dim - 1}."
-        ) from None
+            f"The `kernel` {type(kernel).__name__} has active_dims={axes.tolist()}, but there are "
+            f"only {dim} axes. Number them from 0 to {dim - 1}."
+        )
+    if isinstance(kernel, Stationary) and math.prod(kernel.lengthscales.shape) not in (
+        1,
+        len(axes),
+    ):
+        raise ValueError(
+            f"The `kernel` {type(kernel).__name__} has {kernel.lengthscales.shape[0]} lengthscales "
+            f"but acts on {len(axes)} axes. Give it one lengthscale, or one for each axis."
+        )
+    return axes.tolist()
 
 
 def single_axis(kernel: Kernel, dim: int) -> int:

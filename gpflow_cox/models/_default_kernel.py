@@ -9,7 +9,16 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Parameter, set_trainable
-from gpflow.kernels import Kernel, Periodic, Product, SquaredExponential, Stationary, Sum
+from gpflow.kernels import (
+    ArcCosine,
+    Kernel,
+    Linear,
+    Periodic,
+    Product,
+    SquaredExponential,
+    Stationary,
+    Sum,
+)
 
 from ..domains import Box
 from ..kernels import PeriodicMatern, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
@@ -115,7 +124,7 @@ def check_periodic_axes(kernel: Kernel, domain: Box) -> None:
                 wraps &= not getattr(leaf.period, "trainable", False)
             else:
                 # Of a kernel that we do not know, we have to trust that it wraps.
-                wraps = not isinstance(leaf, Stationary)
+                wraps = not isinstance(leaf, Stationary | Linear | ArcCosine)
             if not wraps:
                 raise ValueError(
                     f"Axis {axis} of the domain is periodic, but the `kernel` "

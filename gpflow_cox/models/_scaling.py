@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter
@@ -11,6 +12,7 @@ from gpflow.base import PriorOn
 
 from .._checks import Array
 from ..domains import Box
+from ._pilot import Pilot
 
 
 class Steps(tfp.bijectors.Bijector):
@@ -44,29 +46,35 @@ def retransform(parameter: Parameter, transform: tfp.bijectors.Bijector) -> Para
     )
 
 
-def _replace(module: Module, replacement: Callable[[Parameter], Parameter]) -> None:
+def _replace(module: Module, replacement: Callable[[str, Parameter], Parameter]) -> None:
     """Replace every parameter below `module`. One that is shared stays shared."""
     done: dict[int, tuple[Parameter, Parameter]] = {}
     for owner in (module, *module.submodules):
         for name, value in list(vars(owner).items()):
             if isinstance(value, Parameter):
                 if id(value) not in done:
-                    done[id(value)] = value, replacement(value)
+                    done[id(value)] = value, replacement(name, value)
                 setattr(owner, name, done[id(value)][1])
 
 
-def use_log_scale(kernel: Module, step: float) -> None:
+def use_log_scale(kernel: Module, domain: Box, pilot: Pilot) -> None:
     """
     Replace GPflow's softplus, which has a scale of its own, by exp(step · x), in place.
 
+    The step is about one standard error.
     Other transforms, and parameters with a prior on the unconstrained value, are the user's choice.
     """
 
-    def replacement(parameter: Parameter) -> Parameter:
+    def replacement(name: str, parameter: Parameter) -> Parameter:
         transform = parameter.transform
         stock = isinstance(transform, tfp.bijectors.Softplus) and transform.low is None
         if not stock or parameter.prior_on == PriorOn.UNCONSTRAINED:
             return parameter
+        step = pilot.degrees_of_freedom**-0.5
+        if name == "period":
+            # Its error adds up over all the cycles in the domain.
+            cycles = max(domain.extent.max() / np.min(parameter), 1)
+            step = 1 / (2 * math.pi * cycles * math.sqrt(pilot.num_events))
         return retransform(parameter, Steps(step, log=True))
 
     _replace(kernel, replacement)

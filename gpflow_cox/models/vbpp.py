@@ -99,7 +99,6 @@ class VBPP(CoxProcess):
             num_frequencies=num_frequencies,
             padding=padding,
         )
-        # The hyperparameters are scaled so that a unit step is about one standard error.
         offset = Parameter(pilot.offset, transform=Steps(pilot.offset_error, log=False))
         super().__init__(kernel, SquareLinkPoissonProcess(offset), num_latent_gps=1)
         self.events, self.domain, self.num_observations = events, domain, num_observations
@@ -114,7 +113,7 @@ class VBPP(CoxProcess):
         factors = self._factors()
         use_nufft = self._uses_nufft(len(events))
         self._check_size(factors, covariance, use_nufft)
-        use_log_scale(kernel, step=pilot.degrees_of_freedom**-0.5)
+        use_log_scale(kernel, domain, pilot)
         self.q = VariationalGaussian(factors, FAMILIES[covariance])
         self._nufft = marginals.ByNufft(factors, events) if use_nufft else None
 
@@ -302,10 +301,16 @@ class VBPP(CoxProcess):
         return find_nodal_lines(self.events, root, variance.numpy(), on_lattice)
 
     def diagnose(self) -> list[str]:
-        lines = self.nodal_lines()
-        cure = (
-            "more frequencies or inducing points"
-            if self.avoid_nodal_lines
-            else "avoid_nodal_lines=True"
-        )
-        return [f"{lines} Fit again with {cure}."] if lines else []
+        flaws = []
+        if lines := self.nodal_lines():
+            cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
+            flaws.append(f"{lines} Fit again with {cure}.")
+        # The variance of f adds to the rate about evenly, wherever the events are.
+        spread = self.num_observations * float(self._posterior().integrated_moments()[1])
+        if spread > max(0.3 * len(self.events), 25):
+            flaws.append(
+                f"The events are too tightly clustered for one lengthscale: the fit spreads about "
+                f"{spread:.0f} of the {len(self.events)} evenly over the domain, so its peaks are "
+                "too low and its empty parts too high. Fit each cluster in a smaller `domain`."
+            )
+        return flaws

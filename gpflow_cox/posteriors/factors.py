@@ -47,7 +47,9 @@ class Factor:
         if self.points is None or reference is None:
             return False
         with tf.init_scope():
-            return self.points.trainable or not np.array_equal(self.points, reference)
+            # In a frozen model the points are a plain tensor.
+            trainable = getattr(self.points, "trainable", False)
+            return trainable or not np.array_equal(self.points, reference)
 
     def kuu(self) -> tf.Tensor:
         """[M, M]."""

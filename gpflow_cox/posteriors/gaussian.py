@@ -113,8 +113,8 @@ class Posterior:
         spread = self.covariance.trace() - size - self.covariance.log_det
         return (tf.reduce_sum(tf.square(self.mean)) + spread) / 2
 
-    def integrated_rate(self, region: Box | None = None) -> tf.Tensor:
-        """E ∫ (f + β)² dx over the region, which is the domain by default."""
+    def integrated_moments(self, region: Box | None = None) -> tuple[tf.Tensor, tf.Tensor]:
+        """The integrals of (E[f] + β)² and of Var[f] over the region, by default the domain."""
         psis, phis, variances = self._means if region is None else self._means_over(region)
         linear = kron_matvec(psis, self.mean) + outer([2 * self.offset * phis[0], *phis[1:]])
         squared_mean = tf.reduce_sum(self.mean * linear) + tf.square(self.offset)
@@ -122,8 +122,13 @@ class Posterior:
         residual = prior - math.prod(tf.linalg.trace(psi) for psi in psis)
         # None of the terms can be negative. At an absurd variance rounding could make them so,
         # and an optimiser would take that for a gain.
-        rate = tf.nn.relu(squared_mean + self.covariance.trace(psis))
-        return (region or self.domain).volume * (rate + tf.maximum(residual, 1e-14 * prior))
+        variance = tf.nn.relu(self.covariance.trace(psis)) + tf.maximum(residual, 1e-14 * prior)
+        volume = (region or self.domain).volume
+        return volume * tf.nn.relu(squared_mean), volume * variance
+
+    def integrated_rate(self, region: Box | None = None) -> tf.Tensor:
+        """E ∫ (f + β)² dx over the region, by default the domain."""
+        return tf.add(*self.integrated_moments(region))
 
     def columns(self, X: tf.Tensor, transforms: Sequence[tf.Tensor]) -> list[tf.Tensor]:
         """b_d(X), each [N, M_d]."""

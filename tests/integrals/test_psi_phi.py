@@ -127,3 +127,9 @@ def test_a_registered_case_is_used_inside_products_and_models():
     calls.clear()
     model.elbo()
     assert calls == [model.kernel.kernels[0]]
+
+
+def test_quadrature_that_cannot_fit_in_memory_is_refused():
+    box = PLANE * PLANE
+    with pytest.raises(MemoryError, match=r"Quadrature of 20,000 .* GB"):
+        Psi(InducingPoints(uniform(box, 20_000)), Matern32(), box)

@@ -40,6 +40,7 @@ CASES = {
         PLANE,
         lambda: {"num_frequencies": 4, "covariance": "kronecker", "backend": "nufft"},
     ),
+    "1-D kronecker": (LINE, lambda: {"num_frequencies": 4, "covariance": "kronecker"}),
     "full": (PLANE, lambda: {"num_frequencies": 3, "covariance": "full"}),
     "sum": (
         PLANE,

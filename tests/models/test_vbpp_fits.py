@@ -253,3 +253,28 @@ def test_adam_on_mini_batches():
     for _ in range(300):
         step()
     assert relative_error(model, WAVES) < 0.15
+
+
+def test_clusters_too_tight_for_the_model_are_reported():
+    events = np.random.default_rng(0).normal(np.repeat([[0.1], [0.9]], 300, axis=0), 0.01, (600, 2))
+    model = VBPP(events, SQUARE)
+    with pytest.warns(gc.ModelWarning, match="too tightly clustered"):
+        gc.fit(model)
+    assert model.expected_count(Box([0, 0.25], [1, 0.75])) > 100  # Where there are no events.
+
+    # The cure that it names.
+    near = fitted(events[:300], Box([0.06, 0.06], [0.14, 0.14]))
+    core = Box([0.09, 0.09], [0.11, 0.11])
+    assert float(near.expected_count(core)[0]) == pytest.approx(
+        core.contains(events).sum(), rel=0.1
+    )
+
+
+def test_a_period_is_learned():
+    truth = KnownIntensity(lambda X: 40 * (1 + 0.8 * np.sin(2 * np.pi * X[:, 0])), Box(0, 30), 72)
+    kernel = gpflow.kernels.Periodic(SquaredExponential(5.0, 1.0), period=1.005)
+    Z = gpflow.inducing_variables.InducingPoints(np.linspace(14.5, 15.4, 10)[:, None])
+    gpflow.set_trainable(Z, False)
+    model = fitted(truth.simulate(seed=0), truth.domain, kernel=kernel, inducing_variable=Z)
+    assert kernel.period.numpy() == pytest.approx(1, abs=2e-3)
+    assert relative_error(model, truth) < 0.15

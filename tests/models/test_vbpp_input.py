@@ -129,6 +129,13 @@ def test_copies_and_checkpoints(tmp_path):
     assert "kernel.lengthscales" in gpflow.utilities.tabulate_module_summary(model)
 
 
+@pytest.mark.parametrize("options", [{}, {"grid_shape": 4}, {"inducing_variable": EVENTS}])
+def test_a_frozen_model_predicts_the_same(options):
+    model = perturb(VBPP(EVENTS, PLANE, **options))
+    frozen = gpflow.utilities.freeze(model)
+    np.testing.assert_allclose(frozen.predict_intensity(EVENTS), model.predict_intensity(EVENTS))
+
+
 def test_unfreezing_everything_frees_only_the_parameters():
     model = VBPP(EVENTS[:, 0], LINE)
     before = [id(variable) for variable in model.trainable_variables]
@@ -176,6 +183,12 @@ def test_bad_events(events, error, message):
             {"kernel": Matern32(active_dims=[0]) * Matern32(active_dims=[0])},
             ValueError,
             "different axes",
+        ),
+        ({"kernel": Matern32(active_dims=[-1]), "grid_shape": 3}, ValueError, "from 0 to 1"),
+        (
+            {"kernel": Matern32(lengthscales=[1, 1, 1]), "grid_shape": 3},
+            ValueError,
+            "3 lengthscales",
         ),
         ({"kernel": Matern32}, TypeError, "`kernel` must be"),
         ({"num_frequencies": 0}, ValueError, "`num_frequencies` must be a whole number"),
@@ -229,7 +242,13 @@ def test_bad_domains():
 
 
 @pytest.mark.parametrize(
-    "kernel", [Matern32(), PeriodicMatern32(7), Periodic(SquaredExponential(), 10.0)]
+    "kernel",
+    [
+        Matern32(),
+        gpflow.kernels.Linear(),
+        PeriodicMatern32(7),
+        Periodic(SquaredExponential(), 10.0),
+    ],
 )
 def test_a_periodic_axis_needs_a_kernel_that_wraps(kernel):
     with pytest.raises(ValueError, match=r"PeriodicMatern32\(period=10.0"):

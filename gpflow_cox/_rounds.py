@@ -1,0 +1,137 @@
+"""L-BFGS in rounds, with the model's renewals between them, and the test of convergence."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from gpflow.optimizers import Scipy
+from scipy.optimize import OptimizeResult
+
+from ._checks import Array
+from .models import CoxProcess
+
+_FIRST_ROUND, _LONGEST_ROUND = 8, 200  # In iterations. Each is half as long again as the last.
+_STEEPEST = 10  # The most tolerances that the gradient of a converged fit may promise.
+_STUCK = (
+    "Did not converge: no step lowers the loss, yet its gradient is large. A parameter may be at "
+    "the edge of its prior (bound it with a Sigmoid transform instead), or `tolerance` too small."
+)
+
+
+class Optimiser(Scipy):
+    """GPflow's optimiser, which here also remembers the best state and survives a wild step."""
+
+    def __init__(self, model: CoxProcess) -> None:
+        super().__init__()
+        self._model, self._variables = model, model.trainable_variables
+        self.num_evaluations = 0
+        self.best_loss = math.inf
+        # Half the latest gradient's square: the gain left to be had, if the curvature is about 1.
+        self.promise = math.inf
+        self._best: tuple[list[tf.Tensor], Array] = (
+            self._snapshot(),
+            self.initial_parameters(self._variables).numpy(),
+        )
+
+    def _snapshot(self) -> list[tf.Tensor]:
+        return [tf.identity(variable) for variable in self._model.variables]
+
+    def eval_func(self, *args: Any, **kwargs: Any) -> Callable[[Array], tuple[Array, Array]]:
+        evaluate, held = super().eval_func(*args, **kwargs), self._snapshot()
+        last: list[Array] = []  # The highest loss so far, and the latest gradient.
+
+        def guarded(x: Array) -> tuple[Array, Array]:
+            loss, gradient = evaluate(x)
+            self.num_evaluations += 1
+            if np.isfinite(loss) and np.isfinite(gradient).all():
+                last[:] = max([loss, *last[:1]]), gradient
+                self.promise = float(np.sum(gradient**2)) / 2
+                if loss < self.best_loss:
+                    self.best_loss, self._best = float(loss), (held, x.copy())
+                return loss, gradient
+            if not last:
+                raise FloatingPointError(
+                    "The training loss or its gradient is not finite. Check that the kernel's "
+                    "values suit the units of the events and lie where their priors allow, or "
+                    "leave `kernel` out to have it chosen from the events."
+                )
+            # L-BFGS cannot back off from NaN, but it can from a wall.
+            return last[0] + 1 + np.abs(last[1]).sum(), -last[1]
+
+        return guarded
+
+    def run(self, iterations: int, callback: Callable[[OptimizeResult], None]) -> OptimizeResult:
+        """One run of L-BFGS. It stops by `callback`: SciPy's own test depends on the units."""
+        return self.minimize(
+            self._model.training_loss,
+            self._variables,
+            tf_fun_args={"autograph": False},
+            callback=callback,
+            options={"maxiter": iterations, "ftol": 0.0, "gtol": 1e-7},
+        )
+
+    def restore_best(self) -> None:
+        held, x = self._best
+        self.assign_tensors(self._model.variables, held)
+        self.assign_tensors(self._variables, self.unpack_tensors(self._variables, x))
+
+
+def _has_stalled(losses: Sequence[float], length: int, tolerance: float) -> bool:
+    """
+    Whether the last iterations of a round of up to `length` gained less than the tolerance.
+
+    A fit that reaches the long rounds is badly conditioned, and has to stall for longer.
+    """
+    window = max(4, length // 3)
+    return len(losses) > window and losses[-1 - window] - losses[-1] < tolerance
+
+
+class Ending(NamedTuple):
+    """Whether and why the rounds ended, and at what loss."""
+
+    converged: bool
+    message: str
+    loss: float
+
+
+def run_rounds(
+    model: CoxProcess,
+    optimiser: Optimiser,
+    history: list[float],
+    max_iterations: int,
+    tolerance: float,
+    report: Callable[[bool], None],
+) -> Ending:
+    """Alternate L-BFGS and renewals, recording in `history`. Say whether and why it ended."""
+    previous, length, start = math.inf, _FIRST_ROUND, 0
+
+    def has_settled(gain: float) -> bool:
+        # A stall with a steep gradient is a badly scaled parameter, such as a period, at work.
+        gentle = optimiser.promise < _STEEPEST * tolerance
+        return gentle and _has_stalled(history[start:], length, gain)
+
+    # SciPy passes the loss only to a callback whose one argument has this name.
+    def step(intermediate_result: OptimizeResult) -> None:
+        history.append(float(intermediate_result.fun))
+        report(False)
+        if has_settled(tolerance / 2):
+            raise StopIteration
+
+    for index in range(max_iterations):
+        if index:
+            model.renew()
+        start = len(history)
+        result = optimiser.run(min(length, max_iterations - start), step)
+        report(True)
+        if abs(previous - result.fun) < tolerance:
+            if has_settled(tolerance) or optimiser.promise < tolerance:
+                return Ending(True, "Converged.", float(result.fun))
+            if len(history) == start:
+                return Ending(False, _STUCK, float(result.fun))
+        if len(history) >= max_iterations:
+            break
+        previous, length = result.fun, min(length * 3 // 2, _LONGEST_ROUND)
+    message = f"Did not converge within `max_iterations` = {max_iterations}. Fit again to go on."
+    return Ending(False, message, float(result.fun))
