@@ -29,6 +29,7 @@ NBA = {"name": "nba_shots", "num_frequencies": cases.NBA_FREQUENCIES}
 TABLES: dict[str, dict[str, Case]] = {
     "space-time": {
         "nba_shots": partial(cases.in_space_and_time, **NBA),
+        "nba_shots, padding=6": partial(cases.in_space_and_time, padding=6, **NBA),
         "houston_crime": partial(cases.in_space_and_time, name="houston_crime"),
     },
     "gradient": {"nba_shots": partial(cases.gradient, **NBA)},

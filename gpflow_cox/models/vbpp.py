@@ -294,19 +294,21 @@ class VBPP(CoxProcess):
 
     def nodal_lines(self) -> NodalLines:
         """Where f + β changes sign, and whether that matters."""
-        posterior = self._posterior()
+        return self._nodal_lines(self._posterior())
+
+    def _nodal_lines(self, posterior: Posterior) -> NodalLines:
         mean, variance = self._at_events(posterior)
         on_lattice = Lattice(posterior).root_rate(posterior)
         root = (mean + posterior.offset).numpy()
         return find_nodal_lines(self.events, root, variance.numpy(), on_lattice)
 
     def diagnose(self) -> list[str]:
-        flaws = []
-        if lines := self.nodal_lines():
+        flaws, posterior = [], self._posterior()
+        if lines := self._nodal_lines(posterior):
             cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
             flaws.append(f"{lines} Fit again with {cure}.")
         # The variance of f adds to the rate about evenly, wherever the events are.
-        spread = self.num_observations * float(self._posterior().integrated_moments()[1])
+        spread = self.num_observations * float(posterior.integrated_moments()[1])
         if spread > max(0.3 * len(self.events), 25):
             flaws.append(
                 f"The events are too tightly clustered for one lengthscale: the fit spreads about "
