@@ -54,7 +54,7 @@ def test_a_flat_sequence_in_one_dimension(form):
 @pytest.mark.parametrize("options", [{}, {"grid_shape": 5}], ids=str)
 @pytest.mark.parametrize(
     "events",
-    [[], [[4, 5]], [[4, 5]] * 30, [[0, 0], [10, 10], [0, 7], [10, 0]]],
+    [[], [[4, 5]], np.repeat(uniform(PLANE, 15), 2, axis=0), [[0, 0], [10, 10], [0, 7], [10, 0]]],
     ids=["none", "one", "ties", "boundary"],
 )
 def test_small_and_degenerate_patterns(events, options):
@@ -63,6 +63,16 @@ def test_small_and_degenerate_patterns(events, options):
     assert float(model.expected_count()[0]) == pytest.approx(len(events), abs=0.6)
     low, high = model.predict_intensity_quantiles(uniform(PLANE, 20), [0.05, 0.95]).numpy()
     assert np.all((low >= 0) & (high > low) & np.isfinite(high))
+
+
+@pytest.mark.parametrize("options", [{}, {"grid_shape": 5}], ids=str)
+def test_all_events_at_one_place_fit_with_a_warning(options):
+    model = VBPP([[4, 5]] * 30, PLANE, **options)
+    with pytest.warns(gc.ModelWarning, match="too tightly clustered"):
+        assert gc.fit(model).converged
+    assert float(model.expected_count()[0]) == pytest.approx(30, abs=0.6)
+    there, elsewhere = model.predict_intensity([[4, 5], [9, 1]]).numpy()[:, 0]
+    assert there > 2 * elsewhere > 0
 
 
 def test_shapes(model):
