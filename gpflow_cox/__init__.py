@@ -11,8 +11,9 @@ from . import (
     models,
     plotting,
 )
-from .domains import Box
-from .training import ConvergenceWarning, FitResult, ModelWarning, fit
+from ._warnings import ConvergenceWarning, ModelWarning
+from .domains import Box, Polygon, Raster, Sites
+from .training import FitResult, fit
 
 __version__ = "0.1.0"
 
@@ -21,6 +22,9 @@ __all__ = [
     "ConvergenceWarning",
     "FitResult",
     "ModelWarning",
+    "Polygon",
+    "Raster",
+    "Sites",
     "covariances",
     "datasets",
     "domains",

@@ -10,7 +10,7 @@ import numpy.typing as npt
 Array: TypeAlias = npt.NDArray[Any]
 
 
-def as_floats(value: Any, name: str) -> Array:
+def as_floats(value: Any, name: str, *, booleans: bool = False) -> Array:
     """A float64 copy of anything array-like. Masked and missing entries become NaN."""
     try:
         array = value if np.ma.isMaskedArray(value) else np.asarray(value)
@@ -20,7 +20,7 @@ def as_floats(value: Any, name: str) -> Array:
             "several observations with np.concatenate and pass `num_observations`."
         ) from error
     cure = "Select the numeric columns, and turn dates into numbers such as days since a start."
-    if array.dtype.kind not in "fiuO":
+    if array.dtype.kind not in "fiuO" + "b" * booleans:
         raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}. {cure}")
     try:
         return np.ma.filled(array.astype(np.float64), np.nan)
@@ -97,3 +97,13 @@ def as_choice(value: Any, choices: Sequence[Any], name: str) -> Any:
     ):
         raise ValueError(f"`{name}` must be one of {list(choices)}; got {value!r}.")
     return value
+
+
+def as_rng(seed: Any) -> np.random.Generator:
+    """A generator from a seed, from another generator, or from None for fresh entropy."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`seed` must be a whole number of at least 0, a NumPy Generator or None; got {seed!r}."
+        ) from error

@@ -18,7 +18,7 @@ _SHAPES = {2: (200, 200), 3: (128, 128, 12), 4: (48, 48, 5, 5)}
 
 
 def _curve(model: CoxProcess, ax: "Axes") -> None:
-    x = np.linspace(model.domain.lower[0], model.domain.upper[0], 1000)
+    x = np.linspace(model.domain.bounds.lower[0], model.domain.bounds.upper[0], 1000)
     low, high = model.predict_intensity_quantiles(x, [0.05, 0.95]).numpy()[..., 0]
     (line,) = ax.plot(x, model.predict_intensity(x).numpy()[:, 0], label="mean")
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, lw=0, label="90% band")
@@ -32,7 +32,7 @@ def _curve(model: CoxProcess, ax: "Axes") -> None:
 def _map(model: CoxProcess, ax: "Axes") -> None:
     from matplotlib.colors import PowerNorm
 
-    domain, shape = model.domain, _SHAPES[model.domain.dim]
+    domain, shape = model.domain.bounds, _SHAPES[model.domain.dim]
     rate = model.predict_intensity(cartesian(cell_centres(domain, shape))).numpy()
     image = ax.imshow(
         rate.reshape(*shape[:2], -1).mean(axis=-1).T,

@@ -1,4 +1,4 @@
-"""Special functions of a squared Gaussian: its expected logarithm and its quantiles."""
+"""Special functions of a squared Gaussian: its expected logarithm, tail and quantiles."""
 
 import functools
 import math
@@ -10,7 +10,7 @@ from gpflow.base import TensorType
 
 from ._checks import Array
 
-__all__ = ["expected_log_square", "square_quantile"]
+__all__ = ["expected_log_square", "square_exceedance", "square_quantile"]
 
 _PIECES = 512
 _DEGREE = 5
@@ -52,6 +52,14 @@ def expected_log_square(mean: TensorType, variance: TensorType) -> tf.Tensor:
     for coefficient in reversed(lower):
         correction = correction * offset + coefficient
     return tf.math.log(second_moment) + correction
+
+
+def square_exceedance(mean: TensorType, variance: TensorType, threshold: TensorType) -> tf.Tensor:
+    """P(f² > threshold) for f ~ N(mean, variance) and a threshold of at least 0, elementwise."""
+    mean = tf.convert_to_tensor(mean, dtype_hint=tf.float64)
+    root = tf.sqrt(tf.convert_to_tensor(threshold, mean.dtype))
+    scale = tf.sqrt(tf.maximum(2 * variance, np.finfo(mean.dtype.as_numpy_dtype).tiny))
+    return (tf.math.erfc((root - mean) / scale) + tf.math.erfc((root + mean) / scale)) / 2
 
 
 def _newton_step(r: tf.Tensor, t: tf.Tensor, q: tf.Tensor) -> tf.Tensor:

@@ -10,16 +10,9 @@ from tqdm.auto import tqdm
 
 from ._checks import as_count, as_number
 from ._rounds import Ending, Optimiser, run_rounds
+from ._warnings import ConvergenceWarning, ModelWarning
 from .models import CoxProcess
 from .monitor import TensorBoardLog
-
-
-class ConvergenceWarning(UserWarning):
-    """`fit` stopped before it converged."""
-
-
-class ModelWarning(UserWarning):
-    """The fitted model has a flaw that its user should know of."""
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class DenseVBPP:
             self.kuu += jitter * np.eye(len(self.kuu))
         posterior = model._posterior()
         to_u = self.kuu @ _kron(posterior.transforms)
-        roots, scales, _ = posterior.covariance
+        roots, scales, _, blocks = posterior.covariance
         root = (to_u @ _kron(roots) if roots else to_u) * tf.sqrt(tf.reshape(scales, [-1]))
         self.m = to_u @ tf.reshape(posterior.mean, [-1, 1])
         self.S = root @ tf.transpose(root)

@@ -1,6 +1,10 @@
-"""Observation windows."""
+"""Observation windows, and rasters over them."""
 
 from .base import Domain
 from .box import Box
+from .polygon import Polygon
+from .product import Product
+from .raster import Raster
+from .sites import Sites
 
-__all__ = ["Box", "Domain"]
+__all__ = ["Box", "Domain", "Polygon", "Product", "Raster", "Sites"]

@@ -3,11 +3,22 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from .box import Box
+
+
+def cell_edges(box: Box, shape: Sequence[int]) -> list[Array]:
+    """For each axis, the edges of its `shape[axis]` equal cells."""
+    return [np.linspace(*axis) for axis in zip(box.lower, box.upper, np.add(shape, 1), strict=True)]
+
+
+def cell_index(edges: Array, x: Array, side: Any = "right") -> Array:
+    """The cell of each value. One on an edge goes to that `side`, one beyond to the nearest cell."""
+    return np.searchsorted(edges[1:-1], x, side)
 
 
 def cell_centres(box: Box, shape: Sequence[int]) -> list[Array]:

@@ -1,29 +1,60 @@
 """What every observation window offers."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import Array, as_points
 
+if TYPE_CHECKING:
+    from .box import Box
+
 
 class Domain(abc.ABC):
-    """The region in which events were looked for. It is a value, and never changes."""
+    """
+    The region in which events were looked for. It is a value, and never changes.
+
+    `a * b` is the domain with the axes of `a` followed by those of `b`.
+    """
 
     @property
     @abc.abstractmethod
+    def bounds(self) -> "Box":
+        """The smallest box that holds it, with the same periodic axes."""
+
+    @property
     def dim(self) -> int:
         """The number of axes."""
+        return self.bounds.dim
 
     @property
     @abc.abstractmethod
     def volume(self) -> float:
-        """Length, area or volume, in the units of the coordinates."""
+        """Length, area or volume, in the units of the coordinates. A site counts as 1."""
 
     @abc.abstractmethod
     def contains(self, X: Any) -> Array:
         """For each row of `X` [N, D], whether it lies in the domain or on its boundary."""
+
+    def _parts(self) -> list[tuple[slice, "Domain"]]:
+        """The domains of which this is the product, each with its axes."""
+        return [(slice(0, self.dim), self)]
+
+    def __mul__(self, other: "Domain") -> "Domain":
+        from .product import multiply
+
+        return multiply([self, other]) if isinstance(other, Domain) else NotImplemented
+
+
+def as_domain(value: Any, name: str) -> Domain:
+    """`value`, checked to be a domain."""
+    if not isinstance(value, Domain):
+        raise TypeError(
+            f"`{name}` must be a gpflow_cox.Box, Polygon, Sites or a product of them, as in "
+            f"Box([0, 0], [1000, 500]) or Polygon(geometry), not {type(value).__name__}."
+        )
+    return value
 
 
 def as_events(events: Any, domain: Domain, name: str = "events") -> Array:

@@ -20,8 +20,6 @@ class Box(Domain):
     """
     An interval, rectangle or higher-dimensional box, boundary included.
 
-    `a * b` is the box with the axes of `a` followed by those of `b`.
-
     :param lower: the smallest coordinate on each axis.
     :param upper: the largest coordinate on each axis.
     :param periodic: indices of the axes whose two ends are the same place, as for time of day.
@@ -69,6 +67,10 @@ class Box(Domain):
         return self._periodic
 
     @property
+    def bounds(self) -> "Box":
+        return self
+
+    @property
     def dim(self) -> int:
         return len(self._lower)
 
@@ -80,12 +82,6 @@ class Box(Domain):
         points = as_points(X, self.dim, "X")
         return np.all((points >= self.lower) & (points <= self.upper), axis=1)
 
-    def __mul__(self, other: "Box") -> "Box":
-        if not isinstance(other, Box):
-            return NotImplemented
-        periodic = self.periodic + tuple(self.dim + axis for axis in other.periodic)
-        return Box(self._lower + other._lower, self._upper + other._upper, periodic)
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Box) and vars(self) == vars(other)
 
@@ -95,3 +91,13 @@ class Box(Domain):
     def __repr__(self) -> str:
         periodic = f", periodic={list(self.periodic)}" if self.periodic else ""
         return f"Box({list(self._lower)}, {list(self._upper)}{periodic})"
+
+
+def join(boxes: Sequence[Box]) -> Box:
+    """The box with the axes of all of these."""
+    lower, upper, periodic = list[float](), list[float](), list[int]()
+    for box in boxes:
+        periodic += [len(lower) + axis for axis in box.periodic]
+        lower += box._lower
+        upper += box._upper
+    return Box(lower, upper, periodic)

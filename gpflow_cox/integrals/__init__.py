@@ -7,7 +7,7 @@ Both dispatch on (inducing variable, kernel, domain). Add a case as for GPflow's
     def _(inducing_variable, kernel, domain): ...
 """
 
-from . import features, points, quadrature  # noqa: F401
+from . import features, points, quadrature, rules  # noqa: F401
 from .dispatch import Phi, Psi
 
 __all__ = ["Phi", "Psi"]

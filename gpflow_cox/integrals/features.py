@@ -17,7 +17,7 @@ from .dispatch import Phi, Psi
 from .quadrature import phi_by_quadrature, psi_by_quadrature
 
 
-def _is_harmonic(features: InducingVariables, kernel: Kernel, domain: Box) -> bool:
+def is_harmonic(features: InducingVariables, kernel: Kernel, domain: Box) -> bool:
     """Whether Kuf is sines and cosines all over the domain, without the tails of an interval."""
     if isinstance(features, FourierFeatures):
         axis = single_axis(kernel, domain.dim)
@@ -56,7 +56,7 @@ def _mean_products(
 @Psi.register(HarmonicFeatures, Kernel, Box)
 @check_shapes("features: [M, D, 1]", "return: [M, M]")
 def _psi_harmonic(features: HarmonicFeatures, kernel: Kernel, domain: Box) -> tf.Tensor:
-    if not _is_harmonic(features, kernel, domain):
+    if not is_harmonic(features, kernel, domain):
         return psi_by_quadrature(features, kernel, domain)
     waves = _waves(features, kernel, domain)
     return domain.volume * _mean_products(waves, waves)
@@ -65,7 +65,7 @@ def _psi_harmonic(features: HarmonicFeatures, kernel: Kernel, domain: Box) -> tf
 @Phi.register(HarmonicFeatures, Kernel, Box)
 @check_shapes("features: [M, D, 1]", "return: [M]")
 def _phi_harmonic(features: HarmonicFeatures, kernel: Kernel, domain: Box) -> tf.Tensor:
-    if not _is_harmonic(features, kernel, domain):
+    if not is_harmonic(features, kernel, domain):
         return phi_by_quadrature(features, kernel, domain)
     return domain.volume * _mean_wave(*_waves(features, kernel, domain))
 
@@ -93,7 +93,7 @@ def _psi_sum(features: SumFeatures, kernel: Kernel, domain: Box) -> tf.Tensor:
     for (i, left), (j, right) in itertools.combinations(enumerate(pairs), 2):
         if on_separate_axes([left[1], right[1]], domain.dim):
             block = outer([Phi(*left, domain), Phi(*right, domain)]) / domain.volume
-        elif _is_harmonic(*left, domain) and _is_harmonic(*right, domain):
+        elif is_harmonic(*left, domain) and is_harmonic(*right, domain):
             block = domain.volume * _mean_products(_waves(*left, domain), _waves(*right, domain))
         else:
             return psi_by_quadrature(features, kernel, domain)

@@ -18,41 +18,43 @@ from ..kernels._structure import active_axes, is_stationary
 from ..linalg.kronecker import outer
 from .dispatch import Phi, Psi
 
-_ORDER = 8
+ORDER = 8
 # By the number of axes that the kernel reads; more axes take the last entry.
 _MIN_PANELS = (64, 8, 3, 2, 1)
 
 
 def _panels(edges: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Nodes and weights of a Gauss–Legendre rule between each pair of consecutive edges."""
-    nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
+    nodes, weights = np.polynomial.legendre.leggauss(ORDER)
     half = (edges[1:, None] - edges[:-1, None]) / 2
     return tf.reshape(edges[:-1, None] + half * (1 + nodes), [-1]), tf.reshape(half * weights, [-1])
 
 
-def _rule(
+def panel_counts(
     inducing_variable: InducingVariables | None, kernel: Kernel, domain: Box
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Nodes [N, D] and weights [N] over the axes that the kernel reads."""
+) -> dict[int, int]:
+    """How many panels each axis that the kernel reads needs."""
     axes = active_axes(kernel, domain.dim)
     counts = dict.fromkeys(axes, _MIN_PANELS[min(len(axes), len(_MIN_PANELS)) - 1])
-    breaks: dict[int, list[tf.Tensor]] = {axis: [] for axis in axes}
-    pairs = [] if inducing_variable is None else leaf_pairs(inducing_variable, kernel)
-    for part, part_kernel in pairs:
-        for axis in active_axes(part_kernel, domain.dim):
-            if isinstance(part, HarmonicFeatures):
-                # Two panels to the shortest wave, and an edge where the waves turn into tails.
-                start, length = part._current_period()
-                needed = 2 * part.num_frequencies * domain.extent[axis] / length
-                breaks[axis].append(tf.constant([start, start + length], default_float()))
-            else:
-                needed = static_size(part) ** (1 / len(axes)) / 2
-                if isinstance(part, InducingPoints) and len(axes) == 1:
-                    breaks[axis].append(part.Z[:, axis])  # A rough kernel has its kinks there.
-            counts[axis] = max(counts[axis], math.ceil(needed))
+    for part, axis in _parts_on_axes(inducing_variable, kernel, domain):
+        if isinstance(part, HarmonicFeatures):
+            # Two panels to the shortest wave.
+            needed = 2 * part.num_frequencies * domain.extent[axis] / part._current_period()[1]
+        else:
+            needed = static_size(part) ** (1 / len(axes)) / 2
+        counts[axis] = max(counts[axis], math.ceil(needed))
+    return counts
 
-    size = 1 if inducing_variable is None else static_size(inducing_variable)
-    num_nodes = math.prod(_ORDER * count for count in counts.values())
+
+def _parts_on_axes(
+    inducing_variable: InducingVariables | None, kernel: Kernel, domain: Box
+) -> list[tuple[InducingVariables, int]]:
+    pairs = [] if inducing_variable is None else leaf_pairs(inducing_variable, kernel)
+    return [(part, axis) for part, own in pairs for axis in active_axes(own, domain.dim)]
+
+
+def require_room(size: int, num_nodes: int) -> None:
+    """Refuse a quadrature whose Kuf cannot fit in memory."""
     require_memory(
         10.0 * size * num_nodes,
         f"Quadrature of {size:,} inducing variables at {num_nodes:,} nodes",
@@ -60,9 +62,26 @@ def _rule(
         "the axes.",
     )
 
+
+def _rule(
+    inducing_variable: InducingVariables | None, kernel: Kernel, domain: Box
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Nodes [N, D] and weights [N] over the axes that the kernel reads."""
+    counts = panel_counts(inducing_variable, kernel, domain)
+    size = 1 if inducing_variable is None else static_size(inducing_variable)
+    require_room(size, math.prod(ORDER * count for count in counts.values()))
+
+    # Panels end where waves turn into tails, and where a rough kernel has its kinks.
+    breaks: dict[int, list[tf.Tensor]] = {axis: [] for axis in counts}
+    for part, axis in _parts_on_axes(inducing_variable, kernel, domain):
+        if isinstance(part, HarmonicFeatures):
+            breaks[axis].append(tf.constant(np.cumsum(part._current_period()), default_float()))
+        elif isinstance(part, InducingPoints) and len(counts) == 1:
+            breaks[axis].append(part.Z[:, axis])
+
     nodes, weights = [], []
     for axis, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
-        if axis in axes:
+        if axis in counts:
             even = tf.constant(np.linspace(low, high, counts[axis] + 1), default_float())
             edges = tf.clip_by_value(tf.concat([even, *breaks[axis]], axis=0), low, high)
             x, w = _panels(tf.sort(tf.stop_gradient(edges)))

@@ -9,7 +9,7 @@ from gpflow.base import MeanAndVariance, TensorType
 from gpflow.likelihoods import QuadratureLikelihood
 
 from .._checks import as_probabilities
-from ..special import expected_log_square, square_quantile
+from ..special import expected_log_square, square_exceedance, square_quantile
 
 
 class SquareLinkPoissonProcess(QuadratureLikelihood):
@@ -49,6 +49,11 @@ class SquareLinkPoissonProcess(QuadratureLikelihood):
         """The quantiles of λ for f ~ N(Fmu, Fvar), at each of the probabilities `q`."""
         mean = self.offset + Fmu
         return tf.stack([square_quantile(mean, Fvar, level) for level in as_probabilities(q, "q")])
+
+    @check_shapes("Fmu: [shape...]", "Fvar: [shape...]", "return: [shape...]")
+    def rate_exceedance(self, Fmu: TensorType, Fvar: TensorType, threshold: Any) -> tf.Tensor:
+        """P(λ > threshold) for f ~ N(Fmu, Fvar)."""
+        return square_exceedance(self.offset + Fmu, Fvar, threshold)
 
     @staticmethod
     def _events_and_volume(Y: TensorType) -> tuple[tf.Tensor, tf.Tensor]:

@@ -1,1 +1,1 @@
-"""Kronecker algebra, chunked evaluation and the non-uniform FFT. Internal."""
+"""Kronecker algebra, evaluation at points and the non-uniform FFT. Internal."""

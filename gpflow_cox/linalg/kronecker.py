@@ -46,14 +46,25 @@ def row_kron(matrices: Sequence[tf.Tensor]) -> tf.Tensor:
     return functools.reduce(pair, matrices)
 
 
-def kron_matvec(matrices: Sequence[TensorType], core: TensorType) -> tf.Tensor:
-    """(⊗ matrices) core: matrices [N_d, M_d] take [M_1, ..., M_D] to [N_1, ..., N_D]."""
-    for matrix in matrices:
+def kron_matvec(matrices: Sequence[TensorType | None], core: TensorType) -> tf.Tensor:
+    """
+    (⊗ matrices) core: matrices [N_d, M_d] take [M_1, ..., M_D] to [N_1, ..., N_D].
+
+    None stands for an identity. Further axes of the core come out first.
+    """
+    if all(matrix is None for matrix in matrices) and len(core.shape) == len(matrices):
+        return core
+    shape, rows = core.shape, []
+    for axis, matrix in enumerate(matrices):
         # Each product consumes the first axis and appends the new one, so nothing is transposed.
-        core = tf.reshape(core, [matrix.shape[1], -1])
-        core = tf.matmul(core, matrix, transpose_a=True, transpose_b=True)
-    rows = [tf.shape(m)[0] if m.shape[0] is None else m.shape[0] for m in matrices]
-    return tf.reshape(core, rows)
+        if matrix is None:
+            core = tf.transpose(tf.reshape(core, [shape[axis], -1]))
+            rows.append(shape[axis])
+        else:
+            core = tf.reshape(core, [matrix.shape[1], -1])
+            core = tf.matmul(core, matrix, transpose_a=True, transpose_b=True)
+            rows.append(tf.shape(matrix)[0] if matrix.shape[0] is None else matrix.shape[0])
+    return tf.reshape(core, [*shape[len(matrices) :], *rows])
 
 
 def _width(shape: Sequence[int], cut: int) -> int:
@@ -66,8 +77,19 @@ def _split(shape: Sequence[int]) -> int:
 
 
 def contract_rows(function: Tucker) -> tf.Tensor:
-    """The function's values [N] at N points, where row n of every matrix belongs to point n."""
+    """
+    The function's values [N] at N points, where row n of every matrix belongs to point n.
+
+    A core with a further axis of length S stands for S functions, and gives [S, N].
+    """
     core, columns = function
+    if len(core.shape) > len(columns):
+        first, *rest = columns
+        values = tf.matmul(first, tf.reshape(core, [first.shape[1], -1]))
+        if rest:
+            values = tf.reshape(values, [-1, math.prod(core.shape[1:-1]), core.shape[-1]])
+            values = tf.matmul(row_kron(rest)[:, None], values)[:, 0]
+        return tf.transpose(values)
     if len(columns) == 1:
         return tf.linalg.matvec(columns[0], core)
     cut = _split(core.shape)

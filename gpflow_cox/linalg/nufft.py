@@ -123,10 +123,10 @@ class NonUniformFFT:
         return rebuild, (self._points, self._num_nodes)
 
     def __call__(
-        self, periods: tf.Tensor, first: Tucker, second: Tucker
+        self, periods: tf.Tensor, first: Tucker, second: Sequence[Tucker]
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """
-        The two polynomials' values, each [N].
+        The values [N] of the first polynomial, and of the second, which is a sum of terms.
 
         :param periods: [2, D], the start and length of each axis's period. It is a tensor so that
             a traced function follows when it changes. It gets no gradient.
@@ -156,7 +156,7 @@ class NonUniformFFT:
             values.set_shape([len(self._points)])
             return (tf.math.real(values), tf.math.imag(values)), gradient
 
-        return interpolate(on_grid(first), on_grid(second))
+        return interpolate(on_grid(first), tf.add_n(list(map(on_grid, second))))
 
     def _layout(self, periods: Array) -> _Layout:
         if self._cached is None or self._cached[0] != periods.tobytes():

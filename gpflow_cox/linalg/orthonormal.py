@@ -1,4 +1,4 @@
-"""Gram–Schmidt in a given inner product."""
+"""Orthonormal bases in a given inner product."""
 
 from typing import Any
 
@@ -31,3 +31,25 @@ def orthonormalise(basis: tf.Tensor, gram: tf.Tensor) -> tf.Tensor:
         return columns, gradient
 
     return result(basis, gram)
+
+
+def inverse_cholesky(matrices: tf.Tensor) -> tf.Tensor:
+    """L⁻¹, where L Lᵀ = matrices [..., K, K]. Its gradient takes matrix products alone."""
+
+    @tf.custom_gradient
+    def result(matrices: tf.Tensor) -> Any:
+        size = matrices.shape[-1]
+        identity = tf.broadcast_to(tf.eye(size, dtype=matrices.dtype), matrices.shape)
+        inverse = tf.linalg.triangular_solve(tf.linalg.cholesky(matrices), identity)
+
+        def gradient(upstream: tf.Tensor) -> tf.Tensor:
+            # dL⁻¹ = −T(L⁻¹ dP L⁻ᵀ) L⁻¹, with T the lower triangle with its diagonal halved.
+            lower = tf.linalg.band_part(tf.matmul(upstream, inverse, transpose_b=True), -1, 0)
+            both = tf.linalg.set_diag(
+                lower + tf.linalg.matrix_transpose(lower), tf.linalg.diag_part(lower)
+            )
+            return tf.matmul(inverse, both @ inverse, transpose_a=True) / -2
+
+        return inverse, gradient
+
+    return result(matrices)

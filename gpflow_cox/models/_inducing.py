@@ -100,7 +100,7 @@ def choose_components(
     kernel: Kernel | None,
     inducing_variable: Any,
     *,
-    dense: bool,
+    most_features: float,
     grid_shape: Any,
     num_frequencies: Any,
     padding: Any,
@@ -108,7 +108,7 @@ def choose_components(
     """
     The kernel and inducing variables, from whichever of the model's arguments the user gave.
 
-    :param dense: whether the posterior will have a full covariance.
+    :param most_features: a cap on the default resolution.
     """
     options = {
         "grid_shape": grid_shape,
@@ -135,7 +135,7 @@ def choose_components(
         if asked := num_frequencies is not None:
             counts = _counts(num_frequencies, domain, "num_frequencies")
         else:
-            counts = default_frequencies(domain, pilot, dense=dense)
+            counts = default_frequencies(domain, pilot, most_features)
         kernel = kernel or kernel_for_features(domain, pilot, counts)
         return kernel, _features(kernel, domain, counts, _as_padding(padding, domain), asked=asked)
     else:

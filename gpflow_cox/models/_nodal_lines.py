@@ -37,11 +37,13 @@ class NodalLines:
         )
 
 
-def find_nodal_lines(events: Array, mean: Array, variance: Array, on_lattice: Array) -> NodalLines:
-    """From the mean and variance of f + β at the events, and its mean all over the domain."""
+def find_nodal_lines(
+    events: Array, mean: Array, variance: Array, in_cells: Array, volumes: Array
+) -> NodalLines:
+    """From the mean and variance of f + β at the events, and its mean in cells over the domain."""
     sign = -1 if np.sum(mean < 0) > len(mean) / 2 else 1
     cut_off = sign * mean < -np.sqrt(variance)
-    return NodalLines(events[cut_off], float(np.mean(sign * on_lattice < 0)))
+    return NodalLines(events[cut_off], float(np.average(sign * in_cells < 0, weights=volumes)))
 
 
 def crossing_penalty(mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:

@@ -18,8 +18,9 @@ import scipy.optimize
 import scipy.special
 
 from .._checks import Array
-from ..domains import Box
+from ..domains import Domain, Sites
 from ..domains._grids import linear_binning
+from ..domains._measure import Measure
 from ..kernels._matern import spectral_density
 from ..linalg.kronecker import kron_matvec
 
@@ -39,6 +40,10 @@ _DAMPING = 0.75
 
 def _outer(vectors: Iterable[Array]) -> Array:
     return functools.reduce(np.multiply.outer, vectors)
+
+
+def _cosines(values: Array) -> Array:
+    return scipy.fft.dctn(values, norm="ortho") / math.sqrt(values.size)
 
 
 def _rounding_step(x: Array) -> float:
@@ -66,7 +71,7 @@ class _Spectrum:
     Its parameters are the logarithms of the variance over the mean rate and of the lengthscales.
     """
 
-    def __init__(self, shape: Sequence[int], num_events: int) -> None:
+    def __init__(self, shape: Sequence[int], num_events: float) -> None:
         self._information = 4.0 * num_events
         self._omegas = [np.pi * np.arange(size) for size in shape]
         members = []
@@ -114,11 +119,28 @@ class _Spectrum:
         return scipy.optimize.minimize(self._loss, start, (power,), jac=True, bounds=self._bounds).x
 
 
+def _limits(events: Array, domain: Domain) -> tuple[Array, list[int]]:
+    """On each axis, the most waves that the coordinates can carry, and the pilot's cells."""
+    steps = np.array([_rounding_step(x) for x in events.T]) / domain.bounds.extent
+    most, uneven = np.full(domain.dim, _CELLS[domain.dim - 1]), Measure(domain).uneven_axes()
+    for axes, part in domain._parts():
+        if isinstance(part, Sites):
+            # Their ties are no rounding, and cells finer than their spacing would be empty.
+            steps[axes] = 0
+            most[axes] = np.clip(part.volume ** (1 / part.dim), 2, most[axes])
+        elif axes.start in uneven and not steps[axes].all():
+            # A map is rounded on both axes or on neither. A limit on one alone gives stripes.
+            steps[axes] = 0
+    num_steps = 1 / np.maximum(steps, 1e-9)
+    return num_steps / 2, np.minimum(np.round(num_steps), most).astype(int).tolist()
+
+
 class Pilot:
     """
     Rough figures for a pattern. They follow a change of units or origin.
 
     :ivar rate: the mean rate, as if there were one event when there are none.
+    :ivar coverage: how much of its bounding box the domain fills, at its typical exposure.
     :ivar offset: the mean of the square root of the rate, with standard error `offset_error`.
     :ivar variance: its variance.
     :ivar lengthscales: its lengthscale on each axis, [D].
@@ -126,48 +148,52 @@ class Pilot:
     :ivar finest: on each axis, the most waves that the rounding of the coordinates can carry, [D].
     """
 
-    def __init__(self, events: Array, domain: Box, num_observations: int) -> None:
-        self._domain = domain
+    def __init__(self, events: Array, measure: Measure, num_observations: int) -> None:
+        self._domain = domain = measure.bounds
         self.num_events = max(len(events), 1)
-        self.rate = self.num_events / (num_observations * domain.volume)
-        steps = np.array([_rounding_step(x) for x in events.T]) / domain.extent
-        self.finest = 0.5 / np.maximum(steps, 1e-9)
-        shape = (
-            np.minimum(np.round(1 / np.maximum(steps, 1e-9)), _CELLS[domain.dim - 1])
-            .astype(int)
-            .tolist()
-        )
-        counts = linear_binning(events, domain, shape) if len(events) else np.ones(shape)
-        hit, scale = counts > 0, math.sqrt(counts.size)
-        density = counts[hit] / counts.mean()
+        self.rate = self.num_events / (num_observations * measure.mass)
+        self.finest, shape = _limits(events, measure.domain)
 
-        spectrum = _Spectrum(shape, self.num_events)
+        # A cell that is seen less than is typical fills the rest in with its current estimate.
+        shares = np.maximum(measure.linear_binning(shape), 0) / measure.mass
+        typical = np.sum(shares**2)
+        seen = np.minimum(shares / typical, 1)
+        self.coverage = float(np.mean(seen**2 * typical / np.maximum(shares, 1e-300)))
+        counts = linear_binning(events, domain, shape) if len(events) else shares
+        hit, scale = counts > 0, math.sqrt(counts.size)
+        density = counts[hit] / (self.num_events * np.maximum(shares[hit], typical))
+
+        full = self.num_events * typical * counts.size
+        spectrum = _Spectrum(shape, full)
         root, width, logs = np.ones(shape), 1e-3, None
         for _ in range(_SWEEPS):
             # Fisher scoring. For a sharp posterior it is Heron's rule, (root + density / root) / 2.
             score = scipy.special.dawsn(root[hit] / width) / width
-            target = root / 2
-            target[hit] += density * score
-            coefficients = scipy.fft.dctn(target, norm="ortho") / scale
-            mean, coefficients.flat[0] = coefficients.flat[0], 0.0
+            observed = seen * root / 2
+            observed[hit] += density * score
             # Where events are sparse the noise is off its nominal level of 1. More must not pass
             # for signal; less lowers the curvature too, of which the events make up one half.
             noise = 4 * np.average(score**2, weights=density)
-            logs = spectrum.fit(coefficients / math.sqrt(max(noise, (1 + noise) / 2)), logs)
+            noise = max(noise, (1 + noise) / 2) * self.coverage
+            # The spectrum is of what was seen alone, or the filling would confirm its own guess.
+            centred = observed - seen * observed.sum() / seen.sum()
+            logs = spectrum.fit(_cosines(centred) / math.sqrt(noise), logs)
+            coefficients = _cosines(observed + (1 - seen) * root)
+            mean = coefficients.flat[0]
             signal = spectrum.signal(logs)
             gain = signal / (1 + signal)
             coefficients *= gain
             coefficients.flat[0] = mean
             root += _DAMPING * (np.abs(scipy.fft.idctn(coefficients, norm="ortho")) * scale - root)
-            width = math.sqrt(gain.sum() / (2 * self.num_events))  # √2 posterior deviations
+            width = math.sqrt(gain.sum() / (2 * full))  # √2 posterior deviations
 
         assert logs is not None
         self._root = root * math.sqrt(self.rate)
-        self.offset = float(self._root.mean())
-        self.offset_error = math.sqrt(self.rate * (1 + signal.flat[0]) / (4 * self.num_events))
+        self.offset = float(np.sum(self._root * shares))
+        self.offset_error = math.sqrt(self.rate * (1 + signal.flat[0]) / (4 * full))
         self.variance = self.rate * math.exp(logs[0])
         self.lengthscales = domain.extent * np.exp(logs[1:])
-        self.degrees_of_freedom = 1 + float(np.sum(gain**2))
+        self.degrees_of_freedom = 1 + float(np.sum(gain**2)) * self.coverage
 
     def root_rate(self, axes: Sequence[Array]) -> Array:
         """The square root of the rate on a lattice, by cosine interpolation."""

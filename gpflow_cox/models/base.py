@@ -1,7 +1,10 @@
 """The interface that every model answers."""
 
 import abc
-from typing import Any
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import tensorflow as tf
@@ -9,8 +12,15 @@ from gpflow import default_float
 from gpflow.models import GPModel
 from gpflow.models.training_mixins import InternalDataTrainingLossMixin
 
-from .._checks import Array, as_points
-from ..domains import Box
+from .._checks import Array, as_choice, as_count, as_floats, as_number, as_points, as_rng
+from .._memory import require_memory
+from .._warnings import ConvergenceWarning
+from ..domains import Domain, Raster
+from ..domains._cells import Cells, fitting_shape
+from ..domains._measure import Measure
+
+_CELLS_FOR_COUNTS, _CELLS_FOR_EVENTS = 2**15, 2**21  # At most.
+_FEWEST_EFFECTIVE_DRAWS = 10
 
 
 def require_float64() -> None:
@@ -24,29 +34,32 @@ def require_float64() -> None:
         )
 
 
-def as_box(value: Any, name: str) -> Box:
-    """`value`, checked to be a box."""
-    if not isinstance(value, Box):
-        raise TypeError(
-            f"`{name}` must be a gpflow_cox.Box, as in Box([0, 0], [1000, 500]), not "
-            f"{type(value).__name__}."
-        )
-    return value
-
-
 class CoxProcess(GPModel, InternalDataTrainingLossMixin):
     """
     Base of the models. Rates are events per unit volume per observation, in the units of the
-    coordinates, and P is the number of event types.
+    coordinates and per unit of exposure. Counts and events include the exposure. P is the number
+    of event types.
+
+    A `region` is any domain with the same axes. What lies outside the domain's polygons and sites
+    is left out of it, but it may reach past the ends of a box, as into the future.
 
     :ivar events: the events [N, D], pooled over the observations.
-    :ivar domain: the window in which they were observed.
     :ivar num_observations: how many times the window was observed.
     """
 
     events: Array
-    domain: Box
     num_observations: int
+    _measure: Measure
+
+    @property
+    def domain(self) -> Domain:
+        """The window in which the events were observed."""
+        return self._measure.domain
+
+    @property
+    def exposure(self) -> Raster | None:
+        """The known multiplier of the rate, if there is one."""
+        return self._measure.exposure
 
     @property
     def trainable_variables(self) -> tuple[tf.Variable, ...]:
@@ -62,8 +75,171 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin):
         """The posterior quantiles of the rate at `X`, for Q probabilities `q`, as [Q, N, P]."""
 
     @abc.abstractmethod
-    def expected_count(self, region: Box | None = None) -> tf.Tensor:
+    def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
+        """`predict_exceedance`, for a checked threshold that broadcasts to [N, P]."""
+
+    @abc.abstractmethod
+    def _integral(self, measure: Measure) -> tf.Tensor:
+        """That of the mean rate, [P]."""
+
+    @abc.abstractmethod
+    def _draws(
+        self, sets: Sequence[Array], count: int, rng: np.random.Generator
+    ) -> Iterator[list[tf.Tensor]]:
+        """`count` joint draws of the rate, in batches that hold [S, N, P] for each set of points."""
+
+    @abc.abstractmethod
+    def _resolution(self) -> Array:
+        """How many cells on each axis of the domain's bounding box resolve a draw, [D]."""
+
+    @abc.abstractmethod
+    def _bound_terms(
+        self, events: Array, measure: Measure, *, collapsed: bool
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """
+        E Σ log λ(event) and E ∫ λ.
+
+        :param collapsed: hold the inducing variables at their posterior mean.
+        """
+
+    def predict_exceedance(self, X: Any, threshold: Any) -> tf.Tensor:
+        """
+        The posterior probability that the rate at `X` [N, D] is above `threshold`, as [N, P].
+
+        :param threshold: one rate, or one for each point.
+        """
+        X, levels = self._as_locations(X, "X"), as_floats(threshold, "threshold")
+        fits = levels.size == 1 or (levels.shape[0] == X.shape[0] == levels.size)
+        if not fits or not np.all(levels >= 0):
+            raise ValueError(
+                "`threshold` must be a rate of at least 0, or one such for each row of `X`; got "
+                f"{np.array2string(levels, threshold=6)} of shape {list(levels.shape)}."
+            )
+        return self._exceedance(X, levels.reshape(-1, 1))
+
+    def sample_intensity(self, X: Any, num_samples: int = 1, seed: Any = None) -> tf.Tensor:
+        """Joint posterior draws of the rate at `X` [N, D], as [S, N, P]."""
+        points, count = as_points(X, self.domain.dim, "X"), as_count(num_samples, "num_samples")
+        require_memory(
+            2.0 * count * len(points),
+            f"{count:,} draws at {len(points):,} points",
+            "Lower `num_samples`, and call again with other seeds.",
+        )
+        return tf.concat([rates for (rates,) in self._draws([points], count, as_rng(seed))], 0)
+
+    def expected_count(self, region: Domain | None = None) -> tf.Tensor:
         """The expected number of events in one observation of `region` or the domain, [P]."""
+        measure = self._measure.over(region)
+        return self._integral(measure) if measure else tf.zeros_like(self._integral(self._measure))
+
+    def _cells(self, measure: Measure, most: int, fineness: float = 1.0) -> Cells:
+        share = measure.bounds.extent / self._measure.bounds.extent
+        wanted = fineness * np.maximum(self._resolution() * share, 16)
+        return Cells(measure, fitting_shape(measure, wanted, most))
+
+    def _integration_rule(self, measure: Measure) -> tuple[Array, tf.Tensor]:
+        """Points [C, D] and weights [C, P] for a draw's integral, exact on the mean rate."""
+        cells = self._cells(measure, _CELLS_FOR_COUNTS)
+        masses = cells.masses[:, None]
+        rough = tf.reduce_sum(masses * self.predict_intensity(cells.centres), axis=0)
+        return cells.centres, masses * tf.math.divide_no_nan(self._integral(measure), rough)
+
+    def _sample_integrals(self, measure: Measure, count: int, rng: np.random.Generator) -> Array:
+        points, weights = self._integration_rule(measure)
+        batches = self._draws([points], count, rng)
+        return np.concatenate([tf.reduce_sum(rates * weights, axis=1) for (rates,) in batches])
+
+    def sample_counts(
+        self,
+        region: Domain | None = None,
+        num_samples: int = 1000,
+        seed: Any = None,
+        *,
+        ratio: float = 1.0,
+    ) -> tf.Tensor:
+        """
+        Draws [S, P] of the number of events in a new observation of `region` or the domain.
+
+        They vary both with the posterior of the rate and as Poisson counts do.
+
+        :param ratio: multiplies the rate, as for several observations pooled or a thinned one.
+        """
+        count, rng = as_count(num_samples, "num_samples"), as_rng(seed)
+        ratio, measure = as_number(ratio, "ratio", positive=True), self._measure.over(region)
+        if measure is None:
+            return tf.zeros([count, len(self.expected_count())], tf.int64)
+        return tf.constant(rng.poisson(ratio * self._sample_integrals(measure, count, rng)))
+
+    def simulate(
+        self, seed: Any = None, *, region: Domain | None = None, num_observations: int = 1
+    ) -> Array:
+        """
+        The events [N, D] of a new pattern in `region` or the domain, from one draw of the rate.
+
+        :param num_observations: how many observations of that rate to pool.
+        """
+        repeats, rng = as_count(num_observations, "num_observations"), as_rng(seed)
+        if (measure := self._measure.over(region)) is None:
+            return np.zeros((0, self.domain.dim))
+        cells = self._cells(measure, _CELLS_FOR_EVENTS, fineness=3)
+        ((rates,),) = self._draws([cells.centres], 1, rng)
+        return cells.scatter(repeats * rates.numpy().ravel(), rng)
+
+    def held_out_log_likelihood(
+        self,
+        events: Any,
+        method: Literal["mean", "sampled", "Lp", "L0"] = "mean",
+        *,
+        ratio: float = 1.0,
+        num_observations: int = 1,
+        region: Domain | None = None,
+        num_samples: int = 1000,
+        seed: Any = None,
+    ) -> tf.Tensor:
+        """
+        The log-likelihood of events [N, D] that the model has not seen, as a scalar.
+
+        :param method: "mean" is that under the mean rate. "sampled" is the logarithm of the mean
+            likelihood of `num_samples` draws, and "Lp" its lower bound, the expected
+            log-likelihood. "L0" is "Lp" with the inducing variables held at their mean.
+        :param ratio: their rate over that of the model's events: 0.25 if a pattern was thinned to
+            80% for the fit and these are the other 20%.
+        :param num_observations: how many observations they pool.
+        :param region: where they were looked for. By default the domain.
+        """
+        as_choice(method, ["mean", "sampled", "Lp", "L0"], "method")
+        measure, events, constant, scale = self._measure.held_out(
+            events, region, ratio, num_observations
+        )
+        if method == "sampled":
+            count = as_count(num_samples, "num_samples")
+            return constant + self._sampled_likelihood(events, measure, scale, count, as_rng(seed))
+        if method == "mean":
+            log_rates = tf.reduce_sum(tf.math.log(self.predict_intensity(events)))
+            integral = tf.reduce_sum(self._integral(measure))
+        else:
+            log_rates, integral = self._bound_terms(events, measure, collapsed=method == "L0")
+        return constant + log_rates - scale * integral
+
+    def _sampled_likelihood(
+        self, events: Array, measure: Measure, scale: float, count: int, rng: np.random.Generator
+    ) -> tf.Tensor:
+        points, weights = self._integration_rule(measure)
+        parts = [
+            tf.reduce_sum(tf.math.log(at_events), [1, 2])
+            - scale * tf.reduce_sum(at_points * weights, [1, 2])
+            for at_events, at_points in self._draws([events, points], count, rng)
+        ]
+        logs = tf.concat(parts, 0)
+        effective = 1 / float(tf.reduce_sum(tf.square(tf.nn.softmax(logs))))
+        if effective < _FEWEST_EFFECTIVE_DRAWS:
+            warnings.warn(
+                f"The sampled log-likelihood rests on {effective:.1f} of the {count} draws, so it "
+                'is noisy and too low. Raise `num_samples`, or use method="mean".',
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return tf.reduce_logsumexp(logs) - math.log(count)
 
     def renew(self) -> None:
         """

@@ -1,7 +1,7 @@
 """The variational Cox process with the square link."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -11,24 +11,27 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.utilities import assert_params_false
 
-from .._checks import as_choice, as_count, as_probabilities
+from .._checks import Array, as_choice, as_count, as_probabilities
 from .._memory import require_memory
-from ..domains import Box
-from ..domains.base import as_events
+from ..domains import Domain
+from ..domains._measure import Measure, as_measure
+from ..domains.base import as_domain
 from ..integrals.quadrature import mean_prior_variance
 from ..likelihoods import SquareLinkPoissonProcess
-from ..posteriors import marginals
+from ..posteriors import draws, marginals
 from ..posteriors.factors import Factor, factorise
 from ..posteriors.families import FAMILIES
-from ..posteriors.gaussian import Posterior, VariationalGaussian
+from ..posteriors.gaussian import Coordinates, Posterior, VariationalGaussian
 from ..posteriors.lattice import Lattice
+from ..posteriors.rules import Rule
 from ._default_kernel import assign_pilot_values
 from ._inducing import choose_components
 from ._nodal_lines import NodalLines, crossing_penalty, find_nodal_lines
 from ._padding import Repadding
 from ._pilot import MAX_DIM, Pilot
+from ._resolution import DENSE_BUDGET, default_head
 from ._scaling import Steps, use_log_scale
-from .base import CoxProcess, as_box, require_float64
+from .base import CoxProcess, require_float64
 
 # Python never branches on a tensor here, and converting the code would double the time to trace.
 _no_autograph = tf.autograph.experimental.do_not_convert
@@ -52,69 +55,81 @@ class VBPP(CoxProcess):
     :param grid_shape: use a fixed grid of inducing points of this shape instead.
     :param inducing_variable: use these instead: GPflow inducing variables, or locations [M, D].
         Trainable inducing points are kept inside the domain.
-    :param covariance: the family of the posterior covariance. By default "diagonal" for Fourier
-        features and "full" for inducing points; "kronecker" is a sum of two Kronecker products.
+    :param covariance: the family of the posterior covariance. By default "full" for inducing
+        points, and for Fourier features "diagonal", or "block" where a polygon, sites or the
+        exposure couple the axes. "kronecker" is a sum of two Kronecker products.
     :param num_observations: how many times the window was observed.
+    :param exposure: a known multiplier of the rate, such as a population density: a `Raster`, an
+        array over the domain's bounding box, or a number. The fitted rate is per unit of it.
     :param avoid_nodal_lines: add to the training loss a penalty on events at which f + β < 0.
     :param backend: how f is found at the events. "nufft" is the fast path on a CPU, for Fourier
         features on up to 3 axes; "tensorflow" runs on any device and under XLA.
     """
 
+    _MOST_FEATURES = math.inf  # By default.
+
     def __init__(
         self,
         events: Any,
-        domain: Box,
+        domain: Domain,
         *,
         kernel: Kernel | None = None,
         num_frequencies: int | Sequence[int] | None = None,
         padding: float | Sequence[float] | None = None,
         grid_shape: int | Sequence[int] | None = None,
         inducing_variable: Any = None,
-        covariance: Literal["diagonal", "kronecker", "full"] | None = None,
+        covariance: Literal["diagonal", "block", "kronecker", "full"] | None = None,
         num_observations: int = 1,
+        exposure: Any = None,
         avoid_nodal_lines: bool = True,
         backend: Literal["auto", "nufft", "tensorflow"] = "auto",
     ) -> None:
         require_float64()
-        if as_box(domain, "domain").dim > MAX_DIM:
+        if as_domain(domain, "domain").dim > MAX_DIM:
             raise ValueError(
                 f"`domain` has {domain.dim} axes, and VBPP takes at most {MAX_DIM}. Leave out the "
                 "axes that matter least."
             )
-        events = as_events(events, domain)
+        measure, box = as_measure(domain, exposure), domain.bounds
+        events = measure.as_events(events)
         num_observations = as_count(num_observations, "num_observations")
         as_choice(covariance, [None, *FAMILIES], "covariance")
         as_choice(backend, ["auto", "nufft", "tensorflow"], "backend")
 
-        pilot = Pilot(events, domain, num_observations)
-        self._pads_itself = padding is None and inducing_variable is None
+        pilot = Pilot(events, measure, num_observations)
+        self._pads_itself = all(x is None for x in (padding, grid_shape, inducing_variable))
         self._finest = pilot.finest if num_frequencies is None else np.full(domain.dim, np.inf)
         kernel, self.inducing_variable = choose_components(
-            domain,
+            box,
             pilot,
             kernel,
             inducing_variable,
-            dense=covariance == "full",
+            most_features=DENSE_BUDGET if covariance == "full" else self._MOST_FEATURES,
             grid_shape=grid_shape,
             num_frequencies=num_frequencies,
             padding=padding,
         )
         offset = Parameter(pilot.offset, transform=Steps(pilot.offset_error, log=False))
         super().__init__(kernel, SquareLinkPoissonProcess(offset), num_latent_gps=1)
-        self.events, self.domain, self.num_observations = events, domain, num_observations
+        self.events, self._measure, self.num_observations = events, measure, num_observations
         self.avoid_nodal_lines = avoid_nodal_lines
         self._events = tf.constant(events)
+        self._log_exposure = measure.log_exposure(events)
         self._backend = backend
 
         if covariance is None:
-            is_harmonic = Factor(self.inducing_variable, kernel, domain).is_harmonic
-            covariance = "diagonal" if is_harmonic else "full"
+            is_harmonic = Factor(self.inducing_variable, kernel, box).is_harmonic
+            covariance = "block" if is_harmonic else "full"
         self._dense = covariance == "full"
         factors = self._factors()
+        shape = [factor.size for factor in factors]
+        self._check_size(factors, covariance)
+        rule = Rule(factors, measure, held=True)
+        head = default_head(shape, rule.members, pilot) if covariance == "block" else None
+        self._coordinates = Coordinates(factors, rule, num_observations, head)
         use_nufft = self._uses_nufft(len(events))
-        self._check_size(factors, covariance, use_nufft)
-        use_log_scale(kernel, domain, pilot)
-        self.q = VariationalGaussian(factors, FAMILIES[covariance])
+        use_log_scale(kernel, box, pilot)
+        self.q = VariationalGaussian(shape, FAMILIES[covariance])
         self._nufft = marginals.ByNufft(factors, events) if use_nufft else None
 
         # The coordinates come from the pilot's kernel, so that a poor start cannot spoil them.
@@ -127,11 +142,15 @@ class VBPP(CoxProcess):
                 variable.assign(value)
 
     def _factors(self) -> list[Factor]:
-        return factorise(self.inducing_variable, self.kernel, self.domain, dense=self._dense)
+        box = self._measure.bounds
+        return factorise(self.inducing_variable, self.kernel, box, dense=self._dense)
 
-    def _posterior(self) -> Posterior:
+    def _posterior(self, *, with_q: bool = True) -> Posterior:
         offset = tf.convert_to_tensor(self.likelihood.offset)
-        return Posterior(self._factors(), self.q, offset, self.domain, self.num_observations)
+        return Posterior(self._factors(), self._coordinates, offset, self.q if with_q else None)
+
+    def _lattice(self) -> Lattice:
+        return Lattice(self._factors(), self._measure.bounds)
 
     def _uses_nufft(self, num_points: int) -> bool:
         factors = self._factors()
@@ -141,16 +160,17 @@ class VBPP(CoxProcess):
                 'kernel, and a covariance other than "full". Use "auto".'
             )
         if self._backend == "auto":
-            return marginals.ByNufft.pays(factors, num_points)
+            return marginals.ByNufft.pays(factors, num_points, self._coordinates.head)
         return self._backend == "nufft" and num_points > 0
 
-    def _check_size(self, factors: Sequence[Factor], covariance: str, use_nufft: bool) -> None:
+    def _check_size(self, factors: Sequence[Factor], covariance: str) -> None:
         shape = [factor.size for factor in factors]
         size = math.prod(shape)
         # L-BFGS and its copies hold about 40 numbers for each parameter; the rest is one gradient.
         needed = 40.0 * (size + FAMILIES[covariance].num_parameters(shape)) + 30.0 * size
         needed += 30.0 * sum(n**2 for n in shape) + 40.0 * len(self.events)
-        needed += 8.0 * marginals.ByNufft.grid_size(factors) if use_nufft else 0.0
+        if self._backend != "tensorflow" and marginals.ByNufft.applies(factors):
+            needed += 8.0 * marginals.ByNufft.grid_size(factors)
         require_memory(
             needed,
             f'A model with {size:,} inducing variables and the "{covariance}" covariance',
@@ -159,12 +179,11 @@ class VBPP(CoxProcess):
         )
 
     def _start_from_pilot(self) -> None:
-        assign_pilot_values(self.kernel, self.domain, self._pilot)
+        assign_pilot_values(self.kernel, self._measure.bounds, self._pilot)
         if self.likelihood.offset.trainable:
             self.likelihood.offset.assign(self._pilot.offset)
-        if self._pads_itself:
-            self._repadding().apply()
-        self._restart(lambda lattice: self._pilot.root_rate(lattice.axes))
+        repadding = self._repadding() if self._pads_itself else None
+        self._restart(self._pilot.root_rate(self._lattice().axes), repadding)
 
     def _second_start(self) -> bool:
         # From a far-off lengthscale the ELBO is raised soonest by giving up on f altogether.
@@ -175,31 +194,32 @@ class VBPP(CoxProcess):
         return False
 
     def _prior_variance(self) -> float:
-        return float(mean_prior_variance(self.kernel, self.domain))
+        return float(mean_prior_variance(self.kernel, self._measure.bounds))
 
     def _repadding(self) -> Repadding:
-        return Repadding(self.inducing_variable, self.kernel, self.domain, self._finest)
+        return Repadding(self.inducing_variable, self.kernel, self._measure.bounds, self._finest)
 
-    def _restart(self, root_rate: Callable[[Lattice], Any]) -> None:
-        self._posterior().renew_rotation()
-        posterior = self._posterior()
+    def _restart(self, root_rate: Array, repadding: Repadding | None) -> None:
+        """Start the posterior afresh, near these values on the lattice."""
+        if repadding is not None:
+            repadding.apply()
+            self._coordinates.rule.refresh(self._factors())
+        self._posterior().renew_bases(self.q)
+        posterior = self._posterior(with_q=False)
         self.q.covariance.reset(posterior.precision)
-        lattice = Lattice(posterior)
-        lattice.project(posterior, root_rate(lattice))
+        posterior.centre(self.q, self._lattice().project(posterior, root_rate))
 
     def renew(self) -> None:
-        """Renew the posterior's rotation, and the default padding if that is worth the restart."""
+        """Renew the posterior's basis, and the default padding if that is worth the restart."""
         posterior = self._posterior()
         if self._pads_itself:
-            repadding = self._repadding()
+            repadding, information = self._repadding(), self._coordinates.information
             # Variance that the features miss costs the ELBO once in the integral, once at events.
-            gain = repadding.recovered * self._prior_variance() * posterior.information / 2
+            gain = repadding.recovered * self._prior_variance() * information / 2
             if gain > max(0.2, 1e-4 * len(self.events)):
-                values = Lattice(posterior).root_rate(posterior)
-                repadding.apply()
-                self._restart(lambda _: values)
+                self._restart(self._lattice().root_rate(posterior), repadding)
                 return
-        posterior.renew_rotation()
+        posterior.renew_bases(self.q)
 
     def _at_events(self, posterior: Posterior, batch: Any = None) -> MeanAndVariance:
         if batch is not None:
@@ -211,7 +231,7 @@ class VBPP(CoxProcess):
     def _as_batch(self, batch: Any) -> tf.Tensor:
         points = self._as_locations(batch, "batch")
         if tf.executing_eagerly() or not tf.is_tensor(points):
-            as_events(points, self.domain, "batch")
+            self._measure.as_events(points, "batch")
         if points.shape[0] == 0 and len(self.events):
             raise ValueError("`batch` is empty. Give at least one event, or leave it out for all.")
         return tf.convert_to_tensor(points)
@@ -226,7 +246,7 @@ class VBPP(CoxProcess):
         if batch is not None:
             event_term *= len(self.events) / tf.maximum(tf.cast(tf.size(mean), tf.float64), 1.0)
         area_term = self.num_observations * posterior.integrated_rate()
-        return event_term - area_term - posterior.prior_kl()
+        return event_term + self._log_exposure - area_term - posterior.prior_kl()
 
     @_no_autograph
     def elbo(self, batch: Any = None) -> tf.Tensor:
@@ -270,12 +290,16 @@ class VBPP(CoxProcess):
             )
             mean, covariance = marginals.joint(posterior, tf.convert_to_tensor(X))
             return mean[:, None], covariance[None]
-        # The fast path has no gradient in X, so it is kept to arrays, which cannot ask for one.
-        if not tf.is_tensor(X) and self._uses_nufft(len(X) // 4):
-            mean, variance = marginals.at_many_points(posterior, X)
+        # The fast paths have no gradient in X, so they are kept to arrays, which cannot ask for one.
+        if tf.is_tensor(X):
+            mean, variance = marginals.by_contraction(posterior, X)
         else:
-            mean, variance = marginals.by_contraction(posterior, tf.convert_to_tensor(X))
+            mean, variance = self._marginals_at(X)(posterior)
         return mean[:, None], variance[:, None]
+
+    def _marginals_at(self, X: Array) -> marginals.Marginals:
+        use_nufft = self._uses_nufft(len(X) // 4)
+        return marginals.prepare(self._factors(), X, self._measure.bounds, use_nufft=use_nufft)
 
     def predict_intensity(self, X: Any) -> tf.Tensor:
         return self.likelihood.expected_rate(*self.predict_f(X))
@@ -284,13 +308,32 @@ class VBPP(CoxProcess):
         levels = as_probabilities(q, "q")
         return self.likelihood.rate_quantiles(*self.predict_f(X), levels)
 
-    def expected_count(self, region: Box | None = None) -> tf.Tensor:
-        if region is not None and as_box(region, "region").dim != self.domain.dim:
-            raise ValueError(
-                f"`region` has {region.dim} axes and the domain has {self.domain.dim}. Give its "
-                "bounds on every axis."
-            )
-        return self._posterior().integrated_rate(region)[None]
+    def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
+        return self.likelihood.rate_exceedance(*self.predict_f(X), threshold)
+
+    def _rule(self, measure: Measure) -> Rule | None:
+        return None if measure is self._measure else Rule(self._factors(), measure)
+
+    def _integral(self, measure: Measure) -> tf.Tensor:
+        return self._posterior().integrated_rate(self._rule(measure))[None]
+
+    def _draws(
+        self, sets: Sequence[Array], count: int, rng: np.random.Generator
+    ) -> Iterator[list[tf.Tensor]]:
+        for batch in draws.draw(self._posterior(), sets, count, rng):
+            yield [self.likelihood.rate(values[..., None]) for values in batch]
+
+    def _resolution(self) -> Array:
+        return self._lattice().shape
+
+    def _bound_terms(
+        self, events: Array, measure: Measure, *, collapsed: bool
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        posterior = self._posterior()
+        if collapsed:
+            posterior.given(posterior.mean)
+        log_rates = self.likelihood.expected_log_rate(*self._marginals_at(events)(posterior))
+        return tf.reduce_sum(log_rates), posterior.integrated_rate(self._rule(measure))
 
     def nodal_lines(self) -> NodalLines:
         """Where f + β changes sign, and whether that matters."""
@@ -298,9 +341,10 @@ class VBPP(CoxProcess):
 
     def _nodal_lines(self, posterior: Posterior) -> NodalLines:
         mean, variance = self._at_events(posterior)
-        on_lattice = Lattice(posterior).root_rate(posterior)
-        root = (mean + posterior.offset).numpy()
-        return find_nodal_lines(self.events, root, variance.numpy(), on_lattice)
+        lattice, root = self._lattice(), (mean + posterior.offset).numpy()
+        volumes = Measure(self.domain).linear_binning(lattice.shape.tolist())
+        in_cells = lattice.root_rate(posterior)
+        return find_nodal_lines(self.events, root, variance.numpy(), in_cells, volumes)
 
     def diagnose(self) -> list[str]:
         flaws, posterior = [], self._posterior()

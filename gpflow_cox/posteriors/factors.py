@@ -67,6 +67,10 @@ class Factor:
         """The kernel at `X`: [N, N], or its diagonal [N]."""
         return self.kernel(X - self._origin, full_cov=full_cov)
 
+    def between(self, X: tf.Tensor, X2: tf.Tensor) -> tf.Tensor:
+        """The kernel between two sets of points, [N, N2]."""
+        return self.kernel(X - self._origin, X2 - self._origin)
+
     def means(self, region: Box) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """Ψ, Φ and ∫ k(x, x) dx, each divided by the region's volume."""
         if self.points is not None:

@@ -9,7 +9,7 @@ import abc
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -18,28 +18,42 @@ from gpflow.utilities import triangular
 
 from .._checks import Array
 from ..linalg.kronecker import kron_matvec, outer
+from .precision import Head, Precision
 
-# The expected precision of the weights, which is diagonal, as a tensor [M_1, ..., M_D].
-Precision: TypeAlias = tf.Tensor
+
+class Blocks(NamedTuple):
+    """The covariance within a head, as `matrices` = rootsᵀ roots, both [B, K, K]."""
+
+    head: Head
+    roots: tf.Tensor
+    matrices: tf.Tensor
 
 
 class Covariance(NamedTuple):
-    """S = (⊗ roots) diag(scales) (⊗ roots)ᵀ, which is the form that every family takes."""
+    """S = (⊗ roots) diag(scales) (⊗ roots)ᵀ + blocks, which is the form that every family takes."""
 
     roots: Sequence[tf.Tensor]  # each [M_d, M_d]; empty for identities
     scales: tf.Tensor  # [M_1, ..., M_D]
     log_det: tf.Tensor
+    blocks: Blocks | None = None
 
-    def trace(self, matrices: Sequence[tf.Tensor] | None = None) -> tf.Tensor:
-        """tr(S ⊗ matrices), or tr(S)."""
+    def trace(self) -> tf.Tensor:
+        """tr(S)."""
         if self.roots:
-            images = self.roots if matrices is None else map(tf.matmul, matrices, self.roots)
-            diagonals = [tf.reduce_sum(a * b, 0) for a, b in zip(self.roots, images, strict=True)]
-        elif matrices is None:
-            return tf.reduce_sum(self.scales)
-        else:
-            diagonals = [tf.linalg.diag_part(matrix) for matrix in matrices]
-        return tf.reduce_sum(self.scales * outer(diagonals))
+            norms = [tf.reduce_sum(tf.square(root), 0) for root in self.roots]
+            return tf.reduce_sum(self.scales * outer(norms))
+        own = 0.0 if self.blocks is None else tf.reduce_sum(tf.square(self.blocks.roots))
+        return tf.reduce_sum(self.scales) + own
+
+    def scale(self, noise: tf.Tensor) -> tf.Tensor:
+        """Draws with covariance S, from standard normal ones [count, M_1, ..., M_D]."""
+        scaled = tf.sqrt(self.scales) * noise
+        if self.roots:
+            return kron_matvec(self.roots, tf.experimental.numpy.moveaxis(scaled, 0, -1))
+        if self.blocks is None:
+            return scaled
+        head, roots, _ = self.blocks
+        return head.apply(lambda own: tf.matmul(roots, own, transpose_a=True), noise, scaled)
 
 
 class CovarianceFamily(Module, abc.ABC):
@@ -67,7 +81,7 @@ class CovarianceFamily(Module, abc.ABC):
 
 
 class Diagonal(CovarianceFamily):
-    """S = diag(exp(r) / precision)."""
+    """S = L⁻ᵀ diag(exp(r)) L⁻¹ for the precision L Lᵀ, which is diagonal but for its head."""
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__(shape)
@@ -79,8 +93,13 @@ class Diagonal(CovarianceFamily):
 
     def __call__(self, precision: Precision) -> Covariance:
         log_ratio = tf.convert_to_tensor(self.log_ratio)
-        log_det = tf.reduce_sum(log_ratio - tf.math.log(precision))
-        return Covariance((), tf.exp(log_ratio) / precision, log_det)
+        log_det = tf.reduce_sum(log_ratio) - precision.log_det()
+        scales, head = tf.exp(log_ratio) / precision.diagonal, precision.head
+        if head is None:
+            return Covariance((), scales, log_det)
+        roots = tf.exp(head.take(log_ratio) / 2) * precision.inverse_root
+        blocks = Blocks(head, roots, tf.matmul(roots, roots, transpose_a=True))
+        return Covariance((), scales * head.outside, log_det, blocks)
 
     def turn(self, turns: Sequence[tf.Tensor], old: Covariance, precision: Precision) -> None:
         self.log_ratio.assign(kron_matvec([tf.square(turn) for turn in turns], self.log_ratio))
@@ -102,12 +121,12 @@ class Full(CovarianceFamily):
         return math.prod(shape) * (math.prod(shape) + 1) // 2
 
     def __call__(self, precision: Precision) -> Covariance:
-        root = tf.math.rsqrt(precision)[:, None] * self.root
+        root = tf.math.rsqrt(precision.diagonal)[:, None] * self.root
         log_det = tf.reduce_sum(tf.math.log(tf.square(tf.linalg.diag_part(root))))
-        return Covariance([root], tf.ones_like(precision), log_det)
+        return Covariance([root], tf.ones_like(precision.diagonal), log_det)
 
     def turn(self, turns: Sequence[tf.Tensor], old: Covariance, precision: Precision) -> None:
-        root = tf.sqrt(precision)[:, None] * tf.matmul(turns[0], old.roots[0])
+        root = tf.sqrt(precision.diagonal)[:, None] * tf.matmul(turns[0], old.roots[0])
         self.root.assign(tf.transpose(tf.linalg.qr(tf.transpose(root)).r))
 
     def reset(self, precision: Precision) -> None:
@@ -161,7 +180,8 @@ class KroneckerSum(CovarianceFamily):
     def _hold(self, roots: Sequence[Any], log_ratios: Sequence[Any], precision: Precision) -> None:
         """Centre the free parameters on these values, with steps from the ELBO's curvature."""
         second = outer([tf.exp(log_ratio) for log_ratio in log_ratios]).numpy()
-        weights = kron_matvec([tf.square(tf.transpose(root)) for root in roots], precision).numpy()
+        squares = [tf.square(tf.transpose(root)) for root in roots]
+        weights = kron_matvec(squares, precision.diagonal).numpy()
         for axis, (root, log_ratio) in enumerate(zip(roots, log_ratios, strict=True)):
             ratio = _unfold(second, axis)
             self.held_roots[axis].assign(root)
@@ -176,7 +196,8 @@ class KroneckerSum(CovarianceFamily):
 
     def reset(self, precision: Precision) -> None:
         """Start from the two diagonal terms whose sum is nearest in KL to what is expected."""
-        shape = precision.shape
+        expected = precision.diagonal.numpy()
+        shape = expected.shape
         # A weight is uncertain if the data say little on any one axis. So the terms start by
         # covering alternate axes; with like slopes they settle in a far worse optimum.
         first = [np.ones(size) for size in shape]
@@ -185,13 +206,14 @@ class KroneckerSum(CovarianceFamily):
             terms = [_unfold(outer(vectors).numpy(), axis) for vectors in (first, second)]
             for vectors, term in zip((first, second), terms, strict=True):
                 shares = np.sum(term / sum(terms), axis=1)
-                vectors[axis] *= shares / np.sum(term * _unfold(precision.numpy(), axis), axis=1)
+                vectors[axis] *= shares / np.sum(term * _unfold(expected, axis), axis=1)
         log_ratios = [np.log(b / a) for a, b in zip(first, second, strict=True)]
         self._hold([np.diag(np.sqrt(a)) for a in first], log_ratios, precision)
 
 
 FAMILIES: dict[str, type[CovarianceFamily]] = {
     "diagonal": Diagonal,
+    "block": Diagonal,
     "kronecker": KroneckerSum,
     "full": Full,
 }

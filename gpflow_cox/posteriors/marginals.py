@@ -1,70 +1,110 @@
-"""The mean and variance of q(f) at points: by contraction in TensorFlow, or by non-uniform FFT."""
+"""
+The mean and variance of q(f) at points: by contraction in TensorFlow, on a lattice, or by
+non-uniform FFT.
+"""
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
 from .._checks import Array
+from ..domains import Box
 from ..inducing_variables import FourierFeatures, PeriodicFeatures
 from ..linalg import nufft
 from ..linalg.chunks import map_rows
-from ..linalg.kronecker import Tucker, contract_rows, contraction_width, weighted_gram
+from ..linalg.kronecker import Tucker, contract_rows, contraction_width, row_kron, weighted_gram
+from ..linalg.points import Points
 from .factors import Factor
 from .gaussian import Posterior
+from .precision import Head
+
+Marginals: TypeAlias = Callable[[Posterior], MeanAndVariance]
 
 
-def _variance_core(scales: tf.Tensor) -> tf.Tensor:
+def _cores(posterior: Posterior) -> list[tf.Tensor]:
     """
-    The variance is bᵀSb − bᵀb + k(x, x). The last two terms are products over the factors, so each
-    adds one entry to the core and one column to each factor.
+    Those of the mean and of the terms of the variance, bᵀSb − bᵀb + k(x, x).
+
+    The last two are products over the factors, so each adds one entry to the first term's core and
+    one column to each factor. A head's blocks make a second term.
     """
-    rank = len(scales.shape)
+    _, scales, _, blocks = posterior.covariance
     ends = [[size + extra for size in scales.shape] for extra in (0, 1)]
-    return tf.tensor_scatter_nd_update(tf.pad(scales, [[0, 2]] * rank), ends, [-1.0, 1.0])
+    padded = tf.pad(scales, [[0, 2]] * len(scales.shape))
+    cores = [posterior.mean, tf.tensor_scatter_nd_update(padded, ends, [-1.0, 1.0])]
+    return cores if blocks is None else [*cores, blocks.head.to_core(blocks.matrices)]
 
 
-def _variance_columns(
-    columns: Sequence[tf.Tensor], roots: Sequence[tf.Tensor], priors: Sequence[tf.Tensor]
-) -> list[tf.Tensor]:
-    result = []
+def _functions(
+    posterior: Posterior,
+    cores: Sequence[tf.Tensor],
+    columns: Sequence[tf.Tensor],
+    roots: Sequence[tf.Tensor],
+    priors: Sequence[tf.Tensor],
+) -> list[Tucker]:
+    """The mean, then the terms of the variance."""
+    first = []
     for i, (column, prior) in enumerate(zip(columns, priors, strict=True)):
         squares = tf.square(column)
         captured = tf.reduce_sum(squares, axis=1, keepdims=True)
         if roots:
             squares = tf.square(tf.matmul(column, roots[i]))
-        result.append(tf.concat([squares, captured, tf.expand_dims(prior, 1)], axis=1))
-    return result
+        first.append(tf.concat([squares, captured, tf.expand_dims(prior, 1)], axis=1))
+    matrices = [columns, first]
+    if (blocks := posterior.covariance.blocks) is not None:
+        matrices.append([blocks.head.pairs(i, column) for i, column in enumerate(columns)])
+    return list(map(Tucker, cores, matrices))
+
+
+def _arguments(posterior: Posterior) -> Any:
+    return posterior.transforms, posterior.covariance.roots, _cores(posterior)
+
+
+def _moments(posterior: Posterior, arguments: Any, rows: Sequence[tf.Tensor], contract: Any) -> Any:
+    transforms, roots, cores = arguments
+    columns = posterior.columns(rows, transforms)
+    priors = [f.prior(x, full_cov=False) for f, x in zip(posterior.factors, rows, strict=True)]
+    mean, *terms = map(contract, _functions(posterior, cores, columns, roots, priors))
+    return mean, tf.nn.relu(tf.add_n(terms))
 
 
 def by_contraction(posterior: Posterior, X: tf.Tensor) -> MeanAndVariance:
     """The mean and variance [N] at any points, in bounded memory, on any device."""
 
     def moments(rows: tf.Tensor, arguments: Any) -> tf.Tensor:
-        transforms, roots, mean, core = arguments
-        columns = posterior.columns(rows, transforms)
-        priors = [factor.prior(rows, full_cov=False) for factor in posterior.factors]
-        variance = Tucker(core, _variance_columns(columns, roots, priors))
-        return tf.stack([contract_rows(Tucker(mean, columns)), contract_rows(variance)], axis=1)
+        each = [rows] * len(posterior.factors)
+        return tf.stack(_moments(posterior, arguments, each, contract_rows), axis=1)
 
-    roots, scales, _ = posterior.covariance
-    arguments = (posterior.transforms, roots, posterior.mean, _variance_core(scales))
-    values = map_rows(moments, X, arguments, contraction_width(scales.shape))
-    mean, variance = tf.unstack(values, 2, axis=1)
-    return mean, tf.nn.relu(variance)
+    arguments = _arguments(posterior)
+    width = sum(contraction_width(core.shape) for core in arguments[-1][1:])
+    mean, variance = tf.unstack(map_rows(moments, X, arguments, width), 2, axis=1)
+    return mean, variance
+
+
+def residual_covariance(posterior: Posterior, X: tf.Tensor) -> tf.Tensor:
+    """The covariance [N, N] of f given the weights."""
+    columns = posterior.columns([X] * len(posterior.factors), posterior.transforms)
+    prior = math.prod(factor.prior(X, full_cov=True) for factor in posterior.factors)
+    return prior - math.prod(tf.matmul(column, column, transpose_b=True) for column in columns)
 
 
 def joint(posterior: Posterior, X: tf.Tensor) -> MeanAndVariance:
     """The mean [N] and covariance [N, N]."""
-    columns = posterior.columns(X, posterior.transforms)
-    roots, scales, _ = posterior.covariance
-    prior = math.prod(factor.prior(X, full_cov=True) for factor in posterior.factors)
-    captured = math.prod(tf.matmul(column, column, transpose_b=True) for column in columns)
+    columns = posterior.columns([X] * len(posterior.factors), posterior.transforms)
+    roots, scales, _, blocks = posterior.covariance
     spread = weighted_gram(Tucker(scales, list(map(tf.matmul, columns, roots)) or columns))
-    return contract_rows(Tucker(posterior.mean, columns)), prior - captured + spread
+    if blocks is not None:
+        sizes, coupled = blocks.head.sizes, blocks.head.coupled
+        own = row_kron([column[:, -size:] for column, size in zip(columns, sizes, strict=True)])
+        rows = Head(sizes, sizes, coupled).take(own)
+        spread += tf.tensordot(rows, blocks.matrices @ rows, [[0, 1], [0, 1]])
+    mean = contract_rows(Tucker(posterior.mean, columns))
+    return mean, residual_covariance(posterior, X) + spread
 
 
 class ByNufft:
@@ -99,13 +139,14 @@ class ByNufft:
         return nufft.grid_size(cls._num_nodes(factors))
 
     @classmethod
-    def pays(cls, factors: Sequence[Factor], num_points: int) -> bool:
+    def pays(cls, factors: Sequence[Factor], num_points: int, head: Head | None) -> bool:
         """Whether it applies and is likely to be quicker than the contraction."""
         if not cls.applies(factors) or tf.config.get_visible_devices("GPU"):
             return False
         sizes = [factor.size for factor in factors]
+        core = math.prod(sizes) + (math.prod(head.core_shape) if head else 0)
         # In multiply-adds of a matrix product; a sine or a visit to a cell costs about 300.
-        contraction = num_points * (math.prod(sizes) + sum(n * (n + 300) for n in sizes))
+        contraction = num_points * (core + sum(n * (n + 300) for n in sizes))
         return contraction > cls.grid_size(factors) * (max(sizes) + 300)
 
     def __call__(self, posterior: Posterior) -> MeanAndVariance:
@@ -114,21 +155,39 @@ class ByNufft:
             tf.fill([len(nodes)], tf.convert_to_tensor(factor.kernel.variance))
             for factor, nodes in zip(posterior.factors, self._at_nodes, strict=True)
         ]
-        roots, scales, _ = posterior.covariance
-        mean, variance = self._transform(
-            tf.stack([factor.inducing_variable._period for factor in posterior.factors], axis=1),
-            Tucker(posterior.mean, columns),
-            Tucker(_variance_core(scales), _variance_columns(columns, roots, priors)),
-        )
+        roots = posterior.covariance.roots
+        first, *terms = _functions(posterior, _cores(posterior), columns, roots, priors)
+        periods = [factor.inducing_variable._period for factor in posterior.factors]
+        mean, variance = self._transform(tf.stack(periods, axis=1), first, terms)
         return mean, tf.nn.relu(variance)
 
 
-def at_many_points(posterior: Posterior, points: Array) -> MeanAndVariance:
-    """By non-uniform FFT at the points that are in the domain, and by contraction at the rest."""
-    inside = posterior.domain.contains(points)
-    parts = [by_contraction(posterior, tf.constant(points[~inside]))]
-    if inside.any():
-        parts.append(ByNufft(posterior.factors, points[inside], precise=True)(posterior))
+def as_points_of(factors: Sequence[Factor], X: Array) -> Points:
+    """`X`, grouped by the factors' axes."""
+    return Points(X, [factor.axes for factor in factors], [factor.size for factor in factors])
+
+
+def prepare(factors: Sequence[Factor], X: Array, box: Box, *, use_nufft: bool) -> Marginals:
+    """
+    The quickest way to the mean and variance at `X`, with no gradient in it.
+
+    :param box: where the non-uniform FFT is valid.
+    """
+    if (points := as_points_of(factors, X)).on_lattice:
+        return lambda posterior: points.map(
+            functools.partial(_moments, posterior, _arguments(posterior))
+        )
+    inside = box.contains(X) & use_nufft
+    if not inside.any():
+        return functools.partial(by_contraction, X=tf.constant(X))
+    transform = ByNufft(factors, X[inside], precise=True)
+    if inside.all():
+        return transform
     order = np.argsort(np.argsort(inside, kind="stable"))
-    mean, variance = (tf.gather(tf.concat(moment, 0), order) for moment in zip(*parts, strict=True))
-    return mean, variance
+
+    def both(posterior: Posterior) -> MeanAndVariance:
+        parts = by_contraction(posterior, tf.constant(X[~inside])), transform(posterior)
+        mean, variance = (tf.gather(tf.concat(pair, 0), order) for pair in zip(*parts, strict=True))
+        return mean, variance
+
+    return both

@@ -38,7 +38,8 @@ def test_equals_its_tensorflow_twin(degrees, precise, tolerance):
         columns = [waves((x - start) / length, d) for x, d in zip(points.T, degrees, strict=True)]
 
         def fast(transform=transform, periods=periods):
-            return tf.stack(transform(periods, *(Tucker(core, nodes) for core in cores)))
+            first, second = (Tucker(core, nodes) for core in cores)
+            return tf.stack(transform(periods, first, [second]))
 
         def plain(columns=columns):
             return tf.stack([contract_rows(Tucker(core, columns)) for core in cores])

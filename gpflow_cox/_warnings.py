@@ -1,0 +1,9 @@
+"""The package's warnings."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An optimiser, a sampler or a Monte Carlo estimate stopped before it converged."""
+
+
+class ModelWarning(UserWarning):
+    """The fitted model has a flaw that its user should know of."""

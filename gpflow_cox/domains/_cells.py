@@ -1,0 +1,99 @@
+"""A measure cut into the cells of a grid."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Array
+from .._memory import require_memory
+from ._bases import Panels
+from ._grids import cell_edges, cell_index
+from ._measure import Measure
+from .sites import Sites
+
+
+def fitting_shape(measure: Measure, wanted: Array, most: float) -> list[int]:
+    """The numbers of cells `wanted` on each axis, cut in proportion to about `most` in all."""
+    free = ~np.isin(range(len(wanted)), measure.site_axes())
+    sites = [part.volume for _, part in measure.domain._parts() if isinstance(part, Sites)]
+    excess = max(np.prod(wanted[free]) * np.prod(sites) / most, 1.0)
+    return np.ceil(wanted / excess ** (1 / max(free.sum(), 1))).astype(int).tolist()
+
+
+class Cells:
+    """
+    Equal cells over the bounds of a measure, of which those with mass are kept. Each site is a
+    cell of its own, whatever `shape` says for its axes.
+
+    :ivar edges: on each axis, or None on those of sites.
+    :ivar kept: which cells of the whole grid are kept, with an array axis for each of the domain's.
+    :ivar masses: of the kept cells, [C].
+    """
+
+    def __init__(self, measure: Measure, shape: Sequence[int]) -> None:
+        self.measure, sites = measure, measure.site_axes()
+        edges = cell_edges(measure.bounds, shape)
+        self.edges = [None if axis in sites else x for axis, x in enumerate(edges)]
+        masses = measure.weights([None if x is None else Panels(x) for x in self.edges])
+        self.kept = masses > 1e-12 * masses.max()
+        self.masses = masses[self.kept]
+
+    def _at(self, share: float) -> Array:
+        along = [None if x is None else x[:-1] + share * np.diff(x) for x in self.edges]
+        arrays = self.measure.coordinates(along)
+        return np.stack([np.broadcast_to(x, self.kept.shape)[self.kept] for x in arrays], axis=1)
+
+    @functools.cached_property
+    def centres(self) -> Array:
+        """[C, D]. That of a partly covered cell may lie outside the domain."""
+        return self._at(0.5)
+
+    def count(self, events: Array) -> Array:
+        """How many of the events [N, D] each cell holds, [C]."""
+        indices = []
+        for axes, part in self.measure.domain._parts():
+            if isinstance(part, Sites):
+                indices += [part._index(events[:, axes]), *[0] * (part.dim - 1)]
+            else:
+                indices += map(cell_index, self.edges[axes], events[:, axes].T)  # type: ignore[arg-type]
+        cell = np.ravel_multi_index(np.broadcast_arrays(*indices), self.kept.shape)
+        number = np.cumsum(self.kept)[cell] - 1
+        # An event on the boundary can fall into a cell that only touches the domain.
+        for stray in np.flatnonzero(~self.kept.flat[cell]):
+            distances = (
+                (self.centres - events[stray]) / self.measure.bounds.extent * self.kept.shape
+            )
+            number[stray] = np.argmin(np.sum(distances**2, axis=1))
+        return np.bincount(number, minlength=len(self.masses))
+
+    def _most_exposure(self) -> Array:
+        """A bound on the exposure in each cell, [C]."""
+        values, indices = self.measure.values, []
+        for axis, (edges, own) in enumerate(zip(self.edges, self.measure.edges, strict=True)):
+            if edges is None or len(own) == 2:
+                indices.append(cell_index(own, self.centres[:, axis]))
+                continue
+            first, last = cell_index(own, edges[:-1]), cell_index(own, edges[1:], "left")
+            between = np.maximum.reduceat(values, first, axis)
+            values = np.maximum(between, values.take(last, axis))
+            indices.append(cell_index(edges, self.centres[:, axis]))
+        return values[tuple(indices)]
+
+    def scatter(self, rates: Array | float, rng: np.random.Generator) -> Array:
+        """The events [N, D] of a Poisson process with a rate for each cell, times the exposure."""
+        measure, lower, upper = self.measure, self._at(0.0), self._at(1.0)
+        volume = np.prod([x[1] - x[0] for x in self.edges if x is not None])
+        most = self._most_exposure()
+        means = rates * most * volume
+        require_memory(
+            (6.0 * measure.domain.dim + 4) * means.sum(),
+            f"Simulating {means.sum():.3g} candidate events",
+            "Check the units of the rate, or use a smaller region.",
+        )
+        cell = np.repeat(np.arange(len(means)), rng.poisson(means))
+        points = rng.uniform(lower[cell], upper[cell])
+        keep = measure.domain.contains(points)
+        if measure.values.size > 1:
+            keep &= rng.uniform(0, most[cell]) < measure.exposure_at(points)
+        return points[keep]

@@ -1,0 +1,245 @@
+"""A domain weighted by exposure: what the rate is integrated against."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, as_count, as_floats, as_number
+from ._bases import Basis, Panels
+from ._grids import cell_centres, cell_index
+from ._moments import moments
+from ._regions import clip_region
+from .base import Domain, as_events
+from .box import Box
+from .raster import Raster
+from .sites import Sites
+
+_ROUNDING = 1e-9  # Of an axis's length, or of a cell's volume.
+
+
+def as_exposure(value: Any, domain: Domain) -> Raster | None:
+    """A raster, from one or from a number or an array that spans the domain's bounding box."""
+    if value is None:
+        return None
+    if not isinstance(value, Raster):
+        if callable(value):
+            raise TypeError(
+                "`exposure` must be a gpflow_cox.Raster, an array or a number, not a function. "
+                "Evaluate it on a grid and pass Raster(values, domain.bounds)."
+            )
+        values = as_floats(value, "exposure", booleans=True)
+        if values.ndim not in (0, domain.dim) or values.size == 0:
+            raise ValueError(
+                f"`exposure` has shape {list(values.shape)} and the domain has {domain.dim} axes. "
+                "Give the array an axis for each, of length 1 where it is constant, or pass a "
+                "gpflow_cox.Raster."
+            )
+        value = Raster(values.reshape(values.shape or [1] * domain.dim), domain.bounds)
+    if max(value.axes) >= domain.dim:
+        raise ValueError(
+            f"`exposure` lies along axes {list(value.axes)}, but the domain has only {domain.dim}. "
+            "Number the raster's `axes` from 0."
+        )
+    return value
+
+
+class Measure:
+    """
+    exposure(x) dx on a domain.
+
+    :param name: what the user calls the domain, for errors.
+    :ivar edges: of the exposure's cells, on every axis of the domain.
+    :ivar values: the exposure in each cell, and zero in those that the domain does not reach.
+    """
+
+    def __init__(
+        self, domain: Domain, exposure: Raster | None = None, name: str = "domain"
+    ) -> None:
+        self.domain, self.exposure, self.bounds = domain, exposure, domain.bounds
+        self.edges = list(np.c_[self.bounds.lower, self.bounds.upper])
+        self.values = np.ones([1] * domain.dim)
+        if exposure is not None:
+            self._take(exposure, name)
+
+    def _take(self, exposure: Raster, name: str) -> None:
+        values = exposure.values.transpose(np.argsort(exposure.axes))
+        values = np.expand_dims(values, tuple(set(range(self.domain.dim)) - set(exposure.axes)))
+        edges = list(self.edges)
+        for axis, own in zip(exposure.axes, exposure.edges, strict=True):
+            low, high = self._reach(axis)
+            slack = _ROUNDING * (own[-1] - own[0])
+            if own[0] > low + slack or own[-1] < high - slack:
+                raise ValueError(
+                    f"`exposure` runs from {own[0]} to {own[-1]} on axis {axis}, which does not "
+                    f"cover the `{name}`, from {low} to {high}. Extend the raster, or check its "
+                    "`axes` and units."
+                )
+            edges[axis] = np.r_[min(own[0], low), own[1:-1], max(own[-1], high)]
+
+        reached = Measure(self.domain).reaches(edges)
+        bad = np.argwhere(reached & ~(np.isfinite(values) & (values >= 0)))
+        if len(bad):
+            cell = [edges[axis][[i, i + 1]].tolist() for axis, i in enumerate(bad[0])]
+            raise ValueError(
+                f"`exposure` must be finite and at least 0 all over the `{name}`, but is not in "
+                f"{len(bad)} cells: it is {values[tuple(bad[0])]} in the cell {cell}. Fill them "
+                "in, with 0 where nothing could be observed."
+            )
+        self.edges, self.values = edges, np.where(reached, values, 0.0)
+
+    def _reach(self, axis: int) -> tuple[float, float]:
+        """The domain's ends on an axis. The bounds of sites that agree there are wider."""
+        for axes, part in self.domain._parts():
+            if isinstance(part, Sites) and axes.start <= axis < axes.stop:
+                x = part.locations[:, axis - axes.start]
+                return x.min(), x.max()
+        return self.bounds.lower[axis], self.bounds.upper[axis]
+
+    def over(self, region: Any) -> "Measure | None":
+        """The same exposure on a user's `region`, or None if nothing can be observed there."""
+        if region is None or region is self.domain:
+            return self
+        if (clipped := clip_region(region, self.domain)) is None:
+            return None
+        measure = Measure(clipped, self.exposure, "region")
+        return measure if measure.mass > 0 else None
+
+    def held_out(
+        self, events: Any, region: Any, ratio: Any, num_observations: Any
+    ) -> tuple["Measure", Array, float, float]:
+        """
+        For held-out events, whose log-likelihood is constant + Σ log λ − scale · ∫ λ: the measure
+        of that integral, the checked events, the constant and the scale.
+        """
+        ratio = as_number(ratio, "ratio", positive=True)
+        scale = ratio * as_count(num_observations, "num_observations")
+        if (measure := self.over(region)) is None:
+            raise ValueError(
+                "No event can be observed in `region`: it lies outside the domain, or the exposure "
+                "is 0 there. Check its units."
+            )
+        events = measure.as_events(events)
+        return measure, events, measure.log_exposure(events) + len(events) * math.log(ratio), scale
+
+    def reaches(self, edges: Sequence[Array]) -> Array:
+        """For each cell of a grid, whether its mass is more than rounding."""
+        masses = self.weights([Panels(axis) for axis in edges])
+        return masses > _ROUNDING * masses.max()
+
+    @functools.cached_property
+    def mass(self) -> float:
+        """The integral of the exposure over the domain."""
+        if self.exposure is None:
+            return self.domain.volume
+        return float(self.weights(self.whole_axes()).sum())
+
+    def whole_axes(self) -> list[Any]:
+        """For each axis, the basis that is just a constant."""
+        return [Panels(ends) for ends in np.c_[self.bounds.lower, self.bounds.upper]]
+
+    def site_axes(self) -> list[int]:
+        """The axes that belong to sites."""
+        return self._axes_of(lambda part: isinstance(part, Sites))
+
+    def uneven_axes(self) -> list[int]:
+        """The axes along which the measure is anything other than uniform between the bounds."""
+        shaped = self._axes_of(lambda part: not _fills_bounds(part))
+        return [axis for axis, size in enumerate(self.values.shape) if size > 1 or axis in shaped]
+
+    def _axes_of(self, chosen: Any) -> list[int]:
+        parts = self.domain._parts()
+        return [axis for s, part in parts if chosen(part) for axis in range(s.start, s.stop)]
+
+    def weights(self, bases: Sequence[Basis | None]) -> Array:
+        """
+        The weights of the rule on the lattice of the bases' nodes, with an array axis for each.
+
+        Sites take None on all their axes to be their own nodes; see `coordinates`.
+        """
+        result = self.values
+        # A polygon costs as much again for each layer of the other axes, so it goes first.
+        for axes, part in sorted(self.domain._parts(), key=lambda pair: isinstance(pair[1], Box)):
+            own, last = list(range(axes.start, axes.stop)), list(range(-part.dim, 0))
+            layers = np.moveaxis(result, own, last)
+            flat = layers.reshape(-1, *layers.shape[-part.dim :])
+            flat = moments(part, flat, self.edges[axes], bases[axes])
+            layers = flat.reshape(*layers.shape[: -part.dim], *flat.shape[1:])
+            result = np.moveaxis(layers, last, own)
+        for axis, basis in enumerate(bases):
+            if basis is not None:
+                result = np.moveaxis(basis.weights(np.moveaxis(result, axis, -1)), -1, axis)
+        return result
+
+    def linear_binning(self, shape: Sequence[int]) -> Array:
+        """The mass, shared among the centres of a grid's cells as `linear_binning` shares events."""
+        if not self.uneven_axes():
+            return np.full(shape, self.mass / math.prod(shape))
+        box, centres = self.bounds, cell_centres(self.bounds, shape)
+        ends = zip(box.lower, centres, box.upper, strict=True)
+        bases = [Panels(np.r_[low, x, high], 2) for low, x, high in ends]
+        masses = self.weights(bases)
+        for basis, x in zip(bases, centres, strict=True):
+            position = np.interp(basis.nodes, x, np.arange(len(x)))
+            hats = np.maximum(1 - np.abs(position[:, None] - np.arange(len(x))), 0)
+            masses = np.tensordot(masses, hats, (0, 0))
+        return masses
+
+    def coordinates(self, along: Sequence[Array | None]) -> list[Array]:
+        """
+        For each axis, values that broadcast against `weights`: those given, or for None the
+        coordinates of the sites, which all lie along the first of their axes.
+        """
+        arrays = []
+        for axes, part in self.domain._parts():
+            for axis in range(axes.start, axes.stop):
+                x, place = along[axis], axis
+                if x is None:
+                    assert isinstance(part, Sites)
+                    x, place = part.locations[:, axis - axes.start], axes.start
+                arrays.append(x.reshape([-1 if i == place else 1 for i in range(len(along))]))
+        return arrays
+
+    def exposure_at(self, points: Array) -> Array:
+        """At points [N, D] of the domain, [N]. Where cells meet, the largest of their values."""
+        sides = [{"left", "right"} if len(edges) > 2 else {"right"} for edges in self.edges]
+        indices = [
+            [cell_index(edges, x, side) for side in both]
+            for edges, x, both in zip(self.edges, points.T, sides, strict=True)
+        ]
+        return np.max([self.values[index] for index in itertools.product(*indices)], axis=0)
+
+    def log_exposure(self, events: Array) -> float:
+        """What the exposure at the events adds to their log-likelihood."""
+        return 0.0 if self.exposure is None else float(np.sum(np.log(self.exposure_at(events))))
+
+    def as_events(self, events: Any, name: str = "events") -> Array:
+        """`events` as a float64 array [N, D], checked to lie where they could be observed."""
+        points = as_events(events, self.domain, name)
+        if (
+            self.exposure is not None
+            and (unseen := np.flatnonzero(self.exposure_at(points) == 0)).size
+        ):
+            raise ValueError(
+                f"{unseen.size} rows of `{name}` lie where `exposure` is 0, such as row "
+                f"{unseen[0]}: {points[unseen[0]].tolist()}. Correct the exposure there or remove "
+                "those rows, and check that the raster's first index runs along the first axis."
+            )
+        return points
+
+
+def _fills_bounds(part: Domain) -> bool:
+    return not isinstance(part, Sites) and math.isclose(
+        part.volume, part.bounds.volume, rel_tol=1e-13
+    )
+
+
+def as_measure(domain: Domain, exposure: Any) -> Measure:
+    """The measure of a model's `domain` and `exposure`."""
+    measure = Measure(domain, as_exposure(exposure, domain))
+    if not measure.mass > 0:
+        raise ValueError("`exposure` is 0 all over the domain. Give it a positive value somewhere.")
+    return measure

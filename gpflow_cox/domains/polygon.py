@@ -1,0 +1,143 @@
+"""Polygons, with holes and in several parts."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import shapely
+import shapely.errors
+import shapely.geometry
+
+from .._checks import Array, as_points
+from .base import Domain
+from .box import Box
+
+
+def _from_text(text: str) -> list[shapely.Geometry]:
+    text = text.lstrip("\ufeff").strip()
+    try:
+        description = json.loads(text) if text.startswith("{") else shapely.from_wkt(text)
+    except (json.JSONDecodeError, shapely.errors.ShapelyError) as error:
+        raise ValueError(
+            f"`geometry` is neither WKT nor GeoJSON ({error}); it starts {text[:40]!r}. If that "
+            "names a file, pass its contents: pathlib.Path(name).read_text()."
+        ) from error
+    return _read(description)
+
+
+def _from_geojson(description: Mapping[str, Any]) -> list[shapely.Geometry]:
+    if "features" in description:
+        return [shape for feature in description["features"] for shape in _read(feature)]
+    if "geometry" in description:
+        return [] if description["geometry"] is None else _read(description["geometry"])
+    try:
+        return [shapely.geometry.shape(description)]
+    except (AttributeError, LookupError, TypeError, ValueError, shapely.errors.ShapelyError) as e:
+        raise ValueError(
+            f'`geometry` is not valid GeoJSON ({e}). Give a "Polygon" or "MultiPolygon" with its '
+            '"coordinates", or features that hold them.'
+        ) from e
+
+
+def _read(value: Any) -> list[shapely.Geometry]:
+    if isinstance(value, shapely.Geometry):
+        return [value]
+    if isinstance(value, Polygon):
+        return [value.geometry]
+    if isinstance(value, str):
+        return _from_text(value)
+    if isinstance(description := getattr(value, "__geo_interface__", value), Mapping):
+        return _from_geojson(description)
+    if isinstance(value, list | tuple) and value and all(map(_is_shape, value)):
+        return [shape for item in value for shape in _read(item)]
+    vertices = as_points(value, 2, "geometry")
+    if len(np.unique(vertices, axis=0)) < 3:
+        raise ValueError("`geometry` has fewer than 3 different vertices. List every corner.")
+    return [shapely.Polygon(vertices)]
+
+
+def _is_shape(value: Any) -> bool:
+    return isinstance(value, str | Mapping) or hasattr(value, "__geo_interface__")
+
+
+def _areas(shapes: Any) -> Iterator[shapely.Polygon]:
+    """The polygons among the shapes and their parts. Points and lines add nothing to a window."""
+    for shape in shapes:
+        if isinstance(shape, shapely.Polygon) and not shape.is_empty:
+            yield shapely.force_2d(shape)
+        yield from _areas(getattr(shape, "geoms", ()))
+
+
+def _check_valid(polygon: shapely.Polygon) -> None:
+    if polygon.is_valid:
+        return
+    reason = shapely.is_valid_reason(polygon)
+    where = re.sub(r"\[(\S+) (\S+)\]", r" at (\1, \2)", reason).lower()
+    fault = "crosses or touches itself" if "intersection" in reason else "is not a valid polygon"
+    raise ValueError(
+        f"`geometry` {fault}: {where}. List the vertices in their order along the boundary, or "
+        "repair it with shapely.make_valid."
+    )
+
+
+class Polygon(Domain):
+    """
+    A region of the plane, boundary included. It may have holes and several parts.
+
+    :param geometry: a shapely geometry, anything with `__geo_interface__`, WKT, GeoJSON as text or
+        a dict, or vertices [V, 2] in either direction. Several polygons, as in a list or a
+        collection of features, give their union.
+    """
+
+    def __init__(self, geometry: Any) -> None:
+        shapes = _read(geometry)
+        parts = list(_areas(shapes))
+        if not parts:
+            kinds = ", ".join(sorted({shape.geom_type for shape in shapes if not shape.is_empty}))
+            raise ValueError(
+                f"`geometry` has no area: it holds {kinds or 'nothing'}. Give a polygon; "
+                "shapely.Polygon(line) closes a line, and points are gpflow_cox.Sites."
+            )
+        for part in parts:
+            _check_valid(part)
+        self._geometry = shapely.normalize(shapely.union_all(parts))
+        self._bounds = Box(self._geometry.bounds[:2], self._geometry.bounds[2:])
+
+    @property
+    def geometry(self) -> shapely.Polygon | shapely.MultiPolygon:
+        """The region, for shapely."""
+        return self._geometry
+
+    @property
+    def __geo_interface__(self) -> dict[str, Any]:
+        return self._geometry.__geo_interface__
+
+    @property
+    def bounds(self) -> Box:
+        return self._bounds
+
+    @property
+    def volume(self) -> float:
+        return float(self._geometry.area)
+
+    def contains(self, X: Any) -> Array:
+        shapely.prepare(self._geometry)
+        return shapely.intersects_xy(self._geometry, as_points(X, 2, "X"))
+
+    def _rings(self) -> list[Array]:
+        """The closed boundaries, each [V, 2], with the region on their left."""
+        # shapely's normal form has it on the right.
+        rings = shapely.get_rings(shapely.get_parts(self._geometry))
+        return [shapely.get_coordinates(ring)[::-1] for ring in rings]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Polygon) and bool(self._geometry.equals(other._geometry))
+
+    def __hash__(self) -> int:
+        return hash(self._bounds)
+
+    def __repr__(self) -> str:
+        corners = sum(len(ring) - 1 for ring in self._rings())
+        return f"Polygon(<{corners} vertices in {self._bounds!r}>)"
