@@ -18,9 +18,9 @@ from .plotting import plot_intensity
 
 
 class TensorBoardLog:
-    """Writes a model's ELBO, hyperparameters and rate. Leaving its context closes the file."""
+    """Writes a model's objective, hyperparameters and rate. Leaving its context closes the file."""
 
-    def __init__(self, model: CoxProcess, logdir: str | os.PathLike[str]) -> None:
+    def __init__(self, model: CoxProcess, logdir: str | os.PathLike[str], objective: str) -> None:
         self._folder = folder = os.fspath(logdir)
         try:
             os.makedirs(folder, exist_ok=True)
@@ -32,8 +32,9 @@ class TensorBoardLog:
             figure.clear()  # GPflow clears the axes alone, and colour bars would pile up.
             plot_intensity(model, ax=figure.add_subplot())
 
+        evaluate = tf.function(getattr(model, objective), autograph=False)
         tasks = [
-            ScalarToTensorBoard(folder, tf.function(model.elbo, autograph=False), "elbo"),
+            ScalarToTensorBoard(folder, evaluate, objective),
             ModelToTensorBoard(folder, model, max_size=model.domain.dim),
         ]
         self.scalars = Monitor(MonitorTaskGroup(tasks))

@@ -1,10 +1,12 @@
 """Pictures of a model."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .domains._grids import cartesian, cell_centres
+from .domains import Polygon, Sites
+from .domains._cells import Cells
+from .domains._measure import Measure
 from .models import CoxProcess
 
 if TYPE_CHECKING:
@@ -15,6 +17,15 @@ __all__ = ["plot_intensity"]
 _MOST_EVENTS_SHOWN = 2000
 # Cells on each of the first two axes and on each of the others, by dimension.
 _SHAPES = {2: (200, 200), 3: (128, 128, 12), 4: (48, 48, 5, 5)}
+
+
+def _bars(model: CoxProcess, sites: Sites, ax: "Axes") -> None:
+    x = sites.locations[:, 0]
+    low, high = model.predict_intensity_quantiles(x, [0.05, 0.95]).numpy()[..., 0]
+    (dots,) = ax.plot(x, model.predict_intensity(x).numpy()[:, 0], "o", label="mean")
+    ax.vlines(x, low, high, color=dots.get_color(), alpha=0.5, label="90% interval")
+    ax.set(ylim=(0, None), ylabel="rate")
+    ax.legend()
 
 
 def _curve(model: CoxProcess, ax: "Axes") -> None:
@@ -32,18 +43,32 @@ def _curve(model: CoxProcess, ax: "Axes") -> None:
 def _map(model: CoxProcess, ax: "Axes") -> None:
     from matplotlib.colors import PowerNorm
 
-    domain, shape = model.domain.bounds, _SHAPES[model.domain.dim]
-    rate = model.predict_intensity(cartesian(cell_centres(domain, shape))).numpy()
-    image = ax.imshow(
-        rate.reshape(*shape[:2], -1).mean(axis=-1).T,
-        origin="lower",
-        extent=(domain.lower[0], domain.upper[0], domain.lower[1], domain.upper[1]),
-        # Axes of very different lengths are unlikely to share a unit.
-        aspect="equal" if 0.2 < domain.extent[0] / domain.extent[1] < 5 else "auto",
-        norm=PowerNorm(0.5, vmin=0),
-    )
-    if len(model.events) <= _MOST_EVENTS_SHOWN:
-        ax.scatter(model.events[:, 0], model.events[:, 1], s=2, c="white", alpha=0.6, lw=0)
+    domain, box = model.domain, model.domain.bounds
+    cells = Cells(Measure(domain), _SHAPES[domain.dim])
+    masses, counts = np.zeros((2, *cells.kept.shape))
+    masses[cells.kept] = cells.masses
+    counts[cells.kept] = cells.masses * model.predict_intensity(cells.centres).numpy()[:, 0]
+    others = tuple(range(2, domain.dim))
+    rate = np.ma.divide(counts.sum(axis=others), masses.sum(axis=others))
+    # Axes of very different lengths are unlikely to share a unit.
+    first = domain._parts()[0][1]
+    aspect: Any = "equal" if first.dim > 1 and 0.2 < np.divide(*box.extent[:2]) < 5 else "auto"
+    norm = PowerNorm(0.5, vmin=0)
+
+    if cells.edges[0] is None or cells.edges[1] is None:
+        x, y = np.zeros((2, *rate.shape))
+        index = np.nonzero(cells.kept)[:2]
+        x[index], y[index] = cells.centres[:, :2].T
+        image: Any = ax.scatter(x, y, c=rate, norm=norm)
+    else:
+        extent = (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
+        image = ax.imshow(rate.T, origin="lower", extent=extent, norm=norm)
+        if len(model.events) <= _MOST_EVENTS_SHOWN:
+            ax.scatter(model.events[:, 0], model.events[:, 1], s=2, c="white", alpha=0.6, lw=0)
+    if isinstance(first, Polygon):
+        for ring in first._rings():
+            ax.plot(*ring.T, "k", lw=0.6)
+    ax.set_aspect(aspect)
     label = "rate" if domain.dim == 2 else "rate, averaged over the other axes"
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
 
@@ -52,7 +77,7 @@ def plot_intensity(model: CoxProcess, *, ax: "Axes | None" = None) -> "Axes":
     """
     Draw the mean rate: in 1-D a curve with its 90% band, otherwise a map of the first two axes.
 
-    Up to 2,000 events are drawn too.
+    The map is blank outside the domain. Up to 2,000 events are drawn too.
 
     :param ax: the axes to draw on. By default those of a new figure.
     """
@@ -60,5 +85,10 @@ def plot_intensity(model: CoxProcess, *, ax: "Axes | None" = None) -> "Axes":
         import matplotlib.pyplot as plt
 
         _, ax = plt.subplots(layout="constrained")
-    (_curve if model.domain.dim == 1 else _map)(model, ax)
+    if model.domain.dim > 1:
+        _map(model, ax)
+    elif isinstance(model.domain, Sites):
+        _bars(model, model.domain, ax)
+    else:
+        _curve(model, ax)
     return ax

@@ -1,30 +1,39 @@
 """Fitting a model."""
 
 import contextlib
+import dataclasses
 import os
 import time
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from tqdm.auto import tqdm
 
-from ._checks import as_count, as_number
+from ._checks import as_count, as_number, as_rng
 from ._rounds import Ending, Optimiser, run_rounds
 from ._warnings import ConvergenceWarning, ModelWarning
-from .models import CoxProcess
+from .models import VBPPMC, CoxProcess
 from .monitor import TensorBoardLog
+from .samplers.diagnostics import FEWEST_SAMPLES
+
+_Folder: TypeAlias = str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True)
 class FitResult:
     """
-    How a fit went.
+    How a fit went. For a sampled model the loss and counts are those of its variational start.
 
-    :ivar converged: whether the loss settled within the tolerance.
+    :ivar converged: whether the loss settled within the tolerance, or the chains mixed.
     :ivar message: why the fit stopped.
     :ivar loss: the training loss of the state that the model was left in.
     :ivar history: the loss after each iteration. A renewal can raise it for a few.
     :ivar warnings: the model's flaws, as also issued as `ModelWarning`.
+    :ivar r_hat: for each sampled hyperparameter, the rate and the log density.
+    :ivar effective_sample_size: for the same.
     """
 
     converged: bool
@@ -35,8 +44,16 @@ class FitResult:
     seconds: float
     history: tuple[float, ...] = ()
     warnings: tuple[str, ...] = ()
+    r_hat: Mapping[str, float] = field(default_factory=dict)
+    effective_sample_size: Mapping[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
+        if self.r_hat:
+            return (
+                f"{self.message} R-hat is at most {max(self.r_hat.values()):.3f}, with at least "
+                f"{min(self.effective_sample_size.values()):.0f} effective samples in "
+                f"{self.seconds:.1f} s."
+            )
         return "\n".join(
             [
                 f"{self.message} Loss {self.loss:.3f} after {self.num_iterations} iterations "
@@ -46,25 +63,41 @@ class FitResult:
         )
 
 
+class _Chains(NamedTuple):
+    num_chains: int = 4
+    num_warmup: int = 100
+    num_samples: int = 400
+
+
 def fit(
     model: CoxProcess,
     *,
     max_iterations: int = 2000,
     tolerance: float | None = None,
+    num_samples: int | None = None,
+    num_warmup: int | None = None,
+    num_chains: int | None = None,
+    seed: Any = None,
     progress: bool | None = None,
-    logdir: str | os.PathLike[str] | None = None,
+    logdir: _Folder = None,
 ) -> FitResult:
     """
     Fit a model in place, by rounds of `gpflow.optimizers.Scipy` with `model.renew()` between.
+    A sampled model then runs its chains from there.
 
     If it does not converge it warns. Then, and when it is interrupted or fails, the model holds
-    the best state found, and calling `fit` again goes on from there.
+    the best state found or the draws made so far. Calling `fit` again goes on from that state, or
+    makes new draws.
 
     :param max_iterations: of L-BFGS, over all rounds.
     :param tolerance: it has converged when a whole round changes the loss by less than this many
         nats and the gradient is small. By default 1e-5 for each event, and at least 1e-4.
+    :param num_samples: of a sampled model, kept from each chain. By default 400.
+    :param num_warmup: iterations before those, which adapt the step size. By default 100.
+    :param num_chains: by default 4.
+    :param seed: of the chains. A model that is only optimised has no use for it.
     :param progress: whether to show a progress bar. By default only in a terminal or notebook.
-    :param logdir: a folder for TensorBoard: the ELBO, hyperparameters and a picture of the rate.
+    :param logdir: a folder for TensorBoard: the objective, hyperparameters and the rate's picture.
     """
     began = time.perf_counter()
     if not isinstance(model, CoxProcess):
@@ -78,12 +111,41 @@ def fit(
     if tolerance is None:
         tolerance = max(1e-5 * len(model.events), 1e-4)
     tolerance = as_number(tolerance, "tolerance", positive=True)
+    options = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains}
+    given = {name: as_count(value, name) for name, value in options.items() if value is not None}
+    hidden, rng = None if progress is None else not progress, as_rng(seed)
 
+    if isinstance(model, VBPPMC):
+        chains = _Chains(**given)
+        _check_chains(model, chains)
+        result = _optimise(model._start, max_iterations, tolerance, hidden, logdir)
+        result = _sample(model, result, chains, rng, hidden, logdir)
+    elif given:
+        raise ValueError(
+            f"`{next(iter(given))}` is for sampled models, and {type(model).__name__} is "
+            "optimised. Leave it out, or use VBPPMC."
+        )
+    else:
+        result = _optimise(model, max_iterations, tolerance, hidden, logdir)
+
+    flaws = model.diagnose()
+    if not result.converged:
+        kept = "its draws" if result.r_hat else "the best state found"
+        warnings.warn(f"{result.message} The model holds {kept}.", ConvergenceWarning, stacklevel=2)
+    for flaw in flaws:
+        warnings.warn(flaw, ModelWarning, stacklevel=2)
+    return dataclasses.replace(result, seconds=time.perf_counter() - began, warnings=tuple(flaws))
+
+
+def _log(model: CoxProcess, logdir: _Folder, objective: str) -> Any:
+    return contextlib.nullcontext() if logdir is None else TensorBoardLog(model, logdir, objective)
+
+
+def _optimise(
+    model: CoxProcess, max_iterations: int, tolerance: float, hidden: bool | None, logdir: _Folder
+) -> FitResult:
     optimiser, history = Optimiser(model), list[float]()
-    with contextlib.ExitStack() as stack:
-        hidden = None if progress is None else not progress
-        bar = stack.enter_context(tqdm(desc="Fitting", disable=hidden))
-        log = None if logdir is None else stack.enter_context(TensorBoardLog(model, logdir))
+    with tqdm(desc="Fitting", disable=hidden) as bar, _log(model, logdir, "elbo") as log:
 
         def report(end_of_round: bool) -> None:
             if not end_of_round:
@@ -107,20 +169,44 @@ def fit(
             if not keep:
                 optimiser.restore_best()
 
-    converged, message, loss = ending if keep else ending._replace(loss=optimiser.best_loss)
-    flaws = model.diagnose()
-    if not converged:
-        advice = "The model holds the best state found."
-        warnings.warn(f"{message} {advice}", ConvergenceWarning, stacklevel=2)
-    for flaw in flaws:
-        warnings.warn(flaw, ModelWarning, stacklevel=2)
-    return FitResult(
-        converged=converged,
-        message=message,
-        loss=loss,
-        num_iterations=len(history),
-        num_evaluations=optimiser.num_evaluations,
-        seconds=time.perf_counter() - began,
-        history=tuple(history),
-        warnings=tuple(flaws),
-    )
+    ending = ending if keep else ending._replace(loss=optimiser.best_loss)
+    return FitResult(*ending, len(history), optimiser.num_evaluations, 0.0, tuple(history))
+
+
+def _check_chains(model: VBPPMC, chains: _Chains) -> None:
+    if chains.num_samples < FEWEST_SAMPLES:
+        raise ValueError(
+            f"`num_samples` must be at least {FEWEST_SAMPLES} for R-hat to exist; got "
+            f"{chains.num_samples}. A few hundred is usual."
+        )
+    model._check_ready(chains.num_chains * chains.num_samples)
+
+
+def _sample(
+    model: VBPPMC,
+    start: FitResult,
+    chains: _Chains,
+    rng: np.random.Generator,
+    hidden: bool | None,
+    logdir: _Folder,
+) -> FitResult:
+    total, step = chains.num_warmup + chains.num_samples, start.num_iterations
+    with (
+        tqdm(desc="Sampling", total=total, disable=hidden) as bar,
+        _log(model, logdir, "log_posterior_density") as log,
+    ):
+
+        def report() -> None:
+            nonlocal step
+            step += 1
+            bar.update()
+            if log is not None:
+                log.scalars(step)
+
+        mixing = model._sample(*chains, rng, report)
+        if log is not None:
+            log.picture(step)
+    message = "The chains mixed."
+    if complaint := mixing.complaint():
+        message = f"The chains did not mix: {complaint}. Fit again with a higher `num_samples`."
+    return dataclasses.replace(start, converged=not complaint, message=message, **mixing._asdict())

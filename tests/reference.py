@@ -52,6 +52,11 @@ class DenseVBPP:
         to_u = self.kuu @ _kron(posterior.transforms)
         roots, scales, _, blocks = posterior.covariance
         root = (to_u @ _kron(roots) if roots else to_u) * tf.sqrt(tf.reshape(scales, [-1]))
+        if blocks is not None:
+            rows = blocks.head.take(tf.reshape(to_u, [-1, *scales.shape]))
+            root = tf.concat(
+                [root, tf.transpose(tf.reshape(blocks.roots @ rows, [-1, len(to_u)]))], 1
+            )
         self.m = to_u @ tf.reshape(posterior.mean, [-1, 1])
         self.S = root @ tf.transpose(root)
         self.q_sqrt = tf.linalg.cholesky(self.S)[None]

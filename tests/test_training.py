@@ -46,7 +46,7 @@ def test_renewals_gain_on_a_single_run(model):
     plain = gpflow.utilities.deepcopy(model)
     for other in (model, plain):
         other._repadding().apply()
-        other._restart(lambda lattice, other=other: other._pilot.root_rate(lattice.axes))
+        other._restart(other._pilot.root_rate(other._lattice().axes))
     single = gpflow.optimizers.Scipy().minimize(plain.training_loss, plain.trainable_variables)
     assert gc.fit(model).loss < single.fun - 1
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, as_count, as_points
-from ..domains import Box
+from .._checks import Array, as_points
+from ..domains import Box, Domain
+from ..evaluation import simulate
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class KnownIntensity:
     """
 
     function: Callable[[Array], Array]
-    domain: Box
+    domain: Domain
     bound: float
 
     def __call__(self, X: Any) -> Array:
@@ -30,16 +31,13 @@ class KnownIntensity:
 
     def simulate(self, num_observations: int = 1, *, seed: int | None = None) -> Array:
         """The events [N, D] of `num_observations` independent patterns, pooled."""
-        rng, domain = np.random.default_rng(seed), self.domain
-        mean = as_count(num_observations, "num_observations") * self.bound * domain.volume
-        points = rng.uniform(domain.lower, domain.upper, (rng.poisson(mean), domain.dim))
-        rates = self(points)[:, 0]
-        if not np.all((rates >= 0) & (rates <= self.bound)):
-            raise ValueError(
-                f"The rate must lie between 0 and `bound` = {self.bound}, but runs from "
-                f"{rates.min()} to {rates.max()}. Correct `function`, or raise `bound`."
-            )
-        return points[rng.uniform(0, self.bound, len(points)) < rates]
+        return simulate(
+            self.function,
+            self.domain,
+            bound=self.bound,
+            num_observations=num_observations,
+            seed=seed,
+        )
 
 
 def _decay_and_bump(X: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,11 @@ from .._memory import require_memory
 from ._bases import Panels
 from ._grids import cell_edges, cell_index
 from ._measure import Measure
+from ._regions import clip_region, section
+from .product import multiply
 from .sites import Sites
+
+_ROUNDING = 1e-12
 
 
 def fitting_shape(measure: Measure, wanted: Array, most: float) -> list[int]:
@@ -32,11 +37,12 @@ class Cells:
     """
 
     def __init__(self, measure: Measure, shape: Sequence[int]) -> None:
-        self.measure, sites = measure, measure.site_axes()
+        self.measure, self.shape, sites = measure, np.array(shape), measure.site_axes()
         edges = cell_edges(measure.bounds, shape)
         self.edges = [None if axis in sites else x for axis, x in enumerate(edges)]
-        masses = measure.weights([None if x is None else Panels(x) for x in self.edges])
-        self.kept = masses > 1e-12 * masses.max()
+        self._bases = [None if x is None else Panels(x) for x in self.edges]
+        masses = measure.weights(self._bases)
+        self.kept = masses > _ROUNDING * masses.max()
         self.masses = masses[self.kept]
 
     def _at(self, share: float) -> Array:
@@ -49,15 +55,35 @@ class Cells:
         """[C, D]. That of a partly covered cell may lie outside the domain."""
         return self._at(0.5)
 
+    def masses_within(self, region: Any) -> Array:
+        """The part of each cell's mass that lies in a user's region, [C]."""
+        whole = self.measure.domain
+        if (clipped := clip_region(region, whole)) is None:
+            return np.zeros_like(self.masses)
+        # The sites stay all there, so that they keep their cells, and are masked afterwards.
+        pieces, chosen = [], np.ones(len(self.masses), bool)
+        for axes, part in whole._parts():
+            pieces.append(part if isinstance(part, Sites) else section(clipped, axes))
+            if isinstance(part, Sites):
+                chosen &= section(clipped, axes).contains(self.centres[:, axes])
+        measure = Measure(multiply(pieces), self.measure.exposure, "region")
+        masses = measure.weights(self._bases)[self.kept]
+        return np.where(chosen & (masses > _ROUNDING * self.masses.max()), masses, 0.0)
+
     def count(self, events: Array) -> Array:
         """How many of the events [N, D] each cell holds, [C]."""
-        indices = []
+        return np.bincount(self.index(events), minlength=len(self.masses))
+
+    def index(self, events: Array) -> Array:
+        """The cell of each of the events [N, D], counting the kept ones."""
+        indices: Any = [
+            0 if edges is None else cell_index(edges, x)
+            for edges, x in zip(self.edges, events.T, strict=True)
+        ]
         for axes, part in self.measure.domain._parts():
             if isinstance(part, Sites):
-                indices += [part._index(events[:, axes]), *[0] * (part.dim - 1)]
-            else:
-                indices += map(cell_index, self.edges[axes], events[:, axes].T)  # type: ignore[arg-type]
-        cell = np.ravel_multi_index(np.broadcast_arrays(*indices), self.kept.shape)
+                indices[axes.start] = part._index(events[:, axes])
+        cell: Any = np.ravel_multi_index(indices, self.kept.shape)
         number = np.cumsum(self.kept)[cell] - 1
         # An event on the boundary can fall into a cell that only touches the domain.
         for stray in np.flatnonzero(~self.kept.flat[cell]):
@@ -65,7 +91,7 @@ class Cells:
                 (self.centres - events[stray]) / self.measure.bounds.extent * self.kept.shape
             )
             number[stray] = np.argmin(np.sum(distances**2, axis=1))
-        return np.bincount(number, minlength=len(self.masses))
+        return number
 
     def _most_exposure(self) -> Array:
         """A bound on the exposure in each cell, [C]."""

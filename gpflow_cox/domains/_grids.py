@@ -17,7 +17,7 @@ def cell_edges(box: Box, shape: Sequence[int]) -> list[Array]:
 
 
 def cell_index(edges: Array, x: Array, side: Any = "right") -> Array:
-    """The cell of each value. One on an edge goes to that `side`, one beyond to the nearest cell."""
+    """The cell of each value. One on an edge goes to that `side`, one beyond to the nearest."""
     return np.searchsorted(edges[1:-1], x, side)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, as_count, as_floats, as_number
+from .._checks import Array, as_floats
 from ._bases import Basis, Panels
 from ._grids import cell_centres, cell_index
 from ._moments import moments
@@ -108,23 +108,6 @@ class Measure:
         measure = Measure(clipped, self.exposure, "region")
         return measure if measure.mass > 0 else None
 
-    def held_out(
-        self, events: Any, region: Any, ratio: Any, num_observations: Any
-    ) -> tuple["Measure", Array, float, float]:
-        """
-        For held-out events, whose log-likelihood is constant + Σ log λ − scale · ∫ λ: the measure
-        of that integral, the checked events, the constant and the scale.
-        """
-        ratio = as_number(ratio, "ratio", positive=True)
-        scale = ratio * as_count(num_observations, "num_observations")
-        if (measure := self.over(region)) is None:
-            raise ValueError(
-                "No event can be observed in `region`: it lies outside the domain, or the exposure "
-                "is 0 there. Check its units."
-            )
-        events = measure.as_events(events)
-        return measure, events, measure.log_exposure(events) + len(events) * math.log(ratio), scale
-
     def reaches(self, edges: Sequence[Array]) -> Array:
         """For each cell of a grid, whether its mass is more than rounding."""
         masses = self.weights([Panels(axis) for axis in edges])
@@ -175,7 +158,7 @@ class Measure:
         return result
 
     def linear_binning(self, shape: Sequence[int]) -> Array:
-        """The mass, shared among the centres of a grid's cells as `linear_binning` shares events."""
+        """The mass, shared among a grid's cell centres as `linear_binning` shares events."""
         if not self.uneven_axes():
             return np.full(shape, self.mass / math.prod(shape))
         box, centres = self.bounds, cell_centres(self.bounds, shape)

@@ -11,7 +11,7 @@ from .product import multiply
 from .sites import Sites
 
 
-def _section(region: Domain, axes: slice) -> Domain:
+def section(region: Domain, axes: slice) -> Domain:
     """The factor of the region that lies on these axes."""
     pieces: list[Domain] = []
     for own, part in region._parts():
@@ -23,28 +23,26 @@ def _section(region: Domain, axes: slice) -> Domain:
             pieces.append(Box(part.lower[first:last], part.upper[first:last], periodic))
         elif first < last:
             raise ValueError(
-                f"`region` has a {type(part).__name__} on axes {own.start} to {own.stop - 1}, which "
-                "belong to different factors of the domain. Multiply its factors in the domain's "
-                "order."
+                f"`region` has a {type(part).__name__} on axes {own.start} to {own.stop - 1}, "
+                "which belong to different factors of the domain. Multiply its factors in the "
+                "domain's order."
             )
     return multiply(pieces)
 
 
-def _clip(section: Domain, part: Domain) -> Domain | None:
+def _clip(piece: Domain, part: Domain) -> Domain | None:
     if isinstance(part, Sites):
-        inside = section.contains(part.locations)
+        inside = piece.contains(part.locations)
         return Sites(part.locations[inside]) if inside.any() else None
-    if any(isinstance(piece, Sites) for _, piece in section._parts()):
+    if any(isinstance(factor, Sites) for _, factor in piece._parts()):
         raise ValueError(
             "`region` has Sites where the domain is continuous, and no event falls on a point. "
             "Give a Box or a Polygon, or use predict_intensity for the rate at points."
         )
     if not isinstance(part, Polygon):
-        return section
-    box = section.bounds
-    shape = (
-        section.geometry if isinstance(section, Polygon) else shapely.box(*box.lower, *box.upper)
-    )
+        return piece
+    box = piece.bounds
+    shape = piece.geometry if isinstance(piece, Polygon) else shapely.box(*box.lower, *box.upper)
     common = part.geometry.intersection(shape)
     return Polygon(common) if common.area > 0 else None
 
@@ -60,5 +58,5 @@ def clip_region(region: Any, domain: Domain) -> Domain | None:
             f"`region` has {region.dim} axes and the domain has {domain.dim}. Give its "
             "bounds on every axis, as in Polygon(district) * Box(start, end)."
         )
-    pieces = [_clip(_section(region, axes), part) for axes, part in domain._parts()]
+    pieces = [_clip(section(region, axes), part) for axes, part in domain._parts()]
     return None if None in pieces else multiply([piece for piece in pieces if piece])

@@ -33,9 +33,9 @@ def _basis(inducing_variable: InducingVariables, kernel: Kernel, box: Box, axis:
     pairs = leaf_pairs(inducing_variable, kernel)
     pairs = [pair for pair in pairs if axis in active_axes(pair[1], box.dim)]
     if all(is_harmonic(*pair, box) for pair in pairs):
-        period, *others = {part._current_period() for part, _ in pairs}
+        (start, length), *others = {part._current_period() for part, _ in pairs}
         if not others:
-            return Waves(*period, 2 * max(part.num_frequencies for part, _ in pairs))
+            return Waves(start, length, 2 * max(part.num_frequencies for part, _ in pairs))
     count = panel_counts(inducing_variable, kernel, box)[axis]
     return Panels(np.linspace(box.lower[axis], box.upper[axis], count + 1), ORDER)
 

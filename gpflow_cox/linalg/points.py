@@ -1,55 +1,82 @@
 """Evaluating Tucker functions at given points, which is far cheaper if they lie on a lattice."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from .._checks import Array
-from .kronecker import Tucker, contract_rows, kron_matvec
+from .kronecker import Tucker, contract_rows, kron_matvec, row_kron
 
 _FLOATS_PER_CHUNK = 2**22
+_MOST_ENTRIES = 2**24  # Of the columns on a lattice.
 _SPARSEST_LATTICE = 16  # Nodes for each point.
+
+
+def _distinct(keys: Array) -> tuple[Array, Array]:
+    """Where each distinct key first stands, in the keys' order, and which one each key is."""
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first, inverse
+
+
+def _joined(codes: Sequence[Array]) -> tuple[Array, Array]:
+    """`_distinct` for the combinations of several keys. All but the first count from 0."""
+    first, inverse = _distinct(codes[0])
+    for code in codes[1:]:
+        first, inverse = _distinct(inverse * len(code) + code)
+    return first, inverse
 
 
 def distinct_rows(X: Array, axes: Sequence[int]) -> tuple[Array, Array]:
     """Rows of `X` that differ on these axes, in their order there, and which one each row is."""
-    own = X[:, axes[0]] if len(axes) == 1 else X[:, axes]
-    _, first, inverse = np.unique(own, return_index=True, return_inverse=True, axis=0)
-    return X[first], inverse.ravel()
+    first, inverse = _joined([X[:, axes[0]], *(_distinct(X[:, axis])[1] for axis in axes[1:])])
+    return X[first], inverse
+
+
+def _runs(count: int) -> Iterator[list[slice]]:
+    """The ways to cut `count` factors into two or more runs, the finest first."""
+    for num_cuts in range(count - 1, 0, -1):
+        for cuts in itertools.combinations(range(1, count), num_cuts):
+            yield list(map(slice, (0, *cuts), (*cuts, count)))
 
 
 class Points:
     """
     Points [N, D], for functions in Tucker form with a factor for each group of axes.
 
+    Neighbouring factors may share an axis of the lattice, as those of sites do in sites x time.
+
     :param sizes: about how many columns each factor has.
     :ivar on_lattice: whether the points are enough of a lattice to be evaluated as one.
+    :ivar cost: how many values one function takes on the way.
     """
 
     def __init__(self, X: Array, groups: Sequence[Sequence[int]], sizes: Sequence[int]) -> None:
-        self.X, self._sizes, self.on_lattice = X, sizes, False
-        if len(groups) > 1 and len(X):
-            rows, indices = zip(*(distinct_rows(X, axes) for axes in groups), strict=True)
-            shape = [len(own) for own in rows]
-            self.on_lattice = math.prod(shape) <= _SPARSEST_LATTICE * len(X)
-            self.on_lattice &= np.dot(shape, sizes) <= 8 * _FLOATS_PER_CHUNK
-        if self.on_lattice:
-            self._rows, self._nodes = list(map(tf.constant, rows)), math.prod(shape)
-            self._index = np.ravel_multi_index(indices, shape)
-
-    @property
-    def cost(self) -> int:
-        """How many values one function takes on the way."""
-        return self._nodes if self.on_lattice else len(self.X)
+        self.X, self._sizes, self.on_lattice, self.cost = X, sizes, False, len(X)
+        codes = [distinct_rows(X, axes)[1] for axes in groups] if len(groups) > 1 else []
+        if not len(X) or any(code.max() >= len(X) / 2 for code in codes):
+            return
+        for runs in _runs(len(groups)):
+            firsts, indices = zip(*(_joined(codes[run]) for run in runs), strict=True)
+            shape = [len(first) for first in firsts]
+            entries = np.dot(shape, [math.prod(sizes[run]) for run in runs])
+            if math.prod(shape) <= _SPARSEST_LATTICE * len(X) and entries <= _MOST_ENTRIES:
+                self.on_lattice, self.cost, self._runs = True, math.prod(shape), runs
+                self._index = np.ravel_multi_index(indices, shape)
+                pairs = zip(firsts, runs, strict=True)
+                self._rows = [tf.constant(X[first]) for first, run in pairs for _ in sizes[run]]
+                return
 
     def _from_lattice(self, function: Tucker) -> tf.Tensor:
         core, columns = function
-        batch = core.shape[len(columns) :]
-        values = kron_matvec(columns, core)
-        return tf.gather(tf.reshape(values, [*batch, -1]), self._index, axis=-1)
+        batch, matrices = core.shape[len(columns) :], [row_kron(columns[r]) for r in self._runs]
+        core = tf.reshape(core, [*(matrix.shape[1] for matrix in matrices), *batch])
+        return tf.gather(
+            tf.reshape(kron_matvec(matrices, core), [*batch, -1]), self._index, axis=-1
+        )
 
     def map(self, function: Callable[[Sequence[tf.Tensor], Any], Any], width: int = 0) -> Any:
         """

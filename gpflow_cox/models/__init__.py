@@ -3,5 +3,6 @@
 from ._nodal_lines import NodalLines
 from .base import CoxProcess
 from .vbpp import VBPP
+from .vbppmc import VBPPMC
 
-__all__ = ["VBPP", "CoxProcess", "NodalLines"]
+__all__ = ["VBPP", "VBPPMC", "CoxProcess", "NodalLines"]

@@ -14,7 +14,7 @@ _MIN_FREQUENCIES = (32, 16, 8, 4)
 _MAX_FREQUENCIES = (256, 128, 64, 32)
 _BUDGET = ((513, 513), (129**2, 257**2), (41**3, 63**3), (13**4, 13**4))
 DENSE_BUDGET = 1000  # With a full covariance.
-_HEAD_PER_DEGREE_OF_FREEDOM, _HEAD_BUDGET = 10, (100, 420)
+_HEAD_PER_DEGREE_OF_FREEDOM, _SMALLEST_HEAD = 10, 100
 _FEATURES_PER_EVENT = 10
 _SIGNAL_TO_NOISE = 0.005  # Of the highest frequency worth having.
 
@@ -40,7 +40,11 @@ def default_frequencies(domain: Box, pilot: Pilot, most_features: float) -> list
         wanted *= 0.98
 
 
-def default_head(shape: Sequence[int], coupled: Sequence[int], pilot: Pilot) -> Head | None:
+def default_head(
+    shape: Sequence[int], coupled: Sequence[int], pilot: Pilot, largest: int
+) -> Head | None:
     """Dense blocks for the weights that the events inform, if the measure couples any factors."""
-    budget = np.clip(_HEAD_PER_DEGREE_OF_FREEDOM * pilot.degrees_of_freedom, *_HEAD_BUDGET)
+    budget = np.clip(
+        _HEAD_PER_DEGREE_OF_FREEDOM * pilot.degrees_of_freedom, _SMALLEST_HEAD, largest
+    )
     return Head.within(shape, coupled, budget) if len(coupled) > 1 else None

@@ -15,9 +15,9 @@ from gpflow.models.training_mixins import InternalDataTrainingLossMixin
 from .._checks import Array, as_choice, as_count, as_floats, as_number, as_points, as_rng
 from .._memory import require_memory
 from .._warnings import ConvergenceWarning
-from ..domains import Domain, Raster
-from ..domains._cells import Cells, fitting_shape
+from ..domains import Domain
 from ..domains._measure import Measure
+from .estimate import RateEstimate
 
 _CELLS_FOR_COUNTS, _CELLS_FOR_EVENTS = 2**15, 2**21  # At most.
 _FEWEST_EFFECTIVE_DRAWS = 10
@@ -34,41 +34,13 @@ def require_float64() -> None:
         )
 
 
-class CoxProcess(GPModel, InternalDataTrainingLossMixin):
-    """
-    Base of the models. Rates are events per unit volume per observation, in the units of the
-    coordinates and per unit of exposure. Counts and events include the exposure. P is the number
-    of event types.
-
-    A `region` is any domain with the same axes. What lies outside the domain's polygons and sites
-    is left out of it, but it may reach past the ends of a box, as into the future.
-
-    :ivar events: the events [N, D], pooled over the observations.
-    :ivar num_observations: how many times the window was observed.
-    """
-
-    events: Array
-    num_observations: int
-    _measure: Measure
-
-    @property
-    def domain(self) -> Domain:
-        """The window in which the events were observed."""
-        return self._measure.domain
-
-    @property
-    def exposure(self) -> Raster | None:
-        """The known multiplier of the rate, if there is one."""
-        return self._measure.exposure
+class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
+    """Base of the models: a `RateEstimate` with a posterior."""
 
     @property
     def trainable_variables(self) -> tuple[tf.Variable, ...]:
         """Those of the parameters. What `renew` maintains stays out, even after `set_trainable`."""
         return tuple(parameter.unconstrained_variable for parameter in self.trainable_parameters)
-
-    @abc.abstractmethod
-    def predict_intensity(self, X: Any) -> tf.Tensor:
-        """The posterior mean of the rate at `X` [N, D], as [N, P]."""
 
     @abc.abstractmethod
     def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
@@ -79,18 +51,10 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin):
         """`predict_exceedance`, for a checked threshold that broadcasts to [N, P]."""
 
     @abc.abstractmethod
-    def _integral(self, measure: Measure) -> tf.Tensor:
-        """That of the mean rate, [P]."""
-
-    @abc.abstractmethod
     def _draws(
         self, sets: Sequence[Array], count: int, rng: np.random.Generator
     ) -> Iterator[list[tf.Tensor]]:
-        """`count` joint draws of the rate, in batches that hold [S, N, P] for each set of points."""
-
-    @abc.abstractmethod
-    def _resolution(self) -> Array:
-        """How many cells on each axis of the domain's bounding box resolve a draw, [D]."""
+        """`count` joint draws of the rate, in batches with [S, N, P] for each set of points."""
 
     @abc.abstractmethod
     def _bound_terms(
@@ -126,16 +90,6 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin):
             "Lower `num_samples`, and call again with other seeds.",
         )
         return tf.concat([rates for (rates,) in self._draws([points], count, as_rng(seed))], 0)
-
-    def expected_count(self, region: Domain | None = None) -> tf.Tensor:
-        """The expected number of events in one observation of `region` or the domain, [P]."""
-        measure = self._measure.over(region)
-        return self._integral(measure) if measure else tf.zeros_like(self._integral(self._measure))
-
-    def _cells(self, measure: Measure, most: int, fineness: float = 1.0) -> Cells:
-        share = measure.bounds.extent / self._measure.bounds.extent
-        wanted = fineness * np.maximum(self._resolution() * share, 16)
-        return Cells(measure, fitting_shape(measure, wanted, most))
 
     def _integration_rule(self, measure: Measure) -> tuple[Array, tf.Tensor]:
         """Points [C, D] and weights [C, P] for a draw's integral, exact on the mean rate."""
@@ -208,9 +162,7 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin):
         :param region: where they were looked for. By default the domain.
         """
         as_choice(method, ["mean", "sampled", "Lp", "L0"], "method")
-        measure, events, constant, scale = self._measure.held_out(
-            events, region, ratio, num_observations
-        )
+        events, measure, constant, scale = self._held_out(events, region, ratio, num_observations)
         if method == "sampled":
             count = as_count(num_samples, "num_samples")
             return constant + self._sampled_likelihood(events, measure, scale, count, as_rng(seed))

@@ -1,7 +1,7 @@
 """The variational Cox process with the square link."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -66,7 +66,7 @@ class VBPP(CoxProcess):
         features on up to 3 axes; "tensorflow" runs on any device and under XLA.
     """
 
-    _MOST_FEATURES = math.inf  # By default.
+    _MOST_FEATURES, _LARGEST_HEAD = math.inf, 420  # Caps on the defaults.
 
     def __init__(
         self,
@@ -125,7 +125,8 @@ class VBPP(CoxProcess):
         shape = [factor.size for factor in factors]
         self._check_size(factors, covariance)
         rule = Rule(factors, measure, held=True)
-        head = default_head(shape, rule.members, pilot) if covariance == "block" else None
+        coupled = rule.members if covariance == "block" else ()
+        head = default_head(shape, coupled, pilot, self._LARGEST_HEAD)
         self._coordinates = Coordinates(factors, rule, num_observations, head)
         use_nufft = self._uses_nufft(len(events))
         use_log_scale(kernel, box, pilot)
@@ -199,7 +200,7 @@ class VBPP(CoxProcess):
     def _repadding(self) -> Repadding:
         return Repadding(self.inducing_variable, self.kernel, self._measure.bounds, self._finest)
 
-    def _restart(self, root_rate: Array, repadding: Repadding | None) -> None:
+    def _restart(self, root_rate: Array, repadding: Repadding | None = None) -> None:
         """Start the posterior afresh, near these values on the lattice."""
         if repadding is not None:
             repadding.apply()
@@ -236,8 +237,9 @@ class VBPP(CoxProcess):
             raise ValueError("`batch` is empty. Give at least one event, or leave it out for all.")
         return tf.convert_to_tensor(points)
 
-    def _bound(self, batch: Any, *, penalise: bool) -> tf.Tensor:
-        posterior = self._posterior()
+    def _expected_log_likelihood(
+        self, posterior: Posterior, batch: Any, *, penalise: bool
+    ) -> tf.Tensor:
         mean, variance = self._at_events(posterior, batch)
         log_rate = self.likelihood.expected_log_rate(mean, variance)
         if penalise:
@@ -246,7 +248,12 @@ class VBPP(CoxProcess):
         if batch is not None:
             event_term *= len(self.events) / tf.maximum(tf.cast(tf.size(mean), tf.float64), 1.0)
         area_term = self.num_observations * posterior.integrated_rate()
-        return event_term + self._log_exposure - area_term - posterior.prior_kl()
+        return event_term + self._log_exposure - area_term
+
+    def _bound(self, batch: Any, *, penalise: bool) -> tf.Tensor:
+        posterior = self._posterior()
+        fit = self._expected_log_likelihood(posterior, batch, penalise=penalise)
+        return fit - posterior.prior_kl()
 
     @_no_autograph
     def elbo(self, batch: Any = None) -> tf.Tensor:
@@ -281,7 +288,10 @@ class VBPP(CoxProcess):
         The offset is not included: the rate is (f + model.likelihood.offset)².
         """
         assert_params_false(self.predict_f, full_output_cov=full_output_cov)
-        X, posterior = self._as_locations(Xnew, "X"), self._posterior()
+        return self._predict_f(self._posterior(), Xnew, full_cov)
+
+    def _predict_f(self, posterior: Posterior, Xnew: Any, full_cov: bool) -> MeanAndVariance:
+        X = self._as_locations(Xnew, "X")
         if full_cov:
             require_memory(
                 6.0 * (X.shape[0] or 0) ** 2,
@@ -290,7 +300,7 @@ class VBPP(CoxProcess):
             )
             mean, covariance = marginals.joint(posterior, tf.convert_to_tensor(X))
             return mean[:, None], covariance[None]
-        # The fast paths have no gradient in X, so they are kept to arrays, which cannot ask for one.
+        # The fast paths have no gradient in X, so they are kept to arrays, which ask for none.
         if tf.is_tensor(X):
             mean, variance = marginals.by_contraction(posterior, X)
         else:
@@ -332,8 +342,16 @@ class VBPP(CoxProcess):
         posterior = self._posterior()
         if collapsed:
             posterior.given(posterior.mean)
-        log_rates = self.likelihood.expected_log_rate(*self._marginals_at(events)(posterior))
-        return tf.reduce_sum(log_rates), posterior.integrated_rate(self._rule(measure))
+        return self._terms_given(events, measure)(posterior)
+
+    def _terms_given(self, events: Array, measure: Measure) -> Callable[[Posterior], Any]:
+        at_events, rule = self._marginals_at(events), self._rule(measure)
+
+        def terms(posterior: Posterior) -> tuple[tf.Tensor, tf.Tensor]:
+            log_rates = self.likelihood.expected_log_rate(*at_events(posterior))
+            return tf.reduce_sum(log_rates), posterior.integrated_rate(rule)
+
+        return terms
 
     def nodal_lines(self) -> NodalLines:
         """Where f + β changes sign, and whether that matters."""

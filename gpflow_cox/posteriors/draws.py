@@ -51,7 +51,7 @@ class Residual:
         X = np.concatenate([points.X for points in sets])
         on_lattice = len(sets) == 1 and sets[0].on_lattice
         self._root = None
-        if len(X) <= _MOST_DENSE and not on_lattice:
+        if len(X) <= (_MOST_DENSE // 6 if on_lattice else _MOST_DENSE):
             self._factorise(posterior, X)
         else:
             self._anchor(posterior, X, on_lattice)
@@ -72,9 +72,12 @@ class Residual:
         sizes = [factor.size for factor in self._factors]
         growth = max(4.0, 2**16 / math.prod(sizes)) ** (1 / len(sizes))
         self._anchors, self._maps, shares = [], [], []
-        for factor, transform in zip(self._factors, posterior.transforms, strict=True):
-            rows, _ = distinct_rows(X, factor.axes)
-            most = _MOST_ANCHORS if on_lattice else min(growth * factor.size, _MOST_ANCHORS)
+        distinct = [distinct_rows(X, factor.axes)[0] for factor in self._factors]
+        exact = on_lattice and math.prod(map(len, distinct)) <= self._sets[0].cost
+        for factor, transform, rows in zip(
+            self._factors, posterior.transforms, distinct, strict=True
+        ):
+            most = _MOST_ANCHORS if exact else min(growth * factor.size, _MOST_ANCHORS)
             if len(rows) > most and len(factor.axes) == 1:
                 rows = rows[np.linspace(0, len(rows) - 1, int(most)).round().astype(int)]
             elif len(rows) > most:

@@ -4,8 +4,9 @@ The variational posterior of a square-link model.
 Each factor's inducing variables are turned into weights, which writes the function as
 f(x) = b(x)ᵀw + a residual, with w ~ N(0, I) under the prior and b a Kronecker product. Under the
 square link the Fisher information of w is constant: 4 · observations · ∫ b bᵀ. The basis is chosen
-to make that diagonal on a box, and on each factor alone otherwise. The bound holds in any basis, so the eigenvectors are not differentiated.
-They are held while an optimiser runs, and renewed between runs.
+to make that diagonal on a box, and on each factor alone otherwise. The bound holds in any basis, so
+the eigenvectors are not differentiated. They are held while an optimiser runs, and renewed between
+runs.
 
 As the kernel changes, the held basis is kept orthonormal by Gram–Schmidt, from the least informed
 function to the most. So functions that are small in the domain stay small, which is how the exact

@@ -33,7 +33,7 @@ class Head:
 
     @classmethod
     def within(cls, shape: Sequence[int], coupled: Sequence[int], budget: float) -> "Head":
-        """The largest, in the proportions of `shape`, that costs no more than one block `budget`."""
+        """The largest, in the proportions of `shape`, that costs at most one block of `budget`."""
         share = 1.0
         while True:
             sizes = tuple(math.ceil(share * size) for size in shape)

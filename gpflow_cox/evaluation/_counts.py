@@ -1,0 +1,75 @@
+"""Observed and predicted counts in the cells of a grid, or in regions."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._checks import Array, as_count, as_number, per_axis
+from .._memory import require_memory
+from ..domains._cells import Cells
+from ..models import CoxProcess
+from ..models.estimate import RateEstimate
+
+CELLS_FOR_MEANS, CELLS_FOR_DRAWS = 2**18, 2**15  # About the most that resolve the rate.
+_EVENTS_PER_CELL = 10
+
+
+def as_estimate(model: Any) -> RateEstimate:
+    """`model`, checked to have a rate."""
+    if not isinstance(model, RateEstimate):
+        raise TypeError(
+            "`model` must be one of gpflow_cox.models or a KernelSmoother, not "
+            f"{type(model).__name__}."
+        )
+    return model
+
+
+def as_model(model: Any) -> CoxProcess:
+    """`model`, checked to have a posterior."""
+    if not isinstance(model, CoxProcess):
+        raise TypeError(
+            f"`model` must have a posterior, and a {type(model).__name__} has none. Use one of "
+            "gpflow_cox.models."
+        )
+    return model
+
+
+def events_to_judge(model: RateEstimate, events: Any, ratio: Any) -> tuple[Array, float]:
+    """The events, by default the model's own, and their rate over that of one observation."""
+    scale = as_number(ratio, "ratio", positive=True)
+    if events is None:
+        return model.events, scale * model.num_observations
+    return model._measure.as_events(events), scale
+
+
+def grid(model: RateEstimate, grid_shape: Any, num_events: int) -> Cells:
+    """Cells over the domain, by default with about ten events in each."""
+    dim = model.domain.dim
+    if grid_shape is None:
+        grid_shape = max(round((num_events / _EVENTS_PER_CELL) ** (1 / dim)), 2)
+    shape = [as_count(size, "grid_shape") for size in per_axis(grid_shape, dim, "grid_shape")]
+    require_memory(40.0 * np.prod(shape, dtype=float), f"A `grid_shape` of {shape}", "Lower it.")
+    return Cells(model._measure, shape)
+
+
+def subdivide(model: RateEstimate, cells: Cells, most: int) -> tuple[Array, Any]:
+    """Points [C, D] that resolve the rate, and a sparse matrix to integrate it over each cell."""
+    wanted = model._fine_shape(model._measure, most, fineness=2)
+    fine = Cells(model._measure, (cells.shape * np.ceil(wanted / cells.shape)).astype(int).tolist())
+    entries = fine.masses, (cells.index(fine.centres), np.arange(len(fine.masses)))
+    return fine.centres, scipy.sparse.csr_array(entries, (len(cells.masses), len(fine.masses)))
+
+
+def expected_counts(model: RateEstimate, cells: Cells) -> Array:
+    """In one observation of each cell, [C]."""
+    points, matrix = subdivide(model, cells, CELLS_FOR_MEANS)
+    return matrix @ model.predict_intensity(points).numpy().sum(axis=1)
+
+
+def sample_integrals(
+    model: CoxProcess, points: Array, matrix: Any, count: Any, rng: np.random.Generator
+) -> Array:
+    """Joint draws [S, R] of the integrals that `matrix` [R, C] takes of the rate at the points."""
+    batches = model._draws([points], as_count(count, "num_samples"), rng)
+    return np.concatenate([(matrix @ rates.numpy().sum(axis=2).T).T for (rates,) in batches])

@@ -1,0 +1,121 @@
+"""
+The papers' measures of a fit.
+
+Where a function takes `events`, None stands for the model's own, and `ratio` is their rate over
+that of one observation of the model's: 3 for three test patterns pooled, 0.25 for the 20% that a
+thinning held out.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.stats
+
+from .._checks import Array, as_count, as_number, as_probabilities, as_rng
+from ..domains import Box, Domain
+from ..domains._cells import Cells
+from ..domains._measure import Measure
+from ..models import CoxProcess
+from ..models.estimate import RateEstimate
+from . import _counts
+from .checks import residuals
+from .simulation import evaluate_rate
+
+
+def squared_error(model: RateEstimate, truth: Callable[[Array], Any]) -> float:
+    """
+    ∫ (mean rate − truth)² dx over the domain. Divide by its volume for the mean squared error.
+
+    :param truth: takes points [N, D] to rates [N] or [N, 1]. It is also asked just past a polygon's
+        edge, at the centres of the cells that the edge cuts.
+    """
+    model = _counts.as_estimate(model)
+    cells = model._cells(Measure(model.domain), _counts.CELLS_FOR_MEANS, fineness=64)
+    rates = model.predict_intensity(cells.centres).numpy().sum(axis=1)
+    return float(cells.masses @ (rates - evaluate_rate(truth, cells.centres, "truth")) ** 2)
+
+
+def rmse(
+    model: RateEstimate, events: Any = None, *, grid_shape: Any = None, ratio: float = 1.0
+) -> float:
+    """The root mean square of observed less expected counts, over the cells of `residuals`."""
+    table = residuals(model, events, grid_shape=grid_shape, ratio=ratio)
+    return float(np.sqrt(np.mean((table.observed - table.expected) ** 2)))
+
+
+def nlpl(
+    model: CoxProcess,
+    events: Any = None,
+    *,
+    grid_shape: Any = None,
+    ratio: float = 1.0,
+    num_samples: int = 200,
+    seed: Any = None,
+) -> float:
+    """
+    The negative log predictive likelihood: minus the posterior mean of the log-likelihood.
+
+    :param grid_shape: score the counts in these cells, and give the mean for a cell, from
+        `num_samples` draws. Without it the events are scored as a point process, exactly.
+    """
+    model = _counts.as_model(model)
+    points, scale = _counts.events_to_judge(model, events, ratio)
+    if grid_shape is None:
+        repeats = model.num_observations if events is None else 1
+        bound = model.held_out_log_likelihood(points, "Lp", ratio=ratio, num_observations=repeats)
+        return -float(bound)
+    cells = _counts.grid(model, grid_shape, len(points))
+    rule = _counts.subdivide(model, cells, _counts.CELLS_FOR_DRAWS)
+    means = scale * _counts.sample_integrals(model, *rule, num_samples, as_rng(seed))
+    return -float(np.mean(scipy.stats.poisson.logpmf(cells.count(points), means)))
+
+
+def _random_boxes(cells: Cells, count: int, size: Any, rng: np.random.Generator) -> list[Domain]:
+    if not 0 < as_number(size, "size") <= 1:
+        raise ValueError(f"`size` must be a share of the domain, above 0 and up to 1; got {size}.")
+    box = cells.measure.bounds
+    sides = box.extent * size ** (1 / box.dim)
+    centres = rng.choice(cells.centres, count, p=cells.masses / cells.masses.sum())
+    lowers = np.clip(centres - sides / 2, box.lower, np.maximum(box.upper - sides, box.lower))
+    return [Box(lower, np.minimum(lower + sides, box.upper)) for lower in lowers]
+
+
+def count_coverage(
+    model: CoxProcess,
+    events: Any = None,
+    *,
+    level: float = 0.9,
+    regions: int | Sequence[Domain] = 100,
+    size: float = 0.05,
+    ratio: float = 1.0,
+    num_samples: int = 500,
+    seed: Any = None,
+) -> float:
+    """
+    The share of regions whose count lies in its central predictive interval, ends included.
+
+    Counts are whole, so even a perfect model covers more than `level` where they are small.
+
+    :param regions: the regions, or how many boxes to place at random.
+    :param size: each such box's share of the domain's bounding box.
+    """
+    model, rng = _counts.as_model(model), as_rng(seed)
+    points, scale = _counts.events_to_judge(model, events, ratio)
+    (level,) = as_probabilities(as_number(level, "level"), "level")
+    cells = model._cells(model._measure, _counts.CELLS_FOR_DRAWS, fineness=2)
+    if isinstance(regions, Domain):
+        regions = [regions]
+    elif not isinstance(regions, Sequence) or not regions:
+        regions = _random_boxes(cells, as_count(regions, "regions"), size, rng)
+    matrix = np.array([cells.masses_within(region) for region in regions])
+    if (empty := np.flatnonzero(~matrix.any(axis=1))).size:
+        raise ValueError(
+            f"No event can be observed in entry {empty[0]} of `regions`, {regions[empty[0]]!r}. "
+            "Leave it out, or check its units."
+        )
+    means = scale * _counts.sample_integrals(model, cells.centres, matrix, num_samples, rng)
+    counts = np.array([np.sum(region.contains(points)) for region in regions])
+    at_most = scipy.stats.poisson.cdf(counts, means).mean(axis=0)
+    at_least = scipy.stats.poisson.sf(counts - 1, means).mean(axis=0)
+    return float(np.mean(np.minimum(at_most, at_least) >= (1 - level) / 2))

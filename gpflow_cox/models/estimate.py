@@ -1,0 +1,86 @@
+"""What any estimate of a rate answers, with a posterior or without."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._checks import Array, as_count, as_number
+from ..domains import Domain, Raster
+from ..domains._cells import Cells, fitting_shape
+from ..domains._measure import Measure
+
+
+class HeldOut(NamedTuple):
+    """Held-out events, with log-likelihood constant + Σ log λ(event) − scale · ∫ λ d(measure)."""
+
+    events: Array
+    measure: Measure
+    constant: float
+    scale: float
+
+
+class RateEstimate(abc.ABC):
+    """
+    Rates are events per unit volume per observation, in the units of the coordinates and per unit
+    of exposure. Counts and events include the exposure. P is the number of event types.
+
+    A `region` is any domain with the same axes. What lies outside the domain's polygons and sites
+    is left out of it, but it may reach past the ends of a box, as into the future.
+
+    :ivar events: the events [N, D], pooled over the observations.
+    :ivar num_observations: how many times the window was observed.
+    """
+
+    events: Array
+    num_observations: int
+    _measure: Measure
+
+    @property
+    def domain(self) -> Domain:
+        """The window in which the events were observed."""
+        return self._measure.domain
+
+    @property
+    def exposure(self) -> Raster | None:
+        """The known multiplier of the rate, if there is one."""
+        return self._measure.exposure
+
+    @abc.abstractmethod
+    def predict_intensity(self, X: Any) -> tf.Tensor:
+        """The rate at `X` [N, D], as [N, P]: its posterior mean, where there is a posterior."""
+
+    @abc.abstractmethod
+    def _integral(self, measure: Measure) -> tf.Tensor:
+        """That of `predict_intensity`, [P]."""
+
+    @abc.abstractmethod
+    def _resolution(self) -> Array:
+        """How many cells on each axis of the domain's bounding box resolve the rate, [D]."""
+
+    def expected_count(self, region: Domain | None = None) -> tf.Tensor:
+        """The expected number of events in one observation of `region` or the domain, [P]."""
+        measure = self._measure.over(region)
+        return self._integral(measure) if measure else tf.zeros_like(self._integral(self._measure))
+
+    def _fine_shape(self, measure: Measure, most: int, fineness: float = 1.0) -> list[int]:
+        share = measure.bounds.extent / self._measure.bounds.extent
+        return fitting_shape(measure, fineness * np.maximum(self._resolution() * share, 16), most)
+
+    def _cells(self, measure: Measure, most: int, fineness: float = 1.0) -> Cells:
+        """Up to about `most` cells that resolve the rate, `fineness` times over on each axis."""
+        return Cells(measure, self._fine_shape(measure, most, fineness))
+
+    def _held_out(self, events: Any, region: Any, ratio: Any, num_observations: Any) -> HeldOut:
+        ratio = as_number(ratio, "ratio", positive=True)
+        scale = ratio * as_count(num_observations, "num_observations")
+        if (measure := self._measure.over(region)) is None:
+            raise ValueError(
+                "No event can be observed in `region`: it lies outside the domain, or the exposure "
+                "is 0 there. Check its units."
+            )
+        events = measure.as_events(events)
+        constant = measure.log_exposure(events) + len(events) * math.log(ratio)
+        return HeldOut(events, measure, constant, scale)

@@ -1,0 +1,381 @@
+"""The square-link Cox process, with its inducing variables and hyperparameters sampled."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy.special
+import tensorflow as tf
+import tensorflow_probability as tfp
+from gpflow import Parameter, set_trainable
+from gpflow.base import MeanAndVariance
+from gpflow.kernels import Kernel
+from gpflow.optimizers import Scipy
+from gpflow.utilities import assert_params_false, parameter_dict
+
+from .._checks import Array, as_floats, as_points, as_probabilities
+from .._memory import require_memory
+from .._warnings import ModelWarning
+from ..domains import Domain
+from ..domains._measure import Measure
+from ..posteriors import marginals
+from ..posteriors.draws import Residual
+from ..posteriors.gaussian import Posterior
+from ..samplers.diagnostics import FEWEST_SAMPLES, Mixing, assess_mixing
+from ..samplers.hmc import run_hmc
+from ._chain import Preconditioner, standardised_density
+from ._default_kernel import assign_pilot_values
+from ._priors import add_gamma_priors
+from ._scaling import Steps, retransform
+from .base import CoxProcess
+from .vbpp import VBPP
+
+_NUM_PROBES = 16
+_FLOATS_FOR_QUANTILES = 2**26
+
+
+class _Start(VBPP):
+    """The variational fit from which the chains start. A gradient has to be cheap."""
+
+    _MOST_FEATURES, _LARGEST_HEAD = 51**2, 150
+    is_held = False  # Draws mean nothing once the basis or the padding has moved.
+
+    def renew(self) -> None:
+        if not self.is_held:
+            super().renew()
+
+    def _second_start(self) -> bool:
+        return not self.is_held and super()._second_start()
+
+
+@dataclass(eq=False)
+class _Unlisted:
+    """Keeps a module's parameters out of those of the module that holds it."""
+
+    module: _Start
+
+
+@contextlib.contextmanager
+def _restoring(variables: Sequence[tf.Variable]) -> Iterator[None]:
+    values = [tf.identity(variable) for variable in variables]
+    try:
+        yield
+    finally:
+        Scipy.assign_tensors(variables, values)
+
+
+class VBPPMC(CoxProcess):
+    """
+    A Cox process with rate (f + β)², by the sparse MCMC of John and Hensman (2018, section 3.2).
+
+    `fit` samples the whitened inducing variables `V`, the kernel's parameters and the offset.
+    Those without a prior get a Gamma prior whose mean is a first estimate from the events. The
+    predictions average over the draws. The arguments are those of `VBPP`; inducing points are
+    fixed, and the default resolution is lower.
+    """
+
+    def __init__(
+        self,
+        events: Any,
+        domain: Domain,
+        *,
+        kernel: Kernel | None = None,
+        num_frequencies: int | Sequence[int] | None = None,
+        padding: float | Sequence[float] | None = None,
+        grid_shape: int | Sequence[int] | None = None,
+        inducing_variable: Any = None,
+        num_observations: int = 1,
+        exposure: Any = None,
+        backend: Literal["auto", "nufft", "tensorflow"] = "auto",
+    ) -> None:
+        start = _Start(
+            events,
+            domain,
+            kernel=kernel,
+            num_frequencies=num_frequencies,
+            padding=padding,
+            grid_shape=grid_shape,
+            inducing_variable=inducing_variable,
+            covariance="block",
+            num_observations=num_observations,
+            exposure=exposure,
+            backend=backend,
+        )
+        super().__init__(start.kernel, start.likelihood, num_latent_gps=1)
+        self._unlisted = _Unlisted(start)
+        self.events, self.num_observations = start.events, start.num_observations
+        self._measure, self._coordinates = start._measure, start._coordinates
+        self.inducing_variable = start.inducing_variable
+        set_trainable(self.inducing_variable, False)
+
+        pilot, offset = start._pilot, self.likelihood.offset
+        step = min(pilot.offset_error / pilot.offset, 0.5)
+        self.likelihood.offset = retransform(offset, Steps(step, log=True))
+        if kernel is None:
+            for parameter in self.kernel.parameters:
+                parameter.prior = None
+        with _restoring(self.kernel.trainable_variables):
+            assign_pilot_values(self.kernel, self._measure.bounds, pilot)
+            add_gamma_priors(self._named_parameters())
+
+        standard = tfp.distributions.Normal(np.float64(0), np.float64(1))
+        self.V = Parameter(start._posterior().mean, prior=standard)
+        size = len(Scipy.pack_tensors(self._state))
+        # The unconstrained values of all parameters, by chain and sample.
+        self._chains = tf.Variable(np.zeros((0, 0, size)), False, shape=[None, None, size])
+
+    @property
+    def _start(self) -> _Start:
+        return self._unlisted.module
+
+    def _named_parameters(self) -> dict[str, Parameter]:
+        named = parameter_dict(self).items()
+        return {name: value for name, value in named if isinstance(value, Parameter)}
+
+    @property
+    def _state(self) -> list[tf.Variable]:
+        return [parameter.unconstrained_variable for parameter in self.parameters]
+
+    def _conditional(self) -> Posterior:
+        return self._start._posterior(with_q=False).given(self.V)
+
+    def _log_likelihood(self, posterior: Posterior) -> tf.Tensor:
+        return self._start._expected_log_likelihood(posterior, None, penalise=False)
+
+    @tf.autograph.experimental.do_not_convert
+    def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        """E[log p(events | f)] given the current `V` and hyperparameters."""
+        return self._log_likelihood(self._conditional())
+
+    @property
+    def draws(self) -> dict[str, Array]:
+        """The values [chains, samples, ...] of each trainable parameter, by its name in GPflow."""
+        chains = self._chains.numpy()
+        ends = np.cumsum([math.prod(variable.shape) for variable in self._state])
+        columns = dict(zip(map(id, self.parameters), np.split(chains, ends[:-1], 2), strict=True))
+        draws = {}
+        for name, parameter in self._named_parameters().items():
+            if parameter.trainable:
+                shape = (*chains.shape[:2], *parameter.unconstrained_variable.shape)
+                free = tf.constant(columns[id(parameter)].reshape(shape))
+                draws[name] = parameter.bijector.forward(free).numpy()
+        return draws
+
+    def assign_draws(self, states: Sequence[Any]) -> None:
+        """
+        Predict from the draws of a sampler of your own, in place of any others.
+
+        :param states: for each of `trainable_parameters`, its unconstrained values [S, ...], as a
+            chain on `gpflow.optimizers.SamplingHelper` gives them.
+        """
+        arrays = [as_floats(state, "states") for state in states]
+        shapes = [tuple(variable.shape) for variable in self.trainable_variables]
+        count = len(np.atleast_1d(arrays[0])) if arrays else 0
+        if not count or [array.shape for array in arrays] != [(count, *s) for s in shapes]:
+            raise ValueError(
+                f"`states` has shapes {[list(array.shape) for array in arrays]}, but must hold an "
+                "array for each of the model's trainable_parameters, with the draws first and "
+                f"then the shapes {[list(shape) for shape in shapes]}."
+            )
+        if not all(np.isfinite(array).all() for array in arrays):
+            raise ValueError("`states` has NaN or infinite values. Lower the sampler's step size.")
+        given = dict(zip(map(id, self.trainable_variables), arrays, strict=True))
+        columns = [given.get(id(v), np.broadcast_to(v, (count, *v.shape))) for v in self._state]
+        self._keep(np.concatenate([x.reshape(1, count, -1) for x in columns], axis=2))
+
+    def _keep(self, chains: Array) -> None:
+        self._chains.assign(chains)
+        self._start.is_held = True
+
+    def _sample(
+        self,
+        num_chains: int,
+        num_warmup: int,
+        num_samples: int,
+        rng: np.random.Generator,
+        report: Callable[[], None],
+    ) -> Mixing:
+        """Run the chains from the fitted `_start`. If interrupted, keep the draws made so far."""
+        start, state = self._start, self._state
+        hyperparameters = [p for p in self.trainable_parameters if p is not self.V]
+        preconditioner = Preconditioner(start, hyperparameters)
+        density = standardised_density(start, hyperparameters, preconditioner, self._log_likelihood)
+        cells = self._cells(self._measure, 2**12)
+        probes = tf.constant(
+            rng.choice(cells.centres, _NUM_PROBES, p=cells.masses / cells.masses.sum())
+        )
+
+        @tf.function(autograph=False)
+        def record(y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            z = preconditioner.assign(preconditioner(y))
+            posterior = start._posterior(with_q=False)
+            weights = posterior.from_standard(z)
+            self.V.unconstrained_variable.assign(weights)
+            at_probes = marginals.by_contraction(posterior.given(weights), probes)
+            return Scipy.pack_tensors(state), self.likelihood.expected_rate(*at_probes)
+
+        # Wider starts would put events past nodal lines, where a chain can be trapped.
+        starts = 0.5 * rng.normal(size=(num_chains, preconditioner.size))
+        records: list[Any] = []
+        try:
+            for states, logs, warming_up in run_hmc(density, starts, num_warmup, num_samples, rng):
+                values, rates = zip(*map(record, states), strict=True)
+                if not warming_up:
+                    records.append((np.array(values), np.array(rates), logs.numpy()))
+                report()
+        finally:
+            if len(records) >= FEWEST_SAMPLES:
+                self._keep(np.stack([values for values, *_ in records], axis=1))
+            record(tf.zeros(preconditioner.size, tf.float64))
+        _, rates, logs = (np.stack(parts, axis=1) for parts in zip(*records, strict=True))
+        named = {name: values for name, values in self.draws.items() if name != ".V"}
+        return assess_mixing(named | {"the rate": rates, "the log density": logs})
+
+    def _check_ready(self, num_draws: int) -> None:
+        for name, parameter in self._named_parameters().items():
+            if parameter.trainable and parameter.prior is None:
+                raise ValueError(
+                    f"The parameter {name} of `model` is trainable but has no prior, so it cannot "
+                    "be sampled. Set its `prior`, or fix it with gpflow.set_trainable."
+                )
+        if not self.V.trainable:
+            raise ValueError("`model.V` is fixed, but `fit` samples it. Make it trainable again.")
+        require_memory(
+            4.0 * num_draws * self._chains.shape[-1],
+            f"{num_draws:,} draws of {self._chains.shape[-1]:,} parameters",
+            "Lower `num_samples`, `num_chains` or `num_frequencies`.",
+        )
+
+    def _states(self) -> Array:
+        """The draws [S, size] or, while there are none, the current values alone."""
+        chains = self._chains.numpy()
+        if chains.size:
+            return chains.reshape(-1, chains.shape[-1])
+        return Scipy.pack_tensors(self._state).numpy()[None]
+
+    def _each(
+        self, function: Callable[[Posterior], Any], states: Iterable[Array] | None = None
+    ) -> Iterator[Any]:
+        """The function of f given each draw. While it runs the parameters hold that draw."""
+        variables = self._state
+
+        @tf.function(autograph=False)
+        def evaluate(values: tf.Tensor) -> Any:
+            with _restoring(variables):
+                Scipy.assign_tensors(variables, Scipy.unpack_tensors(variables, values))
+                return function(self._conditional())
+
+        return map(evaluate, self._states() if states is None else states)
+
+    def _average(self, function: Callable[[Posterior], Any]) -> Any:
+        results = self._each(function)
+        total, count = next(results), 1
+        for result in results:
+            total, count = tf.nest.map_structure(tf.add, total, result), count + 1
+        return tf.nest.map_structure(lambda value: value / count, total)
+
+    def _warn_if_unsampled(self) -> None:
+        if not self._chains.numpy().size:
+            warnings.warn(
+                "This VBPPMC has no draws, so it answers from its current parameters alone and "
+                "shows almost no uncertainty. Call gpflow_cox.fit, or `assign_draws`.",
+                ModelWarning,
+                stacklevel=3,
+            )
+
+    def _at(self, X: Any) -> marginals.Marginals:
+        return self._start._marginals_at(as_points(X, self.domain.dim, "X"))
+
+    def predict_f(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """
+        The mean [N, 1] of f over the draws, and its variance [N, 1] or covariance [1, N, N].
+
+        Without draws they are conditional on the current parameters, as in GPflow's MCMC models.
+        """
+        assert_params_false(self.predict_f, full_output_cov=full_output_cov)
+        if not tf.size(self._chains):
+            return self._start._predict_f(self._conditional(), Xnew, full_cov)
+
+        def moments(posterior: Posterior) -> MeanAndVariance:
+            mean, variance = self._start._predict_f(posterior, Xnew, full_cov)
+            return mean, variance + square(mean)
+
+        def square(mean: tf.Tensor) -> tf.Tensor:
+            return mean * tf.transpose(mean) if full_cov else tf.square(mean)
+
+        Xnew = as_points(Xnew, self.domain.dim, "X")
+        mean, second = self._average(moments)
+        return mean, second - square(mean)
+
+    def predict_intensity(self, X: Any) -> tf.Tensor:
+        self._warn_if_unsampled()
+        at = self._at(X)
+        return self._average(lambda f: self.likelihood.expected_rate(*at(f)))[:, None]
+
+    def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
+        self._warn_if_unsampled()
+        levels, X = as_probabilities(q, "q"), as_points(X, self.domain.dim, "X")
+        # Each draw is given one of the residual's quantiles, so that the answer is not random.
+        count = len(self._states())
+        shifts = np.random.default_rng(0).permutation(count) + 0.5
+        shifts, parts = scipy.special.ndtri(shifts / count), []
+        for rows in np.array_split(X, max(math.ceil(count * len(X) / _FLOATS_FOR_QUANTILES), 1)):
+            moments = self._each(self._root_moments([rows]))
+            rates = [(m + s * d).numpy() ** 2 for ((m, d),), s in zip(moments, shifts, strict=True)]
+            parts.append(np.quantile(rates, levels, axis=0, overwrite_input=True))
+        return tf.constant(np.concatenate(parts, axis=1)[..., None])
+
+    def _root_moments(self, sets: Sequence[Array]) -> Callable[[Posterior], Any]:
+        """For each set of points, the mean and standard deviation of f + β."""
+        ways = list(map(self._at, sets))
+
+        def moments(posterior: Posterior) -> Any:
+            pairs = [way(posterior) for way in ways]
+            return [(mean + posterior.offset, tf.sqrt(variance)) for mean, variance in pairs]
+
+        return moments
+
+    def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
+        self._warn_if_unsampled()
+        at, levels = self._at(X), threshold[:, 0]
+        return self._average(lambda f: self.likelihood.rate_exceedance(*at(f), levels))[:, None]
+
+    def _integral(self, measure: Measure) -> tf.Tensor:
+        self._warn_if_unsampled()
+        rule = self._start._rule(measure)
+        return self._average(lambda f: f.integrated_rate(rule))[None]
+
+    def _draws(
+        self, sets: Sequence[Array], count: int, rng: np.random.Generator
+    ) -> Iterator[list[tf.Tensor]]:
+        self._warn_if_unsampled()
+        states, posterior = self._states(), self._conditional()
+        chosen = np.resize(rng.permutation(len(states)), count)
+        moments = self._each(self._root_moments(sets), (states[index] for index in chosen))
+        # The residual has each draw's variance, and the correlations of the current parameters.
+        residual = Residual(posterior, [marginals.as_points_of(posterior.factors, X) for X in sets])
+        for size in residual.batches(count):
+            by_set = zip(*(next(moments) for _ in range(size)), strict=True)
+            batch = []
+            for pairs, noise in zip(by_set, residual(size, rng), strict=True):
+                mean, deviation = map(tf.stack, zip(*pairs, strict=True))
+                batch.append(tf.square(mean + deviation * noise)[..., None])
+            yield batch
+
+    def _resolution(self) -> Array:
+        return self._start._resolution()
+
+    def _bound_terms(
+        self, events: Array, measure: Measure, *, collapsed: bool
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        self._warn_if_unsampled()
+        terms = self._start._terms_given(events, measure)
+        if collapsed:
+            return next(self._each(terms, [self._states().mean(axis=0)]))
+        return self._average(terms)

@@ -1,0 +1,1 @@
+"""Markov chains and their diagnostics. Internal: `fit` runs them."""
