@@ -18,7 +18,7 @@ demo: $(READY)
 	MPLBACKEND=Agg $(BIN)/python notebooks/first_fit.pct.py
 
 test: $(READY)
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

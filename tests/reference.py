@@ -1,7 +1,10 @@
 """Plain, slow computations that the tests compare with."""
 
+import itertools
+
 import gpflow
 import numpy as np
+import shapely
 import tensorflow as tf
 
 import gpflow_cox as gc
@@ -75,7 +78,7 @@ class DenseVBPP:
         area = (
             tf.linalg.trace(inverse @ second_moment @ inverse @ psi - inverse @ psi)
             + 2 * beta * tf.reduce_sum(phi[None] @ inverse @ self.m)
-            + (beta**2 + model.kernel(domain.lower[None])[0, 0]) * domain.volume
+            + (beta**2 + model.kernel(domain.bounds.lower[None])[0, 0]) * domain.volume
         )
         mean, variance = self.predict_f(model.events)
         events = tf.reduce_sum(expected_log_square(mean + beta, variance))
@@ -111,3 +114,29 @@ def assert_gradients_match_differences(function, variables, tolerance=1e-6, step
         np.testing.assert_allclose(
             np.sum(gradient * direction), expected, rtol=tolerance, atol=tolerance
         )
+
+
+RING = [(0, 0), (10, 0), (10, 3), (4, 4), (3, 10), (0, 9)]
+HOLED = gc.Polygon(shapely.Polygon(RING, [[(1, 1), (2, 1), (2, 3)]]))
+
+
+def trapezoid_rule(geometry, order=24):
+    """Nodes [N, 2] and positive weights over a polygon, by vertical strips between its vertices."""
+    x, w = np.polynomial.legendre.leggauss(order)
+    cuts, (_, bottom, _, top) = np.unique(shapely.get_coordinates(geometry)[:, 0]), geometry.bounds
+    nodes, weights = [], []
+    for left, right in itertools.pairwise(cuts):
+        for across, width in zip(
+            left + (right - left) * (1 + x) / 2, (right - left) * w / 2, strict=True
+        ):
+            line = geometry.intersection(shapely.LineString([(across, bottom), (across, top)]))
+            for _, low, _, high in shapely.bounds(shapely.get_parts(line)) if line else ():
+                nodes.append(np.c_[np.full(order, across), low + (high - low) * (1 + x) / 2])
+                weights.append(width * (high - low) * w / 2)
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+def product_rule(first, second):
+    """The rule for a product of two domains, from theirs."""
+    (x, v), (y, w) = first, second
+    return np.c_[np.repeat(x, len(y), axis=0), np.tile(y, (len(x), 1))], np.outer(v, w).ravel()

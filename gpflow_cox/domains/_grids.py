@@ -49,3 +49,15 @@ def linear_binning(events: Array, box: Box, shape: Sequence[int]) -> Array:
         flat = np.ravel_multi_index(tuple(index.T), shape, mode="clip")
         totals += np.bincount(flat, shares, len(totals))
     return totals.reshape(shape)
+
+
+def rounding_step(x: Array) -> float:
+    """The step to which most of the values are rounded, if that leaves many ties. Otherwise 0."""
+    values, counts = np.unique(x, return_counts=True)
+    if not 5 <= len(values) <= len(x) / 2:
+        return 0.0
+    # The common values give the step, so that a minority of exact coordinates does not hide it.
+    common = counts >= min(counts.mean(), np.sort(counts)[-5])
+    step = float(np.quantile(np.diff(values[common]), 0.25, method="lower"))
+    on_lattice = abs(counts @ np.exp(2j * np.pi * (values - values[0]) / step)) / len(x)
+    return step if on_lattice > 0.5 else 0.0

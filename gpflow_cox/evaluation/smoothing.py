@@ -11,6 +11,7 @@ import tensorflow as tf
 from .._checks import Array, as_count, as_floats, as_points, per_axis
 from ..domains import Domain
 from ..domains._cells import Cells, fitting_shape
+from ..domains._grids import rounding_step
 from ..domains._measure import Measure, as_measure
 from ..domains.base import as_domain
 from ..linalg.kronecker import Tucker, contract_rows, contraction_width, row_kron
@@ -34,9 +35,9 @@ class KernelSmoother(RateEstimate):
     It has no posterior. It is ready when it is built, and needs no `fit`.
 
     :param bandwidth: the kernel's standard deviation, for all axes or for each. By default the
-        one that maximises the leave-one-out likelihood. Events at the same place are left out
-        together, and a bandwidth is at least half the usual gap between the axis's values, so
-        ties cannot shrink it to nothing.
+        one that maximises the leave-one-out likelihood. Ties cannot shrink it to nothing: it is
+        at least two thirds of the usual gap between an axis's values, and events at the same
+        place are left out together unless the coordinates are rounded.
     :param exposure: as in the models.
     :ivar bandwidth: [D].
     """
@@ -117,13 +118,15 @@ class KernelSmoother(RateEstimate):
         return self._ties / self._masses(self._window, bandwidth)
 
     def _log_rates(
-        self, X: Array, bandwidth: Array, weights: tf.Tensor, skip: Array | None = None
+        self,
+        X: Array,
+        bandwidth: Array,
+        weights: tf.Tensor,
+        log_kept: Any = None,
+        skip: Array | None = None,
     ) -> tf.Tensor:
-        """At `X`, as [N]. `skip` names a place to leave out for each point."""
+        """At `X`, as [N]. For each point, only a share of the place `skip` is kept."""
         parts, log_weights = [], tf.math.log(weights)
-        # On sites alone ties are what is expected, and do no harm, so one event is left out.
-        discrete = len(self._measure.site_axes()) == self.domain.dim
-        log_kept = tf.math.log(discrete * (1 - 1 / self._ties)).numpy()
         for rows in _chunks(len(X), len(self._places)):
             logs = log_weights + sum(
                 self._log_kernel(axis, self._places[:, axis], X[rows, axis], width)
@@ -142,7 +145,9 @@ class KernelSmoother(RateEstimate):
                 "Choosing a bandwidth needs `events` at two or more places. Pass a `bandwidth`."
             )
         gaps = [np.diff(np.unique(x)) for x in self._places.T]
-        least = np.array([np.median(gap) / 2 if gap.size else np.inf for gap in gaps]) / box.extent
+        least = (
+            np.array([np.median(gap) * 2 / 3 if gap.size else np.inf for gap in gaps]) / box.extent
+        )
         least[self._measure.site_axes()] /= 4
         most = np.where(np.isin(range(box.dim), box.periodic), 0.5, 2.0)
         low, high = np.log(np.minimum(least, most)), np.log(most)
@@ -152,12 +157,16 @@ class KernelSmoother(RateEstimate):
             chosen = np.random.default_rng(0).choice(count, size, p=ties / ties.sum())
             left_out, ties = np.unique(chosen, return_counts=True)
 
+        # On sites or a rounding lattice ties are what is expected, so events go out one by one.
+        sites = self._measure.site_axes()
+        discrete = all(axis in sites or rounding_step(x) for axis, x in enumerate(self.events.T))
+        log_kept = tf.math.log(discrete * (1 - 1 / self._ties)).numpy()
+
         def loss(logs: Array) -> float:
             bandwidth = box.extent * np.exp(logs)
             weights = self._corrected(bandwidth)
-            return -float(
-                ties @ self._log_rates(self._places[left_out], bandwidth, weights, left_out).numpy()
-            )
+            rates = self._log_rates(self._places[left_out], bandwidth, weights, log_kept, left_out)
+            return -float(ties @ rates.numpy())
 
         trials = np.clip(np.linspace(np.log(0.5 / count), 0, 12)[:, None], low, high)
         start = min(trials, key=loss)

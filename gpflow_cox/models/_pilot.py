@@ -19,7 +19,7 @@ import scipy.special
 
 from .._checks import Array
 from ..domains import Domain, Sites
-from ..domains._grids import linear_binning
+from ..domains._grids import linear_binning, rounding_step
 from ..domains._measure import Measure
 from ..kernels._matern import spectral_density
 from ..linalg.kronecker import kron_matvec
@@ -44,18 +44,6 @@ def _outer(vectors: Iterable[Array]) -> Array:
 
 def _cosines(values: Array) -> Array:
     return scipy.fft.dctn(values, norm="ortho") / math.sqrt(values.size)
-
-
-def _rounding_step(x: Array) -> float:
-    """The step to which most of the values are rounded, if that leaves many ties. Otherwise 0."""
-    values, counts = np.unique(x, return_counts=True)
-    if not 5 <= len(values) <= len(x) / 2:
-        return 0.0
-    # The common values give the step, so that a minority of exact coordinates does not hide it.
-    common = counts >= min(counts.mean(), np.sort(counts)[-5])
-    step = float(np.quantile(np.diff(values[common]), 0.25, method="lower"))
-    on_lattice = abs(counts @ np.exp(2j * np.pi * (values - values[0]) / step)) / len(x)
-    return step if on_lattice > 0.5 else 0.0
 
 
 def axis_spectrum(lengthscale: Any, omega: Any) -> Any:
@@ -121,7 +109,7 @@ class _Spectrum:
 
 def _limits(events: Array, domain: Domain) -> tuple[Array, list[int]]:
     """On each axis, the most waves that the coordinates can carry, and the pilot's cells."""
-    steps = np.array([_rounding_step(x) for x in events.T]) / domain.bounds.extent
+    steps = np.array([rounding_step(x) for x in events.T]) / domain.bounds.extent
     most, uneven = np.full(domain.dim, _CELLS[domain.dim - 1]), Measure(domain).uneven_axes()
     for axes, part in domain._parts():
         if isinstance(part, Sites):

@@ -56,8 +56,8 @@ class VBPP(CoxProcess):
     :param inducing_variable: use these instead: GPflow inducing variables, or locations [M, D].
         Trainable inducing points are kept inside the domain.
     :param covariance: the family of the posterior covariance. By default "full" for inducing
-        points, and for Fourier features "diagonal", or "block" where a polygon, sites or the
-        exposure couple the axes. "kronecker" is a sum of two Kronecker products.
+        points, and for Fourier features "block", which is "diagonal" unless a polygon, sites or
+        the exposure couple the axes. "kronecker" is a sum of two Kronecker products.
     :param num_observations: how many times the window was observed.
     :param exposure: a known multiplier of the rate, such as a population density: a `Raster`, an
         array over the domain's bounding box, or a number. The fitted rate is per unit of it.
