@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from . import cases
+from . import cases, uncertainty
 from .cases import Row
 
 Case = Callable[[Path], Row]
@@ -48,6 +48,27 @@ TABLES: dict[str, dict[str, Case]] = {
             cases.in_space, name="bei", covariance=family, num_frequencies=12, padding=75
         )
         for family in ("full", "diagonal", "kronecker")
+    },
+    "polygons": {
+        f"{name}, {label}": partial(case, name=name)
+        for name in ("gorillas", "btb", "clmfires")
+        for label, case in [("defaults", cases.in_space), ("kernel smoother", cases.smoother)]
+    },
+    "polygon-families": {
+        f"{name}, {family}": partial(
+            cases.family, name=name, covariance=family, num_frequencies=14, padding=padding
+        )
+        for name, padding in [("btb", 10), ("gorillas", 1200)]
+        for family in ("full", "block", "diagonal")
+    },
+    "coverage": {
+        "defaults": uncertainty.coverage,
+        "uneven exposure": partial(uncertainty.coverage, uneven=True),
+    },
+    "draws": {"btb": partial(uncertainty.draws, name="btb")},
+    "mcmc": {
+        "λ3, 100 observed": uncertainty.mcmc_on_adams,
+        "gorillas": partial(uncertainty.mcmc_in_space, name="gorillas"),
     },
     "adams": {
         f"λ{number}, {count} observed": partial(cases.adams, number=number, observations=count)

@@ -31,7 +31,7 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.perf_counter() - start
 
 
-def _fit(events: Array, domain: gc.Box, **options: Any) -> tuple[gc.models.VBPP, Row]:
+def _fit(events: Array, domain: gc.domains.Domain, **options: Any) -> tuple[gc.models.VBPP, Row]:
     start = time.perf_counter()
     model = gc.models.VBPP(events, domain, **options)
     result = gc.fit(model, progress=False)
@@ -49,8 +49,28 @@ def _fit(events: Array, domain: gc.Box, **options: Any) -> tuple[gc.models.VBPP,
 def in_space(folder: Path, name: str, **options: Any) -> Row:
     """VBPP on the two spatial coordinates."""
     pattern = Pattern(folder, name)
-    model, row = _fit(pattern.train, pattern.box, **options)
+    model, row = _fit(pattern.train, pattern.window, **options)
     return row | {"score": f"{pattern.score(model.predict_intensity):.3f}"}
+
+
+def family(folder: Path, name: str, **options: Any) -> Row:
+    """`in_space`, with the hyperparameters that the covariance family leads to."""
+    pattern = Pattern(folder, name)
+    model, row = _fit(pattern.train, pattern.window, **options)
+    x, y = model.kernel.kernels
+    return row | {
+        "lengthscales": f"{x.lengthscales.numpy():.3g}, {y.lengthscales.numpy():.3g}",
+        "variance over mean rate": x.variance.numpy() * pattern.window.volume / len(pattern.train),
+        "score": f"{pattern.score(model.predict_intensity):.3f}",
+    }
+
+
+def smoother(folder: Path, name: str) -> Row:
+    """The peer: the edge-corrected kernel smoother."""
+    pattern = Pattern(folder, name)
+    fitted, seconds = _timed(lambda: gc.evaluation.KernelSmoother(pattern.train, pattern.window))
+    score = pattern.score(fitted.predict_intensity)
+    return {"events": len(pattern.train), "seconds": seconds, "score": f"{score:.3f}"}
 
 
 def in_space_and_time(folder: Path, name: str, **options: Any) -> Row:

@@ -10,7 +10,9 @@ import shapely
 
 import gpflow_cox as gc
 from gpflow_cox._checks import Array
+from gpflow_cox.domains._cells import Cells
 from gpflow_cox.domains._grids import cartesian, cell_centres
+from gpflow_cox.domains._measure import Measure
 
 PIXELS = (128, 128)
 
@@ -26,13 +28,12 @@ def centres(box: gc.Box, shape: tuple[int, int]) -> Array:
 
 
 class Pattern:
-    """NAME.csv[.gz] within the rectangle NAME_window.wkt, split by its `train` column."""
+    """NAME.csv[.gz] within NAME_window.wkt, split by its `train` column."""
 
     def __init__(self, folder: Path, name: str) -> None:
         window = shapely.from_wkt((folder / f"{name}_window.wkt").read_text())
-        if not window.equals(window.envelope):
-            raise ValueError(f"The window of {name} is not a rectangle.")
-        self.box = gc.Box(window.bounds[:2], window.bounds[2:])
+        self.window = gc.Polygon(window)
+        self.box = self.window.bounds
         table = pd.read_csv(next(folder.glob(f"{name}.csv*")))
         x, y = table.columns[:2]
         table = table[shapely.intersects_xy(window, table[x], table[y])]
@@ -42,9 +43,11 @@ class Pattern:
 
     def score(self, intensity: Callable[[Array], Any]) -> float:
         """Nats per held-out event above a uniform density, with the rate read at pixel centres."""
-        rate = np.ravel(intensity(centres(self.box, PIXELS)))
-        counts = histogram(self.test, self.box, PIXELS)
-        return float(np.average(np.log(rate / rate.mean()), weights=counts))
+        cells = Cells(Measure(self.window), PIXELS)
+        rate = np.ravel(intensity(cells.centres))
+        density = rate / np.average(rate, weights=cells.masses)
+        counts = cells.count(self.test)
+        return float(np.average(np.log(density[counts > 0]), weights=counts[counts > 0]))
 
     def in_time(self) -> tuple[Array, gc.Box]:
         """The training events with their minute of the game, or their periodic hour of the day."""
