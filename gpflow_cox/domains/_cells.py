@@ -1,6 +1,7 @@
 """A measure cut into the cells of a grid."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from .._memory import require_memory
 from ._bases import Panels
 from ._grids import cell_edges, cell_index
 from ._measure import Measure
-from ._regions import clip_region, section
+from ._regions import clip_region, period_shifts, section
 from .product import multiply
 from .sites import Sites
 
@@ -40,10 +41,14 @@ class Cells:
         self.measure, self.shape, sites = measure, np.array(shape), measure.site_axes()
         edges = cell_edges(measure.bounds, shape)
         self.edges = [None if axis in sites else x for axis, x in enumerate(edges)]
-        self._bases = [None if x is None else Panels(x) for x in self.edges]
-        masses = measure.weights(self._bases)
+        masses = measure.weights(self._bases(np.zeros(len(edges))))
         self.kept = masses > _ROUNDING * masses.max()
         self.masses = masses[self.kept]
+
+    def _bases(self, shift: Any) -> list[Panels | None]:
+        return [
+            None if x is None else Panels(x + s) for x, s in zip(self.edges, shift, strict=True)
+        ]
 
     def _at(self, share: float) -> Array:
         along = [None if x is None else x[:-1] + share * np.diff(x) for x in self.edges]
@@ -66,8 +71,12 @@ class Cells:
             pieces.append(part if isinstance(part, Sites) else section(clipped, axes))
             if isinstance(part, Sites):
                 chosen &= section(clipped, axes).contains(self.centres[:, axes])
-        measure = Measure(multiply(pieces), self.measure.exposure, "region")
-        masses = measure.weights(self._bases)[self.kept]
+        measure, box = self.measure.on(multiply(pieces)), self.measure.bounds
+        masses = np.zeros_like(self.masses)
+        for shift in itertools.product(
+            *(period_shifts(box, measure.bounds, a) for a in range(box.dim))
+        ):
+            masses += measure.weights(self._bases(shift))[self.kept]
         return np.where(chosen & (masses > _ROUNDING * self.masses.max()), masses, 0.0)
 
     def count(self, events: Array) -> Array:

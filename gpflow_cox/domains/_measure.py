@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, as_floats
+from .._checks import Array
 from ._bases import Basis, Panels
+from ._exposure import as_exposure, repeated
 from ._grids import cell_centres, cell_index
 from ._moments import moments
 from ._regions import clip_region
@@ -19,32 +20,6 @@ from .raster import Raster
 from .sites import Sites
 
 _ROUNDING = 1e-9  # Of an axis's length, or of a cell's volume.
-
-
-def as_exposure(value: Any, domain: Domain) -> Raster | None:
-    """A raster, from one or from a number or an array that spans the domain's bounding box."""
-    if value is None:
-        return None
-    if not isinstance(value, Raster):
-        if callable(value):
-            raise TypeError(
-                "`exposure` must be a gpflow_cox.Raster, an array or a number, not a function. "
-                "Evaluate it on a grid and pass Raster(values, domain.bounds)."
-            )
-        values = as_floats(value, "exposure", booleans=True)
-        if values.ndim not in (0, domain.dim) or values.size == 0:
-            raise ValueError(
-                f"`exposure` has shape {list(values.shape)} and the domain has {domain.dim} axes. "
-                "Give the array an axis for each, of length 1 where it is constant, or pass a "
-                "gpflow_cox.Raster."
-            )
-        value = Raster(values.reshape(values.shape or [1] * domain.dim), domain.bounds)
-    if max(value.axes) >= domain.dim:
-        raise ValueError(
-            f"`exposure` lies along axes {list(value.axes)}, but the domain has only {domain.dim}. "
-            "Number the raster's `axes` from 0."
-        )
-    return value
 
 
 class Measure:
@@ -60,6 +35,7 @@ class Measure:
         self, domain: Domain, exposure: Raster | None = None, name: str = "domain"
     ) -> None:
         self.domain, self.exposure, self.bounds = domain, exposure, domain.bounds
+        self._name = name
         self.edges = list(np.c_[self.bounds.lower, self.bounds.upper])
         self.values = np.ones([1] * domain.dim)
         if exposure is not None:
@@ -105,8 +81,13 @@ class Measure:
             return self
         if (clipped := clip_region(region, self.domain)) is None:
             return None
-        measure = Measure(clipped, self.exposure, "region")
+        measure = self.on(clipped)
         return measure if measure.mass > 0 else None
+
+    def on(self, region: Domain) -> "Measure":
+        """The same exposure on another domain, which may cross the seam of a periodic axis."""
+        exposure = self.exposure and repeated(self.exposure, self.bounds, region.bounds)
+        return Measure(region, exposure, "region")
 
     def reaches(self, edges: Sequence[Array]) -> Array:
         """For each cell of a grid, whether its mass is more than rounding."""
@@ -201,7 +182,7 @@ class Measure:
 
     def as_events(self, events: Any, name: str = "events") -> Array:
         """`events` as a float64 array [N, D], checked to lie where they could be observed."""
-        points = as_events(events, self.domain, name)
+        points = as_events(events, self.domain, name, self._name)
         if (
             self.exposure is not None
             and (unseen := np.flatnonzero(self.exposure_at(points) == 0)).size

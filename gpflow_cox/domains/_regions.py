@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 import shapely
 
+from .._checks import Array
 from .base import Domain, as_domain
 from .box import Box
 from .polygon import Polygon
@@ -60,3 +62,21 @@ def clip_region(region: Any, domain: Domain) -> Domain | None:
         )
     pieces = [_clip(section(region, axes), part) for axes, part in domain._parts()]
     return None if None in pieces else multiply([piece for piece in pieces if piece])
+
+
+def period_shifts(whole: Box, region: Box, axis: int) -> Array:
+    """The multiples of an axis's period by which `whole` must be moved to cover the region."""
+    if axis not in whole.periodic:
+        return np.zeros(1)
+    ends = (np.array([region.lower[axis], region.upper[axis]]) - whole.lower[axis]) / whole.extent[
+        axis
+    ]
+    return whole.extent[axis] * np.arange(np.floor(ends[0]), np.ceil(ends[1]))
+
+
+def wrap_into(points: Array, region: Box, whole: Box) -> Array:
+    """The points [N, D], moved by whole periods to where they can lie in the region."""
+    moved = region.lower + (points - region.lower) % whole.extent
+    outside = (points < region.lower) | (points > region.upper)
+    wraps = np.isin(range(whole.dim), whole.periodic)
+    return np.where(wraps & outside & (moved <= region.upper), moved, points)

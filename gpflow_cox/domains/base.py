@@ -18,6 +18,8 @@ class Domain(abc.ABC):
     `a * b` is the domain with the axes of `a` followed by those of `b`.
     """
 
+    _CURE = "enlarge the {0}"  # For events outside it.
+
     @property
     @abc.abstractmethod
     def bounds(self) -> "Box":
@@ -49,6 +51,8 @@ class Domain(abc.ABC):
 
 def as_domain(value: Any, name: str) -> Domain:
     """`value`, checked to be a domain."""
+    if hasattr(value, "__geo_interface__") and not isinstance(value, Domain):
+        raise TypeError(f"`{name}` is a bare geometry. Wrap it: gpflow_cox.Polygon(geometry).")
     if not isinstance(value, Domain):
         raise TypeError(
             f"`{name}` must be a gpflow_cox.Box, Polygon, Sites or a product of them, as in "
@@ -57,16 +61,17 @@ def as_domain(value: Any, name: str) -> Domain:
     return value
 
 
-def as_events(events: Any, domain: Domain, name: str = "events") -> Array:
-    """`events` as a float64 array [N, D], checked to lie in `domain`."""
+def as_events(events: Any, domain: Domain, name: str = "events", window: str = "domain") -> Array:
+    """`events` as a float64 array [N, D], checked to lie in `domain`, which users call `window`."""
     points = as_points(events, domain.dim, name)
     outside = np.flatnonzero(~domain.contains(points))
     if outside.size:
+        cures = dict.fromkeys(part._CURE for _, part in domain._parts())
         raise ValueError(
-            f"{outside.size} of the {len(points)} rows of `{name}` lie outside the domain "
-            f"{domain!r}, such as row {outside[0]}: {points[outside[0]].tolist()}. Enlarge the "
-            "domain, check the order of the columns, or select with "
-            "events[domain.contains(events)]."
+            f"{outside.size} of the {len(points)} rows of `{name}` lie outside the {window} "
+            f"{domain!r}, such as row {outside[0]}: {points[outside[0]].tolist()}. Check the order "
+            f"of the columns, {', '.join(cures).format(window)}, or select with "
+            f"events[{window}.contains(events)]."
         )
     points.flags.writeable = False
     return points

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import shapely
 import shapely.errors
 import shapely.geometry
 
-from .._checks import Array, as_points
+from .._checks import Array, as_floats, as_points
 from .base import Domain
 from .box import Box
 
@@ -50,16 +50,23 @@ def _read(value: Any) -> list[shapely.Geometry]:
         return _from_text(value)
     if isinstance(description := getattr(value, "__geo_interface__", value), Mapping):
         return _from_geojson(description)
-    if isinstance(value, list | tuple) and value and all(map(_is_shape, value)):
+    if _holds_several(value):
         return [shape for item in value for shape in _read(item)]
-    vertices = as_points(value, 2, "geometry")
+    array = as_floats(value, "geometry")
+    vertices = as_points(array[:, :2] if array.shape[1:] == (3,) else array, 2, "geometry")
     if len(np.unique(vertices, axis=0)) < 3:
         raise ValueError("`geometry` has fewer than 3 different vertices. List every corner.")
     return [shapely.Polygon(vertices)]
 
 
-def _is_shape(value: Any) -> bool:
-    return isinstance(value, str | Mapping) or hasattr(value, "__geo_interface__")
+def _holds_several(value: Any) -> bool:
+    """Whether it is a list, array or series of polygons in any form, rather than of vertices."""
+    if not isinstance(value, Iterable) or hasattr(value, "columns"):
+        return False
+    first = next(iter(value), None)
+    if isinstance(first, str | Mapping) or hasattr(first, "__geo_interface__"):
+        return True
+    return isinstance(first, Iterable) and isinstance(next(iter(first), None), Iterable)
 
 
 def _areas(shapes: Any) -> Iterator[shapely.Polygon]:
@@ -124,7 +131,13 @@ class Polygon(Domain):
 
     def contains(self, X: Any) -> Array:
         shapely.prepare(self._geometry)
-        return shapely.intersects_xy(self._geometry, as_points(X, 2, "X"))
+        points = as_points(X, 2, "X")
+        inside = shapely.intersects_xy(self._geometry, points)
+        # A point on a slanting edge is on it only to rounding.
+        near = ~inside & self._bounds.contains(points)
+        slack = 16 * np.spacing(np.max(np.abs(self._geometry.bounds)))
+        inside[near] = shapely.dwithin(self._geometry, shapely.points(points[near]), slack)
+        return inside
 
     def _rings(self) -> list[Array]:
         """The closed boundaries, each [V, 2], with the region on their left."""

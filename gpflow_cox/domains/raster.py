@@ -79,7 +79,11 @@ class Raster:
         return self._axes
 
     def __call__(self, X: Any) -> Array:
-        """The values [N, 1] at points `X` [N, D] of the domain, which must be on the grid."""
+        """
+        The values [N, 1] at points `X` [N, D] of the domain, which must be on the grid.
+
+        A point on an edge takes the cell above it.
+        """
         array = as_floats(X, "X")
         points = as_points(array, max(*array.shape[1:], 1, max(self._axes) + 1), "X")
         indices = []

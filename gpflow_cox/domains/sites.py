@@ -22,6 +22,8 @@ class Sites(Domain):
     :param locations: [S, D], or a flat sequence for one axis.
     """
 
+    _CURE = "give each event the exact coordinates of its site"
+
     def __init__(self, locations: Any) -> None:
         array = as_floats(locations, "locations")
         if array.size == 0:

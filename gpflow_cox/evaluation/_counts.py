@@ -1,5 +1,6 @@
 """Observed and predicted counts in the cells of a grid, or in regions."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse
 
 from .._checks import Array, as_count, as_number, per_axis
 from .._memory import require_memory
+from .._warnings import ConvergenceWarning
 from ..domains._cells import Cells
 from ..models import CoxProcess
 from ..models.estimate import RateEstimate
@@ -64,7 +66,16 @@ def subdivide(model: RateEstimate, cells: Cells, most: int) -> tuple[Array, Any]
 def expected_counts(model: RateEstimate, cells: Cells) -> Array:
     """In one observation of each cell, [C]."""
     points, matrix = subdivide(model, cells, CELLS_FOR_MEANS)
-    return matrix @ model.predict_intensity(points).numpy().sum(axis=1)
+    counts = matrix @ model.predict_intensity(points).numpy().sum(axis=1)
+    if not np.isclose(counts.sum(), total := np.sum(model.expected_count()), rtol=0.01, atol=0):
+        warnings.warn(
+            f"The rate of `model` is too sharp to be summed over cells: they hold "
+            f"{counts.sum():.4g} events of {total:.4g}. Check the units of its lengthscale or "
+            "bandwidth, or raise `grid_shape`.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return counts
 
 
 def sample_integrals(

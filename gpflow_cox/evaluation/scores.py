@@ -6,7 +6,7 @@ that of one observation of the model's: 3 for three test patterns pooled, 0.25 f
 thinning held out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._checks import Array, as_count, as_number, as_probabilities, as_rng
 from ..domains import Box, Domain
 from ..domains._cells import Cells
 from ..domains._measure import Measure
+from ..domains._regions import wrap_into
 from ..models import CoxProcess
 from ..models.estimate import RateEstimate
 from . import _counts
@@ -106,16 +107,19 @@ def count_coverage(
     cells = model._cells(model._measure, _counts.CELLS_FOR_DRAWS, fineness=2)
     if isinstance(regions, Domain):
         regions = [regions]
-    elif not isinstance(regions, Sequence) or not regions:
+    elif not isinstance(regions, Iterable):
         regions = _random_boxes(cells, as_count(regions, "regions"), size, rng)
+    if not (regions := list(regions)):
+        raise ValueError("`regions` is empty. Give at least one, or a number to place at random.")
     matrix = np.array([cells.masses_within(region) for region in regions])
     if (empty := np.flatnonzero(~matrix.any(axis=1))).size:
         raise ValueError(
             f"No event can be observed in entry {empty[0]} of `regions`, {regions[empty[0]]!r}. "
-            "Leave it out, or check its units."
+            "Only its part within the domain is scored. Leave it out, or check its units."
         )
     means = scale * _counts.sample_integrals(model, cells.centres, matrix, num_samples, rng)
-    counts = np.array([np.sum(region.contains(points)) for region in regions])
+    box = model.domain.bounds
+    counts = np.array([np.sum(r.contains(wrap_into(points, r.bounds, box))) for r in regions])
     at_most = scipy.stats.poisson.cdf(counts, means).mean(axis=0)
     at_least = scipy.stats.poisson.sf(counts - 1, means).mean(axis=0)
     return float(np.mean(np.minimum(at_most, at_least) >= (1 - level) / 2))

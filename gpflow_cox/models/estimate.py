@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._checks import Array, as_count, as_number
+from .._checks import Array, as_count, as_number, as_points
 from ..domains import Domain, Raster
 from ..domains._cells import Cells, fitting_shape
 from ..domains._measure import Measure
+from ..domains._regions import wrap_into
 
 
 class HeldOut(NamedTuple):
@@ -81,6 +82,9 @@ class RateEstimate(abc.ABC):
                 "No event can be observed in `region`: it lies outside the domain, or the exposure "
                 "is 0 there. Check its units."
             )
+        events = as_points(events, self.domain.dim, "events")
+        if region is not None:
+            events = wrap_into(events, measure.bounds, self._measure.bounds)
         events = measure.as_events(events)
         constant = measure.log_exposure(events) + len(events) * math.log(ratio)
         return HeldOut(events, measure, constant, scale)

@@ -124,9 +124,7 @@ class VBPPMC(CoxProcess):
 
         standard = tfp.distributions.Normal(np.float64(0), np.float64(1))
         self.V = Parameter(start._posterior().mean, prior=standard)
-        size = len(Scipy.pack_tensors(self._state))
-        # The unconstrained values of all parameters, by chain and sample.
-        self._chains = tf.Variable(np.zeros((0, 0, size)), False, shape=[None, None, size])
+        self._keep(np.zeros((0, 0, len(Scipy.pack_tensors(self._state)))))
 
     @property
     def _start(self) -> _Start:
@@ -188,8 +186,10 @@ class VBPPMC(CoxProcess):
         self._keep(np.concatenate([x.reshape(1, count, -1) for x in columns], axis=2))
 
     def _keep(self, chains: Array) -> None:
-        self._chains.assign(chains)
-        self._start.is_held = True
+        """Hold the unconstrained values of all parameters, by chain and sample."""
+        # The open shape lets a checkpoint restore any number. A copy loses it, so none is reused.
+        self._chains = tf.Variable(chains, trainable=False, shape=[None, None, chains.shape[2]])
+        self._start.is_held = chains.size > 0
 
     def _sample(
         self,

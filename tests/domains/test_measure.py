@@ -116,3 +116,15 @@ def test_an_event_needs_exposure_on_one_side():
     assert len(measure.as_events([1.0, 2.0])) == 2
     with pytest.raises(ValueError, match=r"`events` lie where `exposure` is 0, such as row 1"):
         measure.as_events([0.5, 1.5])
+
+
+@pytest.mark.parametrize("locations", [[0, 10, 1], [[0, 4], [10, 4], [1, 0]]])
+def test_an_array_gives_each_site_its_own_exposure(locations):
+    sites, effort = gc.Sites(locations), np.array([[1.0, 2.0, 3.0], [0.0, 5.0, 7.0]])
+    assert as_measure(sites, effort[0]).exposure_at(sites.locations).tolist() == [1, 2, 3]
+    measure = as_measure(gc.Box(0, 2) * sites, effort)
+    assert measure.exposure_at(np.c_[np.full(3, 1.5), sites.locations]).tolist() == [0, 5, 7]
+    assert measure.mass == pytest.approx(18)
+    assert as_measure(sites * gc.Box(0, 2), [[1, 4]]).mass == pytest.approx(15)
+    with pytest.raises(ValueError, match=r"`exposure` has shape \[2\], but needs \[3\]"):
+        as_measure(sites, [1, 2])

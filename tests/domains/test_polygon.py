@@ -31,6 +31,8 @@ class Layer:
         Layer(),
         HOLED,
         [LEFT, RIGHT],
+        np.array([LEFT, RIGHT]),
+        pd.Series([LEFT.wkt, RIGHT.wkt]),
         shapely.MultiPolygon([LEFT, RIGHT]),
         shapely.GeometryCollection([SHAPE, shapely.Point(50, 50)]),
     ],
@@ -67,7 +69,7 @@ def test_it_is_a_value():
         (shapely.Polygon(RING, [[(20, 20), (21, 20), (21, 21)]]), r"hole lies outside.*\(20, 20\)"),
         ([(0, 0), (1, 1), (0, 0)], "fewer than 3"),
         ([(0, 0), (1, np.nan), (1, 0)], "NaN.*row 1"),
-        (np.zeros((4, 3)), r"shape \[N, 2\]"),
+        (np.zeros((4, 5)), r"shape \[N, 2\]"),
         (shapely.LineString(RING), "no area: it holds LineString"),
         ("POLYGON EMPTY", "no area"),
         ("window.geojson", "neither WKT nor GeoJSON.*names a file"),
@@ -77,3 +79,16 @@ def test_it_is_a_value():
 def test_bad_geometry_is_refused_with_the_reason(geometry, message):
     with pytest.raises(ValueError, match=f"`geometry`.*{message}"):
         gc.Polygon(geometry)
+
+
+def test_several_lists_of_vertices_and_heights():
+    parts = [[(0, 0, 9), (4, 0, 9), (0, 4, 9)], [(5, 5), (6, 5), (6, 6), (5, 6)]]
+    assert gc.Polygon(parts).volume == 9
+
+
+def test_points_snapped_to_a_slanting_coast_are_inside():
+    coast = gc.Polygon(100 * np.array(RING) + [5.8e5, 6.7e6])
+    shares = np.linspace(0, 1, 200)
+    snapped = shapely.line_interpolate_point(coast.geometry.exterior, shares, normalized=True)
+    assert coast.contains(shapely.get_coordinates(snapped)).all()
+    assert not coast.contains([[5.8e5 + 700, 6.7e6 + 350.001]]).any()

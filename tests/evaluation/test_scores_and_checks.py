@@ -109,3 +109,9 @@ def test_the_predictive_check_finds_clustering_and_regularity(model):
 def test_bad_input_is_refused_by_name(model, ask, error, message):
     with pytest.raises(error, match=message):
         ask(model)
+
+
+def test_a_rate_too_sharp_for_the_cells_is_reported():
+    spikes = ev.KernelSmoother([[3, 3], [8, 1]], HOLED, bandwidth=1e-4)
+    with pytest.warns(gc.ConvergenceWarning, match="too sharp"):
+        ev.residuals(spikes)

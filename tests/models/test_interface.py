@@ -228,3 +228,18 @@ def test_a_sampled_likelihood_that_rests_on_one_draw_says_so(curve):
 def test_bad_questions_are_refused_by_name(model, ask, error, message):
     with pytest.raises(error, match=message):
         ask(model)
+
+
+def test_a_region_may_cross_midnight():
+    day, staff = gc.Box(0, 24, periodic=[0]), gc.Raster([3, 1, 2], [-5, 1, 23, 24])
+    events = simulate(lambda X: 20, day, exposure=staff, seed=0)
+    model = perturb(VBPP(events, day, exposure=staff, num_frequencies=3))
+    night, halves = gc.Box(22, 26), [gc.Box(22, 24), gc.Box(0, 2)]
+    assert_close(model.expected_count(night), sum(map(model.expected_count, halves)), 1e-12)
+    seen = [events[half.contains(events)] for half in halves]
+    expected = sum(
+        model.held_out_log_likelihood(x, region=h) for x, h in zip(seen, halves, strict=True)
+    )
+    assert_close(model.held_out_log_likelihood(np.concatenate(seen), region=night), expected, 1e-12)
+    for pattern, covered in [(events, 1), (events[events > 2], 0)]:
+        assert gc.evaluation.count_coverage(model, pattern, regions=[night], seed=0) == covered

@@ -162,7 +162,8 @@ def test_on_a_polygon_with_exposure_the_draws_are_near_the_variational_fit(tmp_p
 
 @pytest.mark.filterwarnings("ignore::gpflow_cox.ConvergenceWarning")
 def test_seeds_reproduce_and_an_interruption_keeps_the_draws(monkeypatch):
-    whole, cut, options = tiny(), tiny(), {"num_chains": 1, "num_warmup": 5, "num_samples": 20}
+    whole, cut = tiny(), gpflow.utilities.deepcopy(tiny())
+    options = {"num_chains": 1, "num_warmup": 5, "num_samples": 20}
     gc.fit(whole, seed=3, **options)
     run = gc.models.vbppmc.run_hmc
 
