@@ -68,6 +68,17 @@ def _restoring(variables: Sequence[tf.Variable]) -> Iterator[None]:
         Scipy.assign_tensors(variables, values)
 
 
+def _scatter(density: Callable[[tf.Tensor], Any], size: int, rng: np.random.Generator) -> Array:
+    """A standard normal start, drawn in towards the centre until it is clear of nodal lines."""
+    start, least = rng.normal(size=size), density(tf.zeros(size, tf.float64))[0] - size - 10
+    for _ in range(20):
+        value, gradient = density(tf.constant(start))
+        if value > least and np.abs(gradient).max() < 20:
+            break
+        start *= 0.7
+    return start
+
+
 class VBPPMC(CoxProcess):
     """
     A Cox process with rate (f + β)², by the sparse MCMC of John and Hensman (2018, section 3.2).
@@ -90,6 +101,7 @@ class VBPPMC(CoxProcess):
         inducing_variable: Any = None,
         num_observations: int = 1,
         exposure: Any = None,
+        avoid_nodal_lines: bool = True,
         backend: Literal["auto", "nufft", "tensorflow"] = "auto",
     ) -> None:
         start = _Start(
@@ -103,6 +115,7 @@ class VBPPMC(CoxProcess):
             covariance="block",
             num_observations=num_observations,
             exposure=exposure,
+            avoid_nodal_lines=avoid_nodal_lines,
             backend=backend,
         )
         super().__init__(start.kernel, start.likelihood, num_latent_gps=1)
@@ -142,11 +155,12 @@ class VBPPMC(CoxProcess):
         return self._start._posterior(with_q=False).given(self.V)
 
     def _log_likelihood(self, posterior: Posterior) -> tf.Tensor:
-        return self._start._expected_log_likelihood(posterior, None, penalise=False)
+        start = self._start
+        return start._expected_log_likelihood(posterior, None, penalise=start.avoid_nodal_lines)
 
     @tf.autograph.experimental.do_not_convert
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
-        """E[log p(events | f)] given the current `V` and hyperparameters."""
+        """E[log p(events | f)] at the current parameters, less the penalty on nodal lines."""
         return self._log_likelihood(self._conditional())
 
     @property
@@ -218,8 +232,7 @@ class VBPPMC(CoxProcess):
             at_probes = marginals.by_contraction(posterior.given(weights), probes)
             return Scipy.pack_tensors(state), self.likelihood.expected_rate(*at_probes)
 
-        # Wider starts would put events past nodal lines, where a chain can be trapped.
-        starts = 0.5 * rng.normal(size=(num_chains, preconditioner.size))
+        starts = np.array([_scatter(density, preconditioner.size, rng) for _ in range(num_chains)])
         records: list[Any] = []
         try:
             for states, logs, warming_up in run_hmc(density, starts, num_warmup, num_samples, rng):

@@ -15,12 +15,12 @@ EVENTS = np.random.default_rng(0).beta(2, 2, (25, 1))
 X = np.array([[0.1], [0.5]])
 
 
-def tiny(events=EVENTS):
+def tiny():
     """One inducing point, with the lengthscale and the offset sampled."""
     kernel = gpflow.kernels.SquaredExponential(2.0, 0.4)
     gpflow.set_trainable(kernel.variance, False)
     kernel.lengthscales.prior = tfp.distributions.Gamma(np.float64(5), np.float64(12))
-    return VBPPMC(events, LINE, kernel=kernel, inducing_variable=[[0.5]])
+    return VBPPMC(EVENTS, LINE, kernel=kernel, inducing_variable=[[0.5]], avoid_nodal_lines=False)
 
 
 def moments(v, scale, offset, x):
@@ -188,3 +188,12 @@ def test_bad_settings_are_refused_before_any_work():
     gpflow.set_trainable(model.kernel.variance, True)
     with pytest.raises(ValueError, match=r"\.kernel\.variance.*no prior"):
         gc.fit(model)
+
+
+def test_by_default_the_chains_stay_positive_at_an_isolated_event():
+    events = np.r_[np.random.default_rng(0).beta(4, 16, 60), 0.8]
+    model = VBPPMC(events, LINE, num_frequencies=8)
+    assert gc.fit(model, seed=0).converged
+    moments = model._each(model._root_moments([events[-1:]]))
+    mean, deviation = np.reshape(list(moments), (-1, 2)).T
+    assert np.mean(mean < -deviation) < 0.01
