@@ -14,6 +14,7 @@ from .models import CoxProcess
 
 _FIRST_ROUND, _LONGEST_ROUND = 8, 200  # In iterations. Each is half as long again as the last.
 _STEEPEST = 10  # The most tolerances that the gradient of a converged fit may promise.
+_FLATTEST = 1e-5  # So few that a round need not wait for a stall.
 _STUCK = (
     "Did not converge: no step lowers the loss, yet its gradient is large. A parameter may be at "
     "the edge of its prior (bound it with a Sigmoid transform instead), or `tolerance` too small."
@@ -116,7 +117,7 @@ def run_rounds(
     def step(intermediate_result: OptimizeResult) -> None:
         history.append(float(intermediate_result.fun))
         report(False)
-        if has_settled(tolerance / 2):
+        if has_settled(tolerance / 2) or optimiser.promise < _FLATTEST * tolerance:
             raise StopIteration
 
     for index in range(max_iterations):

@@ -56,8 +56,9 @@ class Measure:
                 )
             edges[axis] = np.r_[min(own[0], low), own[1:-1], max(own[-1], high)]
 
-        reached = Measure(self.domain).reaches(edges)
-        bad = np.argwhere(reached & ~(np.isfinite(values) & (values >= 0)))
+        volumes = Measure(self.domain).weights([Panels(axis) for axis in edges])
+        volumes, valid = volumes / volumes.max(), np.isfinite(values) & (values >= 0)
+        bad = np.argwhere(~valid & (volumes > _ROUNDING))
         if len(bad):
             cell = [edges[axis][[i, i + 1]].tolist() for axis, i in enumerate(bad[0])]
             raise ValueError(
@@ -65,7 +66,7 @@ class Measure:
                 f"{len(bad)} cells: it is {values[tuple(bad[0])]} in the cell {cell}. Fill them "
                 "in, with 0 where nothing could be observed."
             )
-        self.edges, self.values = edges, np.where(reached, values, 0.0)
+        self.edges, self.values = edges, np.where(valid & (volumes > 1e-13), values, 0.0)
 
     def _reach(self, axis: int) -> tuple[float, float]:
         """The domain's ends on an axis. The bounds of sites that agree there are wider."""
@@ -88,11 +89,6 @@ class Measure:
         """The same exposure on another domain, which may cross the seam of a periodic axis."""
         exposure = self.exposure and repeated(self.exposure, self.bounds, region.bounds)
         return Measure(region, exposure, "region")
-
-    def reaches(self, edges: Sequence[Array]) -> Array:
-        """For each cell of a grid, whether its mass is more than rounding."""
-        masses = self.weights([Panels(axis) for axis in edges])
-        return masses > _ROUNDING * masses.max()
 
     @functools.cached_property
     def mass(self) -> float:

@@ -21,7 +21,7 @@ from .box import Box
 from .polygon import Polygon
 from .sites import Sites
 
-_CHUNK = 2048
+_CHUNK, _FLOATS_PER_CHUNK = 2048, 2**22
 _LONGEST_PHASE = 16.0
 # The phase across which a Gauss–Legendre rule of 1, 2, ... nodes integrates a wave to 1e-15.
 _PHASES = [
@@ -43,8 +43,19 @@ def _over_cells(basis: Basis, edges: Array, low: float, high: float) -> Array:
 
 @moments.register
 def _(part: Box, values: Array, edges: Sequence[Array], bases: Sequence[Basis]) -> Array:
-    for axis in zip(bases, edges, part.lower, part.upper, strict=True):
-        values = np.tensordot(values, _over_cells(*axis), (1, 0))
+    for basis, own, low, high in zip(bases, edges, part.lower, part.upper, strict=True):
+        size = max(_FLOATS_PER_CHUNK // len(basis.nodes), 1)
+        values = functools.reduce(
+            np.add,
+            (
+                np.tensordot(
+                    values[:, i : i + size],
+                    _over_cells(basis, own[i : i + size + 1], low, high),
+                    (1, 0),
+                )
+                for i in range(0, len(own) - 1, size)
+            ),
+        )
     return values
 
 

@@ -13,7 +13,7 @@ from ..domains._cells import Cells
 from ..models import CoxProcess
 from ..models.estimate import RateEstimate
 
-CELLS_FOR_MEANS, CELLS_FOR_DRAWS = 2**18, 2**15  # About the most that resolve the rate.
+CELLS_FOR_MEANS = 2**18  # About the most that resolve the rate.
 _EVENTS_PER_CELL = 10
 
 

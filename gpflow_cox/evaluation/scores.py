@@ -18,6 +18,7 @@ from ..domains._cells import Cells
 from ..domains._measure import Measure
 from ..domains._regions import wrap_into
 from ..models import CoxProcess
+from ..models.base import CELLS_FOR_DRAWS
 from ..models.estimate import RateEstimate
 from . import _counts
 from .checks import residuals
@@ -67,7 +68,7 @@ def nlpl(
         bound = model.held_out_log_likelihood(points, "Lp", ratio=ratio, num_observations=repeats)
         return -float(bound)
     cells = _counts.grid(model, grid_shape, len(points))
-    rule = _counts.subdivide(model, cells, _counts.CELLS_FOR_DRAWS)
+    rule = _counts.subdivide(model, cells, CELLS_FOR_DRAWS)
     means = scale * _counts.sample_integrals(model, *rule, num_samples, as_rng(seed))
     return -float(np.mean(scipy.stats.poisson.logpmf(cells.count(points), means)))
 
@@ -104,7 +105,7 @@ def count_coverage(
     model, rng = _counts.as_model(model), as_rng(seed)
     points, scale = _counts.events_to_judge(model, events, ratio)
     (level,) = as_probabilities(as_number(level, "level"), "level")
-    cells = model._cells(model._measure, _counts.CELLS_FOR_DRAWS, fineness=2)
+    cells = model._cells(model._measure, CELLS_FOR_DRAWS, fineness=2)
     if isinstance(regions, Domain):
         regions = [regions]
     elif not isinstance(regions, Iterable):

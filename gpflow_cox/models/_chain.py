@@ -1,6 +1,7 @@
 """The density that `VBPPMC` samples, in coordinates where it is near a standard normal."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -91,3 +92,16 @@ def standardised_density(
         return value, preconditioner.pull_back(Scipy.pack_tensors(gradients))
 
     return density
+
+
+def scattered_start(
+    density: Callable[[tf.Tensor], Any], size: int, rng: np.random.Generator
+) -> Array:
+    """A standard normal start, drawn in towards the centre until it is clear of nodal lines."""
+    start, least = rng.normal(size=size), density(tf.zeros(size, tf.float64))[0] - size - 10
+    for _ in range(20):
+        value, gradient = density(tf.constant(start))
+        if value > least and np.abs(gradient).max() < 20:
+            break
+        start *= 0.7
+    return start

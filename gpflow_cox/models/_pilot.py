@@ -144,14 +144,15 @@ class Pilot:
 
         # A cell that is seen less than is typical fills the rest in with its current estimate.
         shares = np.maximum(measure.linear_binning(shape), 0) / measure.mass
-        typical = np.sum(shares**2)
+        typical = math.exp(-scipy.special.entr(shares).sum())
         seen = np.minimum(shares / typical, 1)
         self.coverage = float(np.mean(seen**2 * typical / np.maximum(shares, 1e-300)))
         counts = linear_binning(events, domain, shape) if len(events) else shares
         hit, scale = counts > 0, math.sqrt(counts.size)
         density = counts[hit] / (self.num_events * np.maximum(shares[hit], typical))
 
-        full = self.num_events * typical * counts.size
+        # The events that would give the same ratio of signal to noise, seen evenly all over.
+        full = self.num_events * typical * counts.size * np.mean(seen**2) / self.coverage
         spectrum = _Spectrum(shape, full)
         root, width, logs = np.ones(shape), 1e-3, None
         for _ in range(_SWEEPS):
@@ -162,7 +163,7 @@ class Pilot:
             # Where events are sparse the noise is off its nominal level of 1. More must not pass
             # for signal; less lowers the curvature too, of which the events make up one half.
             noise = 4 * np.average(score**2, weights=density)
-            noise = max(noise, (1 + noise) / 2) * self.coverage
+            noise = max(noise, (1 + noise) / 2) * np.mean(seen**2)
             # The spectrum is of what was seen alone, or the filling would confirm its own guess.
             centred = observed - seen * observed.sum() / seen.sum()
             logs = spectrum.fit(_cosines(centred) / math.sqrt(noise), logs)

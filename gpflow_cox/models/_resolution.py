@@ -46,6 +46,6 @@ def default_head(
     """Dense blocks for the weights that the events inform, if the measure couples any factors."""
     informed = pilot.degrees_of_freedom
     # A block that holds a small part of the informed weights gains too little for its cost.
-    wanted = min(_HEAD_PER_DEGREE_OF_FREEDOM * informed, largest**2 / informed)
+    wanted = min(_HEAD_PER_DEGREE_OF_FREEDOM * informed / pilot.coverage, largest**2 / informed)
     budget = np.clip(wanted, _SMALLEST_HEAD, largest)
     return Head.within(shape, coupled, budget) if len(coupled) > 1 else None

@@ -19,7 +19,7 @@ from ..domains import Domain
 from ..domains._measure import Measure
 from .estimate import RateEstimate
 
-_CELLS_FOR_COUNTS, _CELLS_FOR_EVENTS = 2**15, 2**21  # At most.
+CELLS_FOR_DRAWS, _CELLS_FOR_EVENTS = 2**15, 2**21  # At most.
 _FEWEST_EFFECTIVE_DRAWS = 10
 
 
@@ -93,7 +93,7 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
 
     def _integration_rule(self, measure: Measure) -> tuple[Array, tf.Tensor]:
         """Points [C, D] and weights [C, P] for a draw's integral, exact on the mean rate."""
-        cells = self._cells(measure, _CELLS_FOR_COUNTS)
+        cells = self._cells(measure, CELLS_FOR_DRAWS)
         masses = cells.masses[:, None]
         rough = tf.reduce_sum(masses * self.predict_intensity(cells.centres), axis=0)
         return cells.centres, masses * tf.math.divide_no_nan(self._integral(measure), rough)

@@ -13,6 +13,7 @@ from gpflow.utilities import assert_params_false
 
 from .._checks import Array, as_choice, as_count, as_probabilities
 from .._memory import require_memory
+from .._variables import restoring
 from ..domains import Domain
 from ..domains._measure import Measure, as_measure
 from ..domains.base import as_domain
@@ -54,7 +55,7 @@ class VBPP(CoxProcess):
         units of the axis. By default it follows the lengthscale.
     :param grid_shape: use a fixed grid of inducing points of this shape instead.
     :param inducing_variable: use these instead: GPflow inducing variables, or locations [M, D].
-        Trainable inducing points are kept inside the domain.
+        Trainable inducing points are kept inside the domain's bounding box.
     :param covariance: the family of the posterior covariance. By default "full" for inducing
         points, and for Fourier features "block", which is "diagonal" unless a polygon, sites or
         the exposure couple the axes. "kronecker" is a sum of two Kronecker products.
@@ -134,13 +135,9 @@ class VBPP(CoxProcess):
         self._nufft = marginals.ByNufft(factors, events) if use_nufft else None
 
         # The coordinates come from the pilot's kernel, so that a poor start cannot spoil them.
-        start = [(variable, tf.identity(variable)) for variable in kernel.trainable_variables]
         self._pilot = pilot
-        try:
+        with restoring(kernel.trainable_variables):
             self._start_from_pilot()
-        finally:
-            for variable, value in start:
-                variable.assign(value)
 
     def _factors(self) -> list[Factor]:
         box = self._measure.bounds

@@ -1,9 +1,8 @@
 """The square-link Cox process, with its inducing variables and hyperparameters sampled."""
 
-import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -19,6 +18,7 @@ from gpflow.utilities import assert_params_false, parameter_dict
 
 from .._checks import Array, as_floats, as_points, as_probabilities
 from .._memory import require_memory
+from .._variables import restoring
 from .._warnings import ModelWarning
 from ..domains import Domain
 from ..domains._measure import Measure
@@ -26,8 +26,9 @@ from ..posteriors import marginals
 from ..posteriors.draws import Residual
 from ..posteriors.gaussian import Posterior
 from ..samplers.diagnostics import FEWEST_SAMPLES, Mixing, assess_mixing
+from ..samplers.draws import Draws
 from ..samplers.hmc import run_hmc
-from ._chain import Preconditioner, standardised_density
+from ._chain import Preconditioner, scattered_start, standardised_density
 from ._default_kernel import assign_pilot_values
 from ._priors import add_gamma_priors
 from ._scaling import Steps, retransform
@@ -57,26 +58,6 @@ class _Unlisted:
     """Keeps a module's parameters out of those of the module that holds it."""
 
     module: _Start
-
-
-@contextlib.contextmanager
-def _restoring(variables: Sequence[tf.Variable]) -> Iterator[None]:
-    values = [tf.identity(variable) for variable in variables]
-    try:
-        yield
-    finally:
-        Scipy.assign_tensors(variables, values)
-
-
-def _scatter(density: Callable[[tf.Tensor], Any], size: int, rng: np.random.Generator) -> Array:
-    """A standard normal start, drawn in towards the centre until it is clear of nodal lines."""
-    start, least = rng.normal(size=size), density(tf.zeros(size, tf.float64))[0] - size - 10
-    for _ in range(20):
-        value, gradient = density(tf.constant(start))
-        if value > least and np.abs(gradient).max() < 20:
-            break
-        start *= 0.7
-    return start
 
 
 class VBPPMC(CoxProcess):
@@ -131,7 +112,7 @@ class VBPPMC(CoxProcess):
         if kernel is None:
             for parameter in self.kernel.parameters:
                 parameter.prior = None
-        with _restoring(self.kernel.trainable_variables):
+        with restoring(self.kernel.trainable_variables):
             assign_pilot_values(self.kernel, self._measure.bounds, pilot)
             add_gamma_priors(self._named_parameters())
 
@@ -166,16 +147,8 @@ class VBPPMC(CoxProcess):
     @property
     def draws(self) -> dict[str, Array]:
         """The values [chains, samples, ...] of each trainable parameter, by its name in GPflow."""
-        chains = self._chains.numpy()
-        ends = np.cumsum([math.prod(variable.shape) for variable in self._state])
-        columns = dict(zip(map(id, self.parameters), np.split(chains, ends[:-1], 2), strict=True))
-        draws = {}
-        for name, parameter in self._named_parameters().items():
-            if parameter.trainable:
-                shape = (*chains.shape[:2], *parameter.unconstrained_variable.shape)
-                free = tf.constant(columns[id(parameter)].reshape(shape))
-                draws[name] = parameter.bijector.forward(free).numpy()
-        return draws
+        draws, named = self._view(), self._named_parameters()
+        return {name: draws.of(value) for name, value in named.items() if value.trainable}
 
     def assign_draws(self, states: Sequence[Any]) -> None:
         """
@@ -232,7 +205,9 @@ class VBPPMC(CoxProcess):
             at_probes = marginals.by_contraction(posterior.given(weights), probes)
             return Scipy.pack_tensors(state), self.likelihood.expected_rate(*at_probes)
 
-        starts = np.array([_scatter(density, preconditioner.size, rng) for _ in range(num_chains)])
+        starts = np.array(
+            [scattered_start(density, preconditioner.size, rng) for _ in range(num_chains)]
+        )
         records: list[Any] = []
         try:
             for states, logs, warming_up in run_hmc(density, starts, num_warmup, num_samples, rng):
@@ -263,36 +238,17 @@ class VBPPMC(CoxProcess):
             "Lower `num_samples`, `num_chains` or `num_frequencies`.",
         )
 
-    def _states(self) -> Array:
-        """The draws [S, size] or, while there are none, the current values alone."""
-        chains = self._chains.numpy()
-        if chains.size:
-            return chains.reshape(-1, chains.shape[-1])
-        return Scipy.pack_tensors(self._state).numpy()[None]
+    def _view(self) -> Draws:
+        return Draws(self.parameters, self._chains.numpy())
 
-    def _each(
-        self, function: Callable[[Posterior], Any], states: Iterable[Array] | None = None
-    ) -> Iterator[Any]:
-        """The function of f given each draw. While it runs the parameters hold that draw."""
-        variables = self._state
-
-        @tf.function(autograph=False)
-        def evaluate(values: tf.Tensor) -> Any:
-            with _restoring(variables):
-                Scipy.assign_tensors(variables, Scipy.unpack_tensors(variables, values))
-                return function(self._conditional())
-
-        return map(evaluate, self._states() if states is None else states)
+    def _each(self, function: Callable[[Posterior], Any], states: Any = None) -> Iterator[Any]:
+        return self._view().each(lambda: function(self._conditional()), states)
 
     def _average(self, function: Callable[[Posterior], Any]) -> Any:
-        results = self._each(function)
-        total, count = next(results), 1
-        for result in results:
-            total, count = tf.nest.map_structure(tf.add, total, result), count + 1
-        return tf.nest.map_structure(lambda value: value / count, total)
+        return self._view().average(lambda: function(self._conditional()))
 
     def _warn_if_unsampled(self) -> None:
-        if not self._chains.numpy().size:
+        if not tf.size(self._chains):
             warnings.warn(
                 "This VBPPMC has no draws, so it answers from its current parameters alone and "
                 "shows almost no uncertainty. Call gpflow_cox.fit, or `assign_draws`.",
@@ -335,7 +291,7 @@ class VBPPMC(CoxProcess):
         self._warn_if_unsampled()
         levels, X = as_probabilities(q, "q"), as_points(X, self.domain.dim, "X")
         # Each draw is given one of the residual's quantiles, so that the answer is not random.
-        count = len(self._states())
+        count = len(self._view().states)
         shifts = np.random.default_rng(0).permutation(count) + 0.5
         shifts, parts = scipy.special.ndtri(shifts / count), []
         for rows in np.array_split(X, max(math.ceil(count * len(X) / _FLOATS_FOR_QUANTILES), 1)):
@@ -368,7 +324,7 @@ class VBPPMC(CoxProcess):
         self, sets: Sequence[Array], count: int, rng: np.random.Generator
     ) -> Iterator[list[tf.Tensor]]:
         self._warn_if_unsampled()
-        states, posterior = self._states(), self._conditional()
+        states, posterior = self._view().states, self._conditional()
         chosen = np.resize(rng.permutation(len(states)), count)
         moments = self._each(self._root_moments(sets), (states[index] for index in chosen))
         # The residual has each draw's variance, and the correlations of the current parameters.
@@ -390,5 +346,5 @@ class VBPPMC(CoxProcess):
         self._warn_if_unsampled()
         terms = self._start._terms_given(events, measure)
         if collapsed:
-            return next(self._each(terms, [self._states().mean(axis=0)]))
+            return next(self._each(terms, [self._view().states.mean(axis=0)]))
         return self._average(terms)

@@ -15,7 +15,7 @@ from .marginals import as_points_of, residual_covariance
 
 _MOST_DENSE = 3000  # Points whose covariance is factorised as a whole.
 _MOST_ANCHORS = 1024  # Of one factor.
-_FLOATS_PER_BATCH = 2**22
+_FLOATS_PER_BATCH = 2**23
 
 
 def _normal(shape: Sequence[int], rng: np.random.Generator) -> tf.Tensor:

@@ -128,3 +128,11 @@ def test_an_array_gives_each_site_its_own_exposure(locations):
     assert as_measure(sites * gc.Box(0, 2), [[1, 4]]).mass == pytest.approx(15)
     with pytest.raises(ValueError, match=r"`exposure` has shape \[2\], but needs \[3\]"):
         as_measure(sites, [1, 2])
+
+
+def test_a_long_raster_on_a_fine_grid_and_a_tiny_cell():
+    hourly = np.random.default_rng(0).random(3000)
+    cells = Cells(as_measure(gc.Box(0, 3000), hourly), [6000])
+    assert_close(cells.masses, np.repeat(hourly, 2) / 2, 1e-10)
+    moment = gc.Raster([0, 5], [0, 1e9, 1e9 + 0.125])
+    assert as_measure(gc.Box(0, 1e9 + 0.125), moment).mass == pytest.approx(0.625)

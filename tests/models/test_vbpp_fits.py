@@ -1,5 +1,7 @@
 """Fitted models against known truths."""
 
+import re
+
 import gpflow
 import numpy as np
 import pytest
@@ -40,7 +42,7 @@ def relative_error(model, truth):
         {"grid_shape": 7},
         {"grid_shape": 7, "covariance": "diagonal", "kernel": Matern52()},
     ],
-    ids=str,
+    ids=lambda options: re.sub(" object at 0x[0-9a-f]+", "", str(options)),
 )
 def test_recovers_a_pattern_and_its_count(options):
     events = WAVES.simulate(2, seed=0)

@@ -159,3 +159,8 @@ def test_rounding_found_on_one_axis_of_a_map_limits_neither():
 def test_an_event_in_a_hole_is_refused():
     with pytest.raises(ValueError, match=r"`events` lie outside the domain Polygon.*row 1"):
         VBPP([[3, 3], [1.8, 1.5]], HOLED)
+
+
+def test_the_tensorflow_path_compiles_under_xla():
+    model = small(HOLED, num_frequencies=[7, 5], backend="tensorflow")
+    assert float(tf.function(model.elbo, jit_compile=True)()) == pytest.approx(float(model.elbo()))

@@ -1,0 +1,57 @@
+"""The draws of a sampled model, and averages over them."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from gpflow import Parameter
+from gpflow.optimizers import Scipy
+
+from .._checks import Array
+from .._variables import restoring
+
+
+class Draws:
+    """
+    A view of draws, which evaluates a model at each by assigning to its parameters.
+
+    :param chains: [chains, samples, size], the parameters' unconstrained values side by side.
+    :ivar states: the draws [S, size] or, while there are none, the current values alone.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter], chains: Array) -> None:
+        self._parameters, self._chains = parameters, chains
+        self._variables = [parameter.unconstrained_variable for parameter in parameters]
+        current = Scipy.pack_tensors(self._variables).numpy()
+        self.states = chains.reshape(-1, len(current)) if chains.size else current[None]
+
+    def of(self, parameter: Parameter) -> Array:
+        """Its values [chains, samples, ...]."""
+        index = [other is parameter for other in self._parameters].index(True)
+        ends = np.cumsum([0, *(math.prod(variable.shape) for variable in self._variables)])
+        shape = (*self._chains.shape[:2], *self._variables[index].shape)
+        free = self._chains[..., ends[index] : ends[index + 1]].reshape(shape)
+        return parameter.bijector.forward(tf.constant(free)).numpy()
+
+    def each(
+        self, function: Callable[[], Any], states: Iterable[Array] | None = None
+    ) -> Iterator[Any]:
+        """The function's result with the parameters at each state. It is traced once."""
+
+        @tf.function(autograph=False)
+        def evaluate(state: tf.Tensor) -> Any:
+            with restoring(self._variables):
+                Scipy.assign_tensors(self._variables, Scipy.unpack_tensors(self._variables, state))
+                return function()
+
+        return map(evaluate, self.states if states is None else states)
+
+    def average(self, function: Callable[[], Any]) -> Any:
+        """The mean of `each`, for any nest of tensors."""
+        results = self.each(function)
+        total = next(results)
+        for result in results:
+            total = tf.nest.map_structure(tf.add, total, result)
+        return tf.nest.map_structure(lambda value: value / len(self.states), total)
