@@ -90,6 +90,11 @@ def per_axis(value: Any, dim: int, name: str) -> list[Any]:
     return values
 
 
+def counts_per_axis(value: Any, dim: int, name: str) -> list[int]:
+    """A whole number of at least 1 for each axis."""
+    return [as_count(count, name) for count in per_axis(value, dim, name)]
+
+
 def as_choice(value: Any, choices: Sequence[Any], name: str) -> Any:
     """One of `choices`."""
     if not any(

@@ -118,7 +118,7 @@ def fit(
     if isinstance(model, VBPPMC):
         chains = _Chains(**given)
         _check_chains(model, chains)
-        result = _optimise(model._start, max_iterations, tolerance, hidden, logdir)
+        result = _optimise(model._start_to_fit(), max_iterations, tolerance, hidden, logdir)
         result = _sample(model, result, chains, rng, hidden, logdir)
     elif given:
         raise ValueError(

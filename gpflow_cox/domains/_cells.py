@@ -60,6 +60,10 @@ class Cells:
         """[C, D]. That of a partly covered cell may lie outside the domain."""
         return self._at(0.5)
 
+    def choose(self, count: int, rng: np.random.Generator) -> Array:
+        """The centres [count, D] of cells drawn in proportion to their masses."""
+        return rng.choice(self.centres, count, p=self.masses / self.masses.sum())
+
     def masses_within(self, region: Any) -> Array:
         """The part of each cell's mass that lies in a user's region, [C]."""
         whole = self.measure.domain

@@ -39,9 +39,9 @@ class Measure:
         self.edges = list(np.c_[self.bounds.lower, self.bounds.upper])
         self.values = np.ones([1] * domain.dim)
         if exposure is not None:
-            self._take(exposure, name)
+            self._take(exposure)
 
-    def _take(self, exposure: Raster, name: str) -> None:
+    def _take(self, exposure: Raster) -> None:
         values = exposure.values.transpose(np.argsort(exposure.axes))
         values = np.expand_dims(values, tuple(set(range(self.domain.dim)) - set(exposure.axes)))
         edges = list(self.edges)
@@ -51,8 +51,8 @@ class Measure:
             if own[0] > low + slack or own[-1] < high - slack:
                 raise ValueError(
                     f"`exposure` runs from {own[0]} to {own[-1]} on axis {axis}, which does not "
-                    f"cover the `{name}`, from {low} to {high}. Extend the raster, or check its "
-                    "`axes` and units."
+                    f"cover the `{self._name}`, from {low} to {high}. Extend the raster, or "
+                    "check its `axes` and units."
                 )
             edges[axis] = np.r_[min(own[0], low), own[1:-1], max(own[-1], high)]
 
@@ -62,9 +62,9 @@ class Measure:
         if len(bad):
             cell = [edges[axis][[i, i + 1]].tolist() for axis, i in enumerate(bad[0])]
             raise ValueError(
-                f"`exposure` must be finite and at least 0 all over the `{name}`, but is not in "
-                f"{len(bad)} cells: it is {values[tuple(bad[0])]} in the cell {cell}. Fill them "
-                "in, with 0 where nothing could be observed."
+                f"`exposure` must be finite and at least 0 all over the `{self._name}`, but is "
+                f"not in {len(bad)} cells: it is {values[tuple(bad[0])]} in the cell {cell}. Fill "
+                "them in, with 0 where nothing could be observed."
             )
         self.edges, self.values = edges, np.where(valid & (volumes > 1e-13), values, 0.0)
 

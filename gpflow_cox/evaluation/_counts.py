@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._checks import Array, as_count, as_number, per_axis
+from .._checks import Array, as_count, as_number, counts_per_axis
 from .._memory import require_memory
 from .._warnings import ConvergenceWarning
 from ..domains._cells import Cells
@@ -50,7 +50,7 @@ def grid(model: RateEstimate, grid_shape: Any, num_events: int) -> Cells:
     dim = model.domain.dim
     if grid_shape is None:
         grid_shape = max(round((num_events / _EVENTS_PER_CELL) ** (1 / dim)), 2)
-    shape = [as_count(size, "grid_shape") for size in per_axis(grid_shape, dim, "grid_shape")]
+    shape = counts_per_axis(grid_shape, dim, "grid_shape")
     require_memory(40.0 * np.prod(shape, dtype=float), f"A `grid_shape` of {shape}", "Lower it.")
     return Cells(model._measure, shape)
 

@@ -78,7 +78,7 @@ def _random_boxes(cells: Cells, count: int, size: Any, rng: np.random.Generator)
         raise ValueError(f"`size` must be a share of the domain, above 0 and up to 1; got {size}.")
     box = cells.measure.bounds
     sides = box.extent * size ** (1 / box.dim)
-    centres = rng.choice(cells.centres, count, p=cells.masses / cells.masses.sum())
+    centres = cells.choose(count, rng)
     lowers = np.clip(centres - sides / 2, box.lower, np.maximum(box.upper - sides, box.lower))
     return [Box(lower, np.minimum(lower + sides, box.upper)) for lower in lowers]
 

@@ -7,7 +7,7 @@ from gpflow import Parameter, set_trainable
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel, MultioutputKernel, Product, Sum
 
-from .._checks import Array, as_count, as_floats, as_points, per_axis
+from .._checks import Array, as_floats, as_points, counts_per_axis, per_axis
 from .._memory import require_memory
 from ..domains import Box
 from ..domains._grids import cartesian, cell_centres
@@ -20,10 +20,6 @@ from ._default_kernel import check_periodic_axes, kernel_for_features, kernel_fo
 from ._pilot import Pilot
 from ._resolution import default_frequencies
 from ._scaling import Inside, retransform
-
-
-def _counts(value: Any, domain: Box, name: str) -> list[int]:
-    return [as_count(count, name) for count in per_axis(value, domain.dim, name)]
 
 
 def _features(kernel: Kernel, domain: Box, counts: list[int], pads: Array, *, asked: bool) -> Any:
@@ -129,11 +125,11 @@ def choose_components(
         check_periodic_axes(kernel, domain)
 
     if grid_shape is not None:
-        shape: list[Any] = _counts(grid_shape, domain, "grid_shape")
+        shape: list[Any] = counts_per_axis(grid_shape, domain.dim, "grid_shape")
         inducing_variable = _grid(domain, shape)
     elif inducing_variable is None:
         if asked := num_frequencies is not None:
-            counts = _counts(num_frequencies, domain, "num_frequencies")
+            counts = counts_per_axis(num_frequencies, domain.dim, "num_frequencies")
         else:
             counts = default_frequencies(domain, pilot, most_features)
         kernel = kernel or kernel_for_features(domain, pilot, counts)

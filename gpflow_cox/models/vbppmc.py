@@ -176,7 +176,10 @@ class VBPPMC(CoxProcess):
         """Hold the unconstrained values of all parameters, by chain and sample."""
         # The open shape lets a checkpoint restore any number. A copy loses it, so none is reused.
         self._chains = tf.Variable(chains, trainable=False, shape=[None, None, chains.shape[2]])
-        self._start.is_held = chains.size > 0
+
+    def _start_to_fit(self) -> VBPP:
+        self._start.is_held = bool(tf.size(self._chains))
+        return self._start
 
     def _sample(
         self,
@@ -191,10 +194,7 @@ class VBPPMC(CoxProcess):
         hyperparameters = [p for p in self.trainable_parameters if p is not self.V]
         preconditioner = Preconditioner(start, hyperparameters)
         density = standardised_density(start, hyperparameters, preconditioner, self._log_likelihood)
-        cells = self._cells(self._measure, 2**12)
-        probes = tf.constant(
-            rng.choice(cells.centres, _NUM_PROBES, p=cells.masses / cells.masses.sum())
-        )
+        probes = tf.constant(self._cells(self._measure, 2**12).choose(_NUM_PROBES, rng))
 
         @tf.function(autograph=False)
         def record(y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
