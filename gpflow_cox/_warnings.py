@@ -7,3 +7,7 @@ class ConvergenceWarning(UserWarning):
 
 class ModelWarning(UserWarning):
     """The fitted model has a flaw that its user should know of."""
+
+
+class SolverWarning(ConvergenceWarning):
+    """An inner solve fell short. `fit` silences these for the trial steps that it rejects."""

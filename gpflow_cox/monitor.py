@@ -30,7 +30,8 @@ class TensorBoardLog:
 
         def draw(figure: Any, _: Any) -> None:
             figure.clear()  # GPflow clears the axes alone, and colour bars would pile up.
-            plot_intensity(model, ax=figure.add_subplot())
+            if model._has_rate():
+                plot_intensity(model, ax=figure.add_subplot())
 
         evaluate = tf.function(getattr(model, objective), autograph=False)
         tasks = [

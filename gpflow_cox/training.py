@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from ._checks import as_count, as_number, as_rng
 from ._rounds import Ending, Optimiser, run_rounds
-from ._warnings import ConvergenceWarning, ModelWarning
+from ._warnings import ConvergenceWarning, ModelWarning, SolverWarning
 from .models import VBPPMC, CoxProcess
 from .monitor import TensorBoardLog
 from .samplers.diagnostics import FEWEST_SAMPLES
@@ -109,7 +109,7 @@ def fit(
         raise ValueError("`model` has nothing to train. Free some of it with gpflow.set_trainable.")
     max_iterations = as_count(max_iterations, "max_iterations")
     if tolerance is None:
-        tolerance = max(1e-5 * len(model.events), 1e-4)
+        tolerance = max(1e-5 * model._size_of_data(), 1e-4)
     tolerance = as_number(tolerance, "tolerance", positive=True)
     options = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains}
     given = {name: as_count(value, name) for name, value in options.items() if value is not None}
@@ -145,7 +145,12 @@ def _optimise(
     model: CoxProcess, max_iterations: int, tolerance: float, hidden: bool | None, logdir: _Folder
 ) -> FitResult:
     optimiser, history = Optimiser(model), list[float]()
-    with tqdm(desc="Fitting", disable=hidden) as bar, _log(model, logdir, "elbo") as log:
+    with (
+        tqdm(desc="Fitting", disable=hidden) as bar,
+        _log(model, logdir, model._OBJECTIVE) as log,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", SolverWarning)
 
         def report(end_of_round: bool) -> None:
             if not end_of_round:
@@ -170,6 +175,8 @@ def _optimise(
                 optimiser.restore_best()
 
     ending = ending if keep else ending._replace(loss=optimiser.best_loss)
+    if ending.converged and (trouble := model._unsolved()):
+        ending = ending._replace(converged=False, message=trouble)
     return FitResult(*ending, len(history), optimiser.num_evaluations, 0.0, tuple(history))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import Array
 from .._memory import require_memory
 from ._bases import Panels
-from ._grids import cell_edges, cell_index
+from ._grids import cell_index
 from ._measure import Measure
 from ._regions import clip_region, period_shifts, section
 from .product import multiply
@@ -27,21 +27,29 @@ def fitting_shape(measure: Measure, wanted: Array, most: float) -> list[int]:
     return np.ceil(wanted / excess ** (1 / max(free.sum(), 1))).astype(int).tolist()
 
 
+def edges_of(measure: Measure, shape: Sequence[Any]) -> list[Array | None]:
+    """For each axis, the edges given or those of so many equal cells, but None for sites."""
+    box, sites = measure.bounds, measure.site_axes()
+    return [
+        None if axis in sites else x if np.ndim(x) else np.linspace(low, high, x + 1)
+        for axis, (low, high, x) in enumerate(zip(box.lower, box.upper, shape, strict=True))
+    ]
+
+
 class Cells:
     """
-    Equal cells over the bounds of a measure, of which those with mass are kept. Each site is a
-    cell of its own, whatever `shape` says for its axes.
+    The cells of a grid over the bounds of a measure, of which those with mass are kept. Each site
+    is a cell of its own, whatever `shape` says for its axes.
 
+    :param shape: for each axis, the number of equal cells, or their edges.
     :ivar edges: on each axis, or None on those of sites.
     :ivar kept: which cells of the whole grid are kept, with an array axis for each of the domain's.
     :ivar masses: of the kept cells, [C].
     """
 
-    def __init__(self, measure: Measure, shape: Sequence[int]) -> None:
-        self.measure, self.shape, sites = measure, np.array(shape), measure.site_axes()
-        edges = cell_edges(measure.bounds, shape)
-        self.edges = [None if axis in sites else x for axis, x in enumerate(edges)]
-        masses = measure.weights(self._bases(np.zeros(len(edges))))
+    def __init__(self, measure: Measure, shape: Sequence[Any]) -> None:
+        self.measure, self.edges = measure, edges_of(measure, shape)
+        masses = measure.weights(self._bases(np.zeros(len(shape))))
         self.kept = masses > _ROUNDING * masses.max()
         self.masses = masses[self.kept]
 
@@ -59,6 +67,12 @@ class Cells:
     def centres(self) -> Array:
         """[C, D]. That of a partly covered cell may lie outside the domain."""
         return self._at(0.5)
+
+    def spread(self, values: Array) -> Array:
+        """Values [C] of the kept cells on the whole grid, with 0 in the others."""
+        whole = np.zeros(self.kept.shape)
+        whole[self.kept] = values
+        return whole
 
     def choose(self, count: int, rng: np.random.Generator) -> Array:
         """The centres [count, D] of cells drawn in proportion to their masses."""
@@ -122,7 +136,7 @@ class Cells:
     def scatter(self, rates: Array | float, rng: np.random.Generator) -> Array:
         """The events [N, D] of a Poisson process with a rate for each cell, times the exposure."""
         measure, lower, upper = self.measure, self._at(0.0), self._at(1.0)
-        volume = np.prod([x[1] - x[0] for x in self.edges if x is not None])
+        volume = np.prod((upper - lower)[:, [x is not None for x in self.edges]], axis=1)
         most = self._most_exposure()
         means = rates * most * volume
         require_memory(

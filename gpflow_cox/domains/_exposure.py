@@ -78,9 +78,4 @@ def as_exposure(value: Any, domain: Domain) -> Raster | None:
                 "Evaluate it on a grid and pass Raster(values, domain.bounds)."
             )
         value = _spanning(as_floats(value, "exposure", booleans=True), domain)
-    if max(value.axes) >= domain.dim:
-        raise ValueError(
-            f"`exposure` lies along axes {list(value.axes)}, but the domain has only {domain.dim}. "
-            "Number the raster's `axes` from 0."
-        )
     return value

@@ -16,6 +16,14 @@ def cell_edges(box: Box, shape: Sequence[int]) -> list[Array]:
     return [np.linspace(*axis) for axis in zip(box.lower, box.upper, np.add(shape, 1), strict=True)]
 
 
+def split_cells(edges: Sequence[Array | None], parts: int) -> list[Array | None]:
+    """The edges on each axis that has any, with each cell cut into equal parts."""
+    return [
+        x if x is None else np.interp(np.arange((len(x) - 1) * parts + 1) / parts, range(len(x)), x)
+        for x in edges
+    ]
+
+
 def cell_index(edges: Array, x: Array, side: Any = "right") -> Array:
     """The cell of each value. One on an edge goes to that `side`, one beyond to the nearest."""
     return np.searchsorted(edges[1:-1], x, side)

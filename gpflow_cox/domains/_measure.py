@@ -39,32 +39,39 @@ class Measure:
         self.edges = list(np.c_[self.bounds.lower, self.bounds.upper])
         self.values = np.ones([1] * domain.dim)
         if exposure is not None:
-            self._take(exposure)
+            self._take(exposure, "`exposure`", signed=False)
 
-    def _take(self, exposure: Raster) -> None:
-        values = exposure.values.transpose(np.argsort(exposure.axes))
-        values = np.expand_dims(values, tuple(set(range(self.domain.dim)) - set(exposure.axes)))
+    def _take(self, raster: Raster, name: str, *, signed: bool) -> None:
+        """Weight the domain by a raster, which errors call `name`."""
+        if max(raster.axes) >= self.domain.dim:
+            raise ValueError(
+                f"{name} lies along axes {list(raster.axes)}, but the domain has only "
+                f"{self.domain.dim}. Number the raster's `axes` from 0."
+            )
+        values = raster.values.transpose(np.argsort(raster.axes))
+        values = np.expand_dims(values, tuple(set(range(self.domain.dim)) - set(raster.axes)))
         edges = list(self.edges)
-        for axis, own in zip(exposure.axes, exposure.edges, strict=True):
+        for axis, own in zip(raster.axes, raster.edges, strict=True):
             low, high = self._reach(axis)
             slack = _ROUNDING * (own[-1] - own[0])
             if own[0] > low + slack or own[-1] < high - slack:
                 raise ValueError(
-                    f"`exposure` runs from {own[0]} to {own[-1]} on axis {axis}, which does not "
+                    f"{name} runs from {own[0]} to {own[-1]} on axis {axis}, which does not "
                     f"cover the `{self._name}`, from {low} to {high}. Extend the raster, or "
                     "check its `axes` and units."
                 )
             edges[axis] = np.r_[min(own[0], low), own[1:-1], max(own[-1], high)]
 
         volumes = Measure(self.domain).weights([Panels(axis) for axis in edges])
-        volumes, valid = volumes / volumes.max(), np.isfinite(values) & (values >= 0)
+        volumes, valid = volumes / volumes.max(), np.isfinite(values) & (signed | (values >= 0))
         bad = np.argwhere(~valid & (volumes > _ROUNDING))
         if len(bad):
             cell = [edges[axis][[i, i + 1]].tolist() for axis, i in enumerate(bad[0])]
+            cure = "or cut them out of it" if signed else "with 0 where nothing could be observed"
             raise ValueError(
-                f"`exposure` must be finite and at least 0 all over the `{self._name}`, but is "
-                f"not in {len(bad)} cells: it is {values[tuple(bad[0])]} in the cell {cell}. Fill "
-                "them in, with 0 where nothing could be observed."
+                f"{name} must be finite{'' if signed else ' and at least 0'} all over the "
+                f"`{self._name}`, but is not in {len(bad)} cells: it is {values[tuple(bad[0])]} in "
+                f"the cell {cell}. Fill them in, {cure}."
             )
         self.edges, self.values = edges, np.where(valid & (volumes > 1e-13), values, 0.0)
 
@@ -195,6 +202,13 @@ def _fills_bounds(part: Domain) -> bool:
     return not isinstance(part, Sites) and math.isclose(
         part.volume, part.bounds.volume, rel_tol=1e-13
     )
+
+
+def signed_measure(domain: Domain, raster: Raster, name: str) -> Measure:
+    """The domain weighted by a raster of any sign, for its `weights` alone."""
+    measure = Measure(domain)
+    measure._take(raster, name, signed=True)
+    return measure
 
 
 def as_measure(domain: Domain, exposure: Any) -> Measure:

@@ -86,7 +86,6 @@ class Raster:
         """
         array = as_floats(X, "X")
         points = as_points(array, max(*array.shape[1:], 1, max(self._axes) + 1), "X")
-        indices = []
         for axis, edges in zip(self._axes, self._edges, strict=True):
             x = points[:, axis]
             if (beyond := np.flatnonzero((x < edges[0]) | (x > edges[-1]))).size:
@@ -94,8 +93,13 @@ class Raster:
                     f"Row {beyond[0]} of `X` has {x[beyond[0]]} on axis {axis}, where the raster "
                     f"runs from {edges[0]} to {edges[-1]}. Keep to that range."
                 )
-            indices.append(cell_index(edges, x))
-        return self._values[tuple(indices)][:, None]
+        return self._at(points)[:, None]
+
+    def _at(self, points: Array) -> Array:
+        """The values [N] at checked points, and NaN off the grid."""
+        pairs = list(zip(self._edges, points.T[list(self._axes)], strict=True))
+        on_grid = np.all([(edges[0] <= x) & (x <= edges[-1]) for edges, x in pairs], axis=0)
+        return np.where(on_grid, self._values[tuple(cell_index(*pair) for pair in pairs)], np.nan)
 
     def __repr__(self) -> str:
         box = Box(*np.transpose([edges[[0, -1]] for edges in self._edges]))

@@ -6,6 +6,8 @@ import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel, Periodic, Product, Static, Stationary, Sum
 
+from .spectral_mixture import SpectralMixture
+
 
 def leaves(kernel: Kernel) -> list[Kernel]:
     """The kernels that sums and products combine, in order."""
@@ -56,7 +58,8 @@ def on_separate_axes(kernels: list[Kernel], dim: int) -> bool:
 
 def is_stationary(kernel: Kernel) -> bool:
     """Whether the kernel is known not to depend on the origin."""
-    return all(isinstance(leaf, Stationary | Static | Periodic) for leaf in leaves(kernel))
+    kinds = Stationary, Static, Periodic, SpectralMixture
+    return all(isinstance(leaf, kinds) for leaf in leaves(kernel))
 
 
 def lengthscale(kernel: Stationary) -> tf.Tensor:

@@ -120,3 +120,31 @@ def weighted_gram(function: Tucker) -> tf.Tensor:
     zero = tf.zeros([tf.shape(first)[0]] * 2, first.dtype)
     indices = (tf.transpose(first), tf.reshape(core, [first.shape[1], -1]))
     return tf.foldl(add, indices, zero, parallel_iterations=1)
+
+
+def kron_rows(matrices: Sequence[TensorType], rows: tf.Tensor) -> tf.Tensor:
+    """`kron_matvec` on each of some flat rows: [S, ∏ M_d] gives [S, ∏ N_d]."""
+    core = tf.reshape(tf.transpose(rows), [*(m.shape[1] for m in matrices), rows.shape[0]])
+    return tf.reshape(kron_matvec(matrices, core), [rows.shape[0], -1])
+
+
+def kron_gram(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> tf.Tensor:
+    """Bᵀ diag(weights) B [M, M], where B = ⊗ matrices has a row for each of the flat weights."""
+    sizes = [matrix.shape[1] for matrix in matrices]
+    # Summing over an axis leaves a pair of indices in its place, so those that shrink go first.
+    order = sorted(range(len(sizes)), key=lambda d: sizes[d] ** 2 / matrices[d].shape[0])
+    *others, last = (matrices[d] for d in order)
+    core = tf.transpose(tf.reshape(weights, [matrix.shape[0] for matrix in matrices]), order)
+    pairs = [tf.transpose(row_kron([matrix, matrix])) for matrix in others]
+    core = tf.reshape(kron_matvec(pairs, core), [last.shape[0], -1])
+    if last.shape[1] < core.shape[1]:
+        gram = tf.matmul(row_kron([last, last]), core, transpose_a=True)
+    else:
+        gram = tf.matmul(last, row_kron([last, core]), transpose_a=True)
+
+    # The pairs of indices become a row and a column. Axes of length 1 would only slow that.
+    held = [d for d in (order[-1], *order[:-1]) if sizes[d] > 1]
+    places = [2 * held.index(d) for d in sorted(held)]
+    gram = tf.reshape(gram, [sizes[d] for d in held for _ in range(2)])
+    gram = tf.transpose(gram, tf.constant([*places, *(place + 1 for place in places)], tf.int32))
+    return tf.reshape(gram, [math.prod(sizes)] * 2)

@@ -1,8 +1,10 @@
 """Cox process models. All are built as `Model(events, domain)` and answer the same calls."""
 
+from ._linear_terms import Coefficients
 from ._nodal_lines import NodalLines
 from .base import CoxProcess
+from .kronecker_laplace import KroneckerLaplace
 from .vbpp import VBPP
 from .vbppmc import VBPPMC
 
-__all__ = ["VBPP", "VBPPMC", "CoxProcess", "NodalLines"]
+__all__ = ["VBPP", "VBPPMC", "Coefficients", "CoxProcess", "KroneckerLaplace", "NodalLines"]

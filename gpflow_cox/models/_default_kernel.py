@@ -1,4 +1,4 @@
-"""The kernel that a square-link model uses when it is given none."""
+"""The kernel that a model uses when it is given none."""
 
 import contextlib
 import math
@@ -20,8 +20,9 @@ from gpflow.kernels import (
     Sum,
 )
 
+from .._checks import Array
 from ..domains import Box
-from ..kernels import PeriodicMatern, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
+from ..kernels import PeriodicMatern, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52, SpectralMixture
 from ..kernels._matern import MATERNS
 from ..kernels._structure import active_axes, leaves
 from ._pilot import (
@@ -36,9 +37,9 @@ from ._pilot import (
 _PERIODIC_MATERNS = (PeriodicMatern12, PeriodicMatern32, PeriodicMatern52)
 
 
-def _finish(parts: list[Kernel], domain: Box, pilot: Pilot) -> Kernel:
+def _finish(parts: list[Kernel], domain: Box, variance: float, prior: Any) -> Kernel:
     """
-    The product of the parts, with one free variance and weak priors.
+    The product of the parts, with one free variance that has this `prior`, and weak ones elsewhere.
 
     Without the priors, few events or a flat rate drive the variance and the band to zero.
     """
@@ -47,13 +48,16 @@ def _finish(parts: list[Kernel], domain: Box, pilot: Pilot) -> Kernel:
         location = np.log(LENGTHSCALE_MODE * lengths) + LENGTHSCALE_LOG_SD**2
         part.lengthscales.prior = tfp.distributions.LogNormal(location, LENGTHSCALE_LOG_SD)
     first, *rest = parts
-    first.variance.assign(pilot.variance)
-    first.variance.prior = tfp.distributions.Gamma(
-        np.float64(VARIANCE_SHAPE), np.float64(VARIANCE_RATE / pilot.rate)
-    )
+    first.variance.assign(variance)
+    first.variance.prior = prior
     for part in rest:
         set_trainable(part.variance, False)
     return Product(parts) if rest else first
+
+
+def _root_variance_prior(pilot: Pilot) -> tfp.distributions.Distribution:
+    shape, rate = np.float64(VARIANCE_SHAPE), np.float64(VARIANCE_RATE / pilot.rate)
+    return tfp.distributions.Gamma(shape, rate)
 
 
 def _periodic(axis: int, domain: Box, lengthscale: float, num_frequencies: int) -> Kernel:
@@ -62,15 +66,23 @@ def _periodic(axis: int, domain: Box, lengthscale: float, num_frequencies: int) 
     )
 
 
-def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int]) -> Kernel:
-    """A Matérn on each axis, or its periodic form."""
+def matern_product(
+    domain: Box, lengthscales: Array, num_frequencies: Sequence[int], variance: float, prior: Any
+) -> Kernel:
+    """A Matérn on each axis, or its periodic form. The `prior` is that of the variance."""
     parts = [
         _periodic(axis, domain, lengthscale, num_frequencies[axis])
         if axis in domain.periodic
         else MATERNS[DEFAULT_ORDER](lengthscales=lengthscale, active_dims=[axis])
-        for axis, lengthscale in enumerate(pilot.lengthscales)
+        for axis, lengthscale in enumerate(lengthscales)
     ]
-    return _finish(parts, domain, pilot)
+    return _finish(parts, domain, variance, prior)
+
+
+def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int]) -> Kernel:
+    """`matern_product` for the square link."""
+    prior = _root_variance_prior(pilot)
+    return matern_product(domain, pilot.lengthscales, num_frequencies, pilot.variance, prior)
 
 
 def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:
@@ -81,7 +93,7 @@ def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kern
     for axis in domain.periodic:
         harmonics = max(math.floor((shape[axis] - 1) / 2), 1)
         parts.append(_periodic(axis, domain, lengthscales[axis], harmonics))
-    return _finish(parts, domain, pilot)
+    return _finish(parts, domain, pilot.variance, _root_variance_prior(pilot))
 
 
 def _scale(parameter: Parameter, factor: Any) -> None:
@@ -124,7 +136,7 @@ def check_periodic_axes(kernel: Kernel, domain: Box) -> None:
                 wraps &= not getattr(leaf.period, "trainable", False)
             else:
                 # Of a kernel that we do not know, we have to trust that it wraps.
-                wraps = not isinstance(leaf, Stationary | Linear | ArcCosine)
+                wraps = not isinstance(leaf, Stationary | Linear | ArcCosine | SpectralMixture)
             if not wraps:
                 raise ValueError(
                     f"Axis {axis} of the domain is periodic, but the `kernel` "

@@ -16,23 +16,27 @@ from ._pilot import Pilot
 
 
 class Steps(tfp.bijectors.Bijector):
-    """y = step · x, or its exponential."""
+    """y = step · x, or its exponential, with one step or one for each entry."""
 
-    def __init__(self, step: float, *, log: bool) -> None:
-        name = "exp" if log else "scale"
+    def __init__(self, step: Any, *, log: bool) -> None:
+        step, name = np.asarray(step, np.float64), "exp" if log else "scale"
         super().__init__(
             forward_min_event_ndims=0, parameters={"step": step, "log": log}, name=name
         )
-        self._step, self._log = float(step), log
+        self._step, self.log = step, log
+
+    def times(self, factor: Any) -> "Steps":
+        """The same with longer steps."""
+        return Steps(self._step * factor, log=self.log)
 
     def _forward(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.exp(self._step * x) if self._log else self._step * x
+        return tf.exp(x * self._step) if self.log else x * self._step
 
     def _inverse(self, y: tf.Tensor) -> tf.Tensor:
-        return (tf.math.log(y) if self._log else y) / self._step
+        return (tf.math.log(y) if self.log else y) / self._step
 
     def _forward_log_det_jacobian(self, x: tf.Tensor) -> tf.Tensor:
-        return math.log(self._step) + (self._step * x if self._log else tf.zeros_like(x))
+        return (x * self._step if self.log else tf.zeros_like(x)) + np.log(self._step)
 
     def forward(self, x: Any, name: str = "forward", **_: Any) -> tf.Tensor:
         # TFP's cache of results would take a quarter of the time of a small fit.
@@ -46,7 +50,14 @@ def retransform(parameter: Parameter, transform: tfp.bijectors.Bijector) -> Para
     )
 
 
-def _replace(module: Module, replacement: Callable[[str, Parameter], Parameter]) -> None:
+def has_stock_transform(parameter: Parameter) -> bool:
+    """Whether it has GPflow's plain softplus, and no prior that depends on that."""
+    transform = parameter.transform
+    stock = isinstance(transform, tfp.bijectors.Softplus) and transform.low is None
+    return stock and parameter.prior_on != PriorOn.UNCONSTRAINED
+
+
+def replace_parameters(module: Module, replacement: Callable[[str, Parameter], Parameter]) -> None:
     """Replace every parameter below `module`. One that is shared stays shared."""
     done: dict[int, tuple[Parameter, Parameter]] = {}
     for owner in (module, *module.submodules):
@@ -66,9 +77,7 @@ def use_log_scale(kernel: Module, domain: Box, pilot: Pilot) -> None:
     """
 
     def replacement(name: str, parameter: Parameter) -> Parameter:
-        transform = parameter.transform
-        stock = isinstance(transform, tfp.bijectors.Softplus) and transform.low is None
-        if not stock or parameter.prior_on == PriorOn.UNCONSTRAINED:
+        if not has_stock_transform(parameter):
             return parameter
         step = pilot.degrees_of_freedom**-0.5
         if name == "period":
@@ -77,7 +86,7 @@ def use_log_scale(kernel: Module, domain: Box, pilot: Pilot) -> None:
             step = 1 / (2 * math.pi * cycles * math.sqrt(pilot.num_events))
         return retransform(parameter, Steps(step, log=True))
 
-    _replace(kernel, replacement)
+    replace_parameters(kernel, replacement)
 
 
 class Inside(tfp.bijectors.Bijector):

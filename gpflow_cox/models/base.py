@@ -22,6 +22,9 @@ from .estimate import RateEstimate
 CELLS_FOR_DRAWS, _CELLS_FOR_EVENTS = 2**15, 2**21  # At most.
 _FEWEST_EFFECTIVE_DRAWS = 10
 
+# Python never branches on a tensor here, and converting the code would double the time to trace.
+no_autograph = tf.autograph.experimental.do_not_convert
+
 
 def require_float64() -> None:
     """Refuse to build a model in single precision."""
@@ -36,6 +39,8 @@ def require_float64() -> None:
 
 class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
     """Base of the models: a `RateEstimate` with a posterior."""
+
+    _OBJECTIVE = "elbo"  # The method whose value `fit` logs.
 
     @property
     def trainable_variables(self) -> tuple[tf.Variable, ...]:
@@ -65,6 +70,12 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
 
         :param collapsed: hold the inducing variables at their posterior mean.
         """
+
+    def _realised_draws(
+        self, sets: Sequence[Array], count: int, rng: np.random.Generator
+    ) -> Iterator[list[tf.Tensor]]:
+        """`_draws` of the rate that new events see, with any overdispersion of the likelihood."""
+        return self._draws(sets, count, rng)
 
     def predict_exceedance(self, X: Any, threshold: Any) -> tf.Tensor:
         """
@@ -100,7 +111,7 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
 
     def _sample_integrals(self, measure: Measure, count: int, rng: np.random.Generator) -> Array:
         points, weights = self._integration_rule(measure)
-        batches = self._draws([points], count, rng)
+        batches = self._realised_draws([points], count, rng)
         return np.concatenate([tf.reduce_sum(rates * weights, axis=1) for (rates,) in batches])
 
     def sample_counts(
@@ -136,7 +147,7 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
         if (measure := self._measure.over(region)) is None:
             return np.zeros((0, self.domain.dim))
         cells = self._cells(measure, _CELLS_FOR_EVENTS, fineness=3)
-        ((rates,),) = self._draws([cells.centres], 1, rng)
+        ((rates,),) = self._realised_draws([cells.centres], 1, rng)
         return cells.scatter(repeats * rates.numpy().ravel(), rng)
 
     def held_out_log_likelihood(
@@ -180,7 +191,7 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
         parts = [
             tf.reduce_sum(tf.math.log(at_events), [1, 2])
             - scale * tf.reduce_sum(at_points * weights, [1, 2])
-            for at_events, at_points in self._draws([events, points], count, rng)
+            for at_events, at_points in self._realised_draws([events, points], count, rng)
         ]
         logs = tf.concat(parts, 0)
         effective = 1 / float(tf.reduce_sum(tf.square(tf.nn.softmax(logs))))
@@ -204,6 +215,18 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
     def _second_start(self) -> bool:
         """If the fit looks stuck in a poor optimum, move to another start and return True."""
         return False
+
+    def _size_of_data(self) -> float:
+        """The number of events, or of other observations."""
+        return len(self.events)
+
+    def _has_rate(self) -> bool:
+        """False if the likelihood is of something other than events."""
+        return True
+
+    def _unsolved(self) -> str:
+        """What went wrong within the latest evaluation of the loss, if anything did."""
+        return ""
 
     def diagnose(self) -> list[str]:
         """Reasons to distrust the current fit, each with its cure. `fit` warns of them."""

@@ -38,6 +38,7 @@ class RateEstimate(abc.ABC):
     events: Array
     num_observations: int
     _measure: Measure
+    _has_events = True  # False if only counts were given, and `events` is empty.
 
     @property
     def domain(self) -> Domain:
@@ -74,9 +75,14 @@ class RateEstimate(abc.ABC):
         """Up to about `most` cells that resolve the rate, `fineness` times over on each axis."""
         return Cells(measure, self._fine_shape(measure, most, fineness))
 
-    def _held_out(self, events: Any, region: Any, ratio: Any, num_observations: Any) -> HeldOut:
-        ratio = as_number(ratio, "ratio", positive=True)
-        scale = ratio * as_count(num_observations, "num_observations")
+    def _subdivide(self, cells: Cells, most: int) -> Cells:
+        """Up to about `most` cells that resolve the rate, each within one of these equal ones."""
+        wanted = self._fine_shape(cells.measure, most, fineness=2)
+        parts = np.ceil(np.divide(wanted, cells.kept.shape)).astype(int)
+        return Cells(cells.measure, (parts * cells.kept.shape).tolist())
+
+    def _observed_in(self, region: Any, events: Any) -> tuple[Array, Measure]:
+        """Checked events, and the measure of the region in which they were looked for."""
         if (measure := self._measure.over(region)) is None:
             raise ValueError(
                 "No event can be observed in `region`: it lies outside the domain, or the exposure "
@@ -85,6 +91,11 @@ class RateEstimate(abc.ABC):
         events = as_points(events, self.domain.dim, "events")
         if region is not None:
             events = wrap_into(events, measure.bounds, self._measure.bounds)
-        events = measure.as_events(events)
+        return measure.as_events(events), measure
+
+    def _held_out(self, events: Any, region: Any, ratio: Any, num_observations: Any) -> HeldOut:
+        ratio = as_number(ratio, "ratio", positive=True)
+        scale = ratio * as_count(num_observations, "num_observations")
+        events, measure = self._observed_in(region, events)
         constant = measure.log_exposure(events) + len(events) * math.log(ratio)
         return HeldOut(events, measure, constant, scale)

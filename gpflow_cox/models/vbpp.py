@@ -32,10 +32,7 @@ from ._padding import Repadding
 from ._pilot import MAX_DIM, Pilot
 from ._resolution import DENSE_BUDGET, default_head
 from ._scaling import Steps, use_log_scale
-from .base import CoxProcess, require_float64
-
-# Python never branches on a tensor here, and converting the code would double the time to trace.
-_no_autograph = tf.autograph.experimental.do_not_convert
+from .base import CoxProcess, no_autograph, require_float64
 
 
 class VBPP(CoxProcess):
@@ -252,7 +249,7 @@ class VBPP(CoxProcess):
         fit = self._expected_log_likelihood(posterior, batch, penalise=penalise)
         return fit - posterior.prior_kl()
 
-    @_no_autograph
+    @no_autograph
     def elbo(self, batch: Any = None) -> tf.Tensor:
         """
         The lower bound on the log marginal likelihood.
@@ -261,12 +258,12 @@ class VBPP(CoxProcess):
         """
         return self._bound(batch, penalise=False)
 
-    @_no_autograph
+    @no_autograph
     def maximum_log_likelihood_objective(self, batch: Any = None) -> tf.Tensor:
         """The ELBO, less the penalty on nodal lines, which is zero if f + β ≥ 0 at every event."""
         return self._bound(batch, penalise=self.avoid_nodal_lines)
 
-    @_no_autograph
+    @no_autograph
     def training_loss(self, batch: Any = None) -> tf.Tensor:
         """Minus the sum of the objective and the log priors, on all events or a `batch`."""
         return self._training_loss(batch)
@@ -275,7 +272,7 @@ class VBPP(CoxProcess):
         """The KL divergence of the posterior from the prior."""
         return self._posterior().prior_kl()
 
-    @_no_autograph
+    @no_autograph
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:

@@ -10,6 +10,7 @@ import tensorflow as tf
 from .._checks import Array
 from ..linalg.kronecker import Tucker, outer
 from ..linalg.points import Points, distinct_rows
+from .factors import Expansion
 from .gaussian import Posterior
 from .marginals import as_points_of, residual_covariance
 
@@ -18,7 +19,8 @@ _MOST_ANCHORS = 1024  # Of one factor.
 _FLOATS_PER_BATCH = 2**23
 
 
-def _normal(shape: Sequence[int], rng: np.random.Generator) -> tf.Tensor:
+def standard_normal(shape: Sequence[int], rng: np.random.Generator) -> tf.Tensor:
+    """Independent standard normal numbers."""
     return tf.random.stateless_normal(shape, rng.integers(2**31, size=2), dtype=tf.float64)
 
 
@@ -46,7 +48,7 @@ class Residual:
     :ivar cost: how many numbers a draw holds on the way.
     """
 
-    def __init__(self, posterior: Posterior, sets: Sequence[Points]) -> None:
+    def __init__(self, posterior: Expansion, sets: Sequence[Points]) -> None:
         self._factors, self._sets = posterior.factors, sets
         X = np.concatenate([points.X for points in sets])
         on_lattice = len(sets) == 1 and sets[0].on_lattice
@@ -56,7 +58,7 @@ class Residual:
         else:
             self._anchor(posterior, X, on_lattice)
 
-    def _factorise(self, posterior: Posterior, X: Array) -> None:
+    def _factorise(self, posterior: Expansion, X: Array) -> None:
         rows, index = distinct_rows(X, [axis for f in self._factors for axis in f.axes])
         rows = tf.constant(rows)
         prior = math.prod(factor.prior(rows, full_cov=False) for factor in self._factors)
@@ -64,7 +66,7 @@ class Residual:
         self._root = tf.gather(tf.math.divide_no_nan(root, tf.norm(root, axis=1)[:, None]), index)
         self.cost = len(X)
 
-    def _anchor(self, posterior: Posterior, X: Array, on_lattice: bool) -> None:
+    def _anchor(self, posterior: Expansion, X: Array, on_lattice: bool) -> None:
         """
         With K_d = A Aᵀ and b_d b_dᵀ = A diag(e) Aᵀ at a factor's anchors, the residual's covariance
         on their lattice is (⊗A)(1 − ⊗e)(⊗A)ᵀ.
@@ -98,10 +100,10 @@ class Residual:
     def __call__(self, count: int, rng: np.random.Generator) -> list[tf.Tensor]:
         """For each set, [count, N]."""
         if self._root is not None:
-            noise = _normal([count, self._root.shape[1]], rng)
+            noise = standard_normal([count, self._root.shape[1]], rng)
             values = tf.matmul(noise, self._root, transpose_b=True)
             return tf.split(values, [len(points.X) for points in self._sets], axis=1)
-        core = tf.sqrt(self._gaps)[..., None] * _normal([*self._gaps.shape, count], rng)
+        core = tf.sqrt(self._gaps)[..., None] * standard_normal([*self._gaps.shape, count], rng)
 
         def interpolate(rows: Sequence[tf.Tensor], contract: Any) -> tf.Tensor:
             parts = zip(self._factors, rows, self._anchors, self._maps, strict=True)
@@ -119,7 +121,9 @@ class Residual:
         return [min(size, count - start) for start in range(0, count, size)]
 
 
-def _combine(posterior: Posterior, points: Points, weights: tf.Tensor, residual: tf.Tensor) -> Any:
+def add_residual(
+    posterior: Expansion, points: Points, weights: tf.Tensor, residual: tf.Tensor
+) -> tf.Tensor:
     """f [S, N], from weights [M_1, ..., M_D, S] and the standardised residual [S, N]."""
     one = tf.ones([1] * len(posterior.factors), tf.float64)
 
@@ -142,7 +146,7 @@ def draw(
     points = [as_points_of(posterior.factors, X) for X in sets]
     residual = Residual(posterior, points)
     for size in residual.batches(count):
-        deviations = posterior.covariance.scale(_normal([size, *posterior.mean.shape], rng))
+        deviations = posterior.covariance.scale(standard_normal([size, *posterior.mean.shape], rng))
         weights = tf.experimental.numpy.moveaxis(posterior.mean + deviations, 0, -1)
         pairs = zip(points, residual(size, rng), strict=True)
-        yield [_combine(posterior, own, weights, noise) for own, noise in pairs]
+        yield [add_residual(posterior, own, weights, noise) for own, noise in pairs]

@@ -1,6 +1,7 @@
 """The prior over the inducing variables, as Kronecker factors."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,26 @@ class Factor:
             tf.ensure_shape(Phi(*arguments), [self.size]) / region.volume,
             mean_prior_variance(self.kernel, region),
         )
+
+
+class Expansion:
+    """
+    Orthonormal functions b_d = transformᵀ kuf on each factor, whose products carry a part of f.
+
+    A factor needs only `axes`, `size`, `kuf`, `prior` and `between`.
+    """
+
+    factors: Sequence[Any]
+    transforms: Sequence[tf.Tensor]
+
+    def columns(
+        self, rows: Sequence[tf.Tensor], transforms: Sequence[tf.Tensor]
+    ) -> list[tf.Tensor]:
+        """b_d at each factor's own rows, [N_d, M_d]."""
+        return [
+            tf.matmul(factor.kuf(X), transform, transpose_a=True)
+            for factor, X, transform in zip(self.factors, rows, transforms, strict=True)
+        ]
 
 
 def factorise(

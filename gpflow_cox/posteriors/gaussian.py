@@ -24,7 +24,7 @@ from gpflow import Module, Parameter
 
 from ..linalg.kronecker import kron_matvec
 from ..linalg.orthonormal import orthonormalise
-from .factors import Factor
+from .factors import Expansion, Factor
 from .families import Covariance, CovarianceFamily
 from .means import Means
 from .precision import Head, Precision
@@ -56,7 +56,7 @@ class VariationalGaussian(Module):
         self.covariance = family(shape)
 
 
-class Posterior:
+class Posterior(Expansion):
     """
     q(f) at the current values of all parameters. Make a new one when they change.
 
@@ -147,15 +147,6 @@ class Posterior:
     def integrated_rate(self, rule: Rule | None = None) -> tf.Tensor:
         """E ∫ (f + β)² · exposure dx, by default over the domain."""
         return tf.add(*self.integrated_moments(rule))
-
-    def columns(
-        self, rows: Sequence[tf.Tensor], transforms: Sequence[tf.Tensor]
-    ) -> list[tf.Tensor]:
-        """b_d at each factor's own rows, [N_d, M_d]."""
-        return [
-            tf.matmul(factor.kuf(X), transform, transpose_a=True)
-            for factor, X, transform in zip(self.factors, rows, transforms, strict=True)
-        ]
 
     def renew_bases(self, q: VariationalGaussian) -> None:
         """

@@ -19,7 +19,7 @@ from ..linalg import nufft
 from ..linalg.chunks import map_rows
 from ..linalg.kronecker import Tucker, contract_rows, contraction_width, row_kron, weighted_gram
 from ..linalg.points import Points
-from .factors import Factor
+from .factors import Expansion, Factor
 from .gaussian import Posterior
 from .precision import Head
 
@@ -86,7 +86,7 @@ def by_contraction(posterior: Posterior, X: tf.Tensor) -> MeanAndVariance:
     return mean, variance
 
 
-def residual_covariance(posterior: Posterior, X: tf.Tensor) -> tf.Tensor:
+def residual_covariance(posterior: Expansion, X: tf.Tensor) -> tf.Tensor:
     """The covariance [N, N] of f given the weights."""
     columns = posterior.columns([X] * len(posterior.factors), posterior.transforms)
     prior = math.prod(factor.prior(X, full_cov=True) for factor in posterior.factors)

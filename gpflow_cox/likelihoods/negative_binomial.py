@@ -1,0 +1,72 @@
+"""Counts that vary more than Poisson counts do."""
+
+from typing import Any
+
+import tensorflow as tf
+from check_shapes import inherit_check_shapes
+from gpflow import Parameter
+from gpflow.base import MeanAndVariance, TensorType
+from gpflow.likelihoods import ScalarLikelihood
+from gpflow.utilities import positive
+
+from .._checks import as_number
+
+_LEAST_DISPERSION = 1e-8  # Below it the difference of log-gamma functions is mostly rounding.
+
+
+class NegativeBinomial(ScalarLikelihood):
+    """
+    Counts with mean m = exp(f) and variance m + dispersion · m².
+
+    They are Poisson counts whose mean is multiplied by an independent Gamma variable with mean 1
+    and variance `dispersion`.
+
+    :param dispersion: 1 / r in Flaxman et al. (2015). Near 0 the counts are Poisson. A `Parameter`
+        keeps its transform and prior.
+    """
+
+    def __init__(self, dispersion: TensorType = 0.1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        value = as_number(dispersion, "dispersion", positive=True)
+        if isinstance(dispersion, Parameter):
+            self.dispersion = dispersion
+        else:
+            self.dispersion = Parameter(value, transform=positive())
+
+    def _size(self) -> tf.Tensor:
+        return 1 / tf.maximum(self.dispersion, _LEAST_DISPERSION)
+
+    def _varying_part(self, F: TensorType, Y: TensorType) -> tf.Tensor:
+        """The terms of the log density that depend on f."""
+        size = self._size()
+        odds = F - tf.math.log(size)
+        return -Y * tf.math.softplus(-odds) - size * tf.math.softplus(odds)
+
+    def _constant_part(self, Y: TensorType) -> tf.Tensor:
+        size = self._size()
+        return tf.math.lgamma(Y + size) - tf.math.lgamma(size) - tf.math.lgamma(Y + 1)
+
+    @inherit_check_shapes
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        Y = tf.cast(Y, self.dispersion.dtype)
+        return self._varying_part(F, Y) + self._constant_part(Y)
+
+    @inherit_check_shapes
+    def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.exp(F)
+
+    @inherit_check_shapes
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.exp(F) + self.dispersion * tf.exp(2 * F)
+
+    @inherit_check_shapes
+    def _predict_mean_and_var(
+        self, X: TensorType, Fmu: TensorType, Fvar: TensorType
+    ) -> MeanAndVariance:
+        return count_moments(Fmu, Fvar, self.dispersion)
+
+
+def count_moments(mean: TensorType, variance: TensorType, dispersion: Any) -> MeanAndVariance:
+    """Those of a count whose mean has a Gaussian logarithm."""
+    count = tf.exp(mean + variance / 2)
+    return count, count + count**2 * (tf.math.expm1(variance) + dispersion * tf.exp(variance))

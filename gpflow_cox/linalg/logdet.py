@@ -1,0 +1,56 @@
+"""Pieces of log-determinants of matrices that are never formed."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import tensorflow as tf
+
+from .._checks import Array
+from .kronecker import outer
+
+_POLES, _LOWEST, _HIGHEST = 8, 1e-4, 1e3
+
+
+def fiedler_bound(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> tf.Tensor:
+    """An upper bound on log |I + (⊗ matrices) diag(weights)|, exact if the weights are equal."""
+    values = outer([tf.nn.relu(tf.linalg.eigvalsh(matrix)) for matrix in matrices])
+    return tf.reduce_sum(tf.math.log1p(tf.sort(tf.reshape(values, [-1])) * tf.sort(weights)))
+
+
+@functools.cache
+def logarithm_poles() -> tuple[Array, Array]:
+    """
+    Shifts s and weights c with log m ≈ Σ c · (1 / (1 + s) − 1 / (m + s)).
+
+    The error is below 5e-4 for m from 0.14 to 7, and below 0.015 from 1e-4 to 1e3.
+    """
+    m = np.geomspace(_LOWEST, _HIGHEST, 200)
+    emphasis = 1 / (1 + np.log(m) ** 2 / 4)
+
+    def fit(logs: Array) -> tuple[Array, Array]:
+        shifts = np.exp(logs)
+        terms = emphasis[:, None] * (shifts / (1 + shifts) - shifts / (m[:, None] + shifts))
+        weights = np.linalg.lstsq(terms, emphasis * np.log(m), rcond=None)[0]
+        return terms @ weights - emphasis * np.log(m), weights * shifts
+
+    start = np.linspace(np.log(_LOWEST), np.log(_HIGHEST), _POLES)
+    logs = scipy.optimize.least_squares(lambda logs: fit(logs)[0], start).x
+    return np.exp(logs), fit(logs)[1]
+
+
+def log_determinant(matrix: tf.Tensor, cholesky: tf.Tensor) -> tf.Tensor:
+    """log |matrix| from its factor, with a gradient that does not pass through the factor."""
+
+    @tf.custom_gradient
+    def result(matrix: tf.Tensor) -> Any:
+        def gradient(upstream: tf.Tensor) -> tf.Tensor:
+            identity = tf.eye(matrix.shape[0], dtype=matrix.dtype)
+            inverse = tf.linalg.triangular_solve(cholesky, identity)
+            return upstream * tf.matmul(inverse, inverse, transpose_a=True)
+
+        return 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(cholesky))), gradient
+
+    return result(matrix)

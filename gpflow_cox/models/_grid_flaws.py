@@ -1,0 +1,2 @@
+def find(model):
+    return []
