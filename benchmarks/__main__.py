@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from . import cases, uncertainty
+from . import cases, laplace, uncertainty
 from .cases import Row
 
 Case = Callable[[Path], Row]
@@ -74,6 +74,23 @@ TABLES: dict[str, dict[str, Case]] = {
         f"λ{number}, {count} observed": partial(cases.adams, number=number, observations=count)
         for number in (1, 2, 3)
         for count in (1, 10, 100)
+    },
+    "laplace": {name: partial(laplace.in_space, name=name) for name in laplace.BEST_PEERS},
+    "laplace-others": {name: partial(laplace.others, name=name) for name in laplace.BEST_PEERS},
+    "laplace-3d": {
+        name: partial(laplace.in_space_and_time, name=name)
+        for name in ("nba_shots", "houston_crime")
+    },
+    "laplace-coverage": {"defaults": laplace.coverage},
+    "covariates": {
+        "KroneckerLaplace": laplace.covariates,
+        "without the Gaussian process": partial(laplace.covariates, field=False),
+    },
+    "forecast": {"simulated": laplace.simulated_forecast, "houston_crime": laplace.real_forecast},
+    "scaling": {f"1e{dim}": partial(laplace.scaling, dim=dim) for dim in range(4, 9)},
+    "kronecker": {
+        " x ".join(map(str, shape)): partial(laplace.product_rate, shape=shape)
+        for shape in [(128, 128), (17, 26, 416), (1000, 1000), (256, 256, 256), (10,) * 8]
     },
 }
 

@@ -21,12 +21,12 @@ Row = dict[str, Any]
 NBA_FREQUENCIES = [35, 35, 25]
 
 
-def _peak_gigabytes() -> float:
+def peak_gigabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     return function(), time.perf_counter() - start
 
@@ -39,7 +39,7 @@ def _fit(events: Array, domain: gc.domains.Domain, **options: Any) -> tuple[gc.m
         "events": len(events),
         "inducing variables": " x ".join(map(str, model.q.mean.shape)),
         "seconds": time.perf_counter() - start,
-        "peak GB": _peak_gigabytes(),
+        "peak GB": peak_gigabytes(),
         "evaluations": result.num_evaluations,
         "converged": result.converged,
         "ELBO": f"{float(model.elbo()):.1f}",
@@ -68,7 +68,7 @@ def family(folder: Path, name: str, **options: Any) -> Row:
 def smoother(folder: Path, name: str) -> Row:
     """The peer: the edge-corrected kernel smoother."""
     pattern = Pattern(folder, name)
-    fitted, seconds = _timed(lambda: gc.evaluation.KernelSmoother(pattern.train, pattern.window))
+    fitted, seconds = timed(lambda: gc.evaluation.KernelSmoother(pattern.train, pattern.window))
     score = pattern.score(fitted.predict_intensity)
     return {"events": len(pattern.train), "seconds": seconds, "score": f"{score:.3f}"}
 
@@ -77,14 +77,11 @@ def in_space_and_time(folder: Path, name: str, **options: Any) -> Row:
     """VBPP with time as a third axis. The score is that of the rate averaged over time."""
     pattern = Pattern(folder, name)
     model, row = _fit(*pattern.in_time(), **options)
-    times = model.domain.extent[2] * (np.arange(24) + 0.5) / 24
-
-    def over_time(X: Array) -> Array:
-        points = np.c_[np.repeat(X, len(times), axis=0), np.tile(times, len(X))]
-        return model.predict_intensity(points).numpy().reshape(len(X), -1).mean(axis=1)
-
     cut_off = len(model.nodal_lines().events)
-    return row | {"score": f"{pattern.score(over_time):.3f}", "events past a nodal line": cut_off}
+    return row | {
+        "score": f"{pattern.score_over_time(model):.3f}",
+        "events past a nodal line": cut_off,
+    }
 
 
 def binned_svgp(folder: Path, name: str) -> Row:
@@ -111,7 +108,7 @@ def binned_svgp(folder: Path, name: str) -> Row:
         "events": len(pattern.train),
         "inducing variables": model.q_mu.shape[0],
         "seconds": seconds,
-        "peak GB": _peak_gigabytes(),
+        "peak GB": peak_gigabytes(),
         "evaluations": result.nfev,
         "converged": bool(result.success),
         "score": f"{score:.3f}",
@@ -127,7 +124,7 @@ def _time_gradient(model: gc.models.VBPP, repeats: int) -> tuple[float, Array, f
         return elbo, gpflow.optimizers.Scipy.pack_tensors(gradients)
 
     elbo, gradient = evaluate()
-    seconds = np.median([_timed(evaluate)[1] for _ in range(repeats)])
+    seconds = np.median([timed(evaluate)[1] for _ in range(repeats)])
     return float(elbo), gradient.numpy(), float(seconds)
 
 
@@ -144,7 +141,7 @@ def gradient(folder: Path, name: str, **options: Any) -> Row:
         "ratio": twin[2] / fast[2],
         "relative error of ELBO": f"{abs(fast[0] / twin[0] - 1):.0e}",
         "of gradient": f"{np.linalg.norm(fast[1] - twin[1]) / np.linalg.norm(twin[1]):.0e}",
-        "peak GB": _peak_gigabytes(),
+        "peak GB": peak_gigabytes(),
     }
 
 
@@ -154,11 +151,11 @@ def prediction(folder: Path, name: str, **options: Any) -> Row:
     model = gc.models.VBPP(events, domain, **options)
     X = np.random.default_rng(0).uniform(domain.lower, domain.upper, (10**6, domain.dim))
     return {
-        "mean, seconds": _timed(lambda: model.predict_intensity(X))[1],
-        "two quantiles, seconds": _timed(
-            lambda: model.predict_intensity_quantiles(X, [0.05, 0.95])
-        )[1],
-        "peak GB": _peak_gigabytes(),
+        "mean, seconds": timed(lambda: model.predict_intensity(X))[1],
+        "two quantiles, seconds": timed(lambda: model.predict_intensity_quantiles(X, [0.05, 0.95]))[
+            1
+        ],
+        "peak GB": peak_gigabytes(),
     }
 
 

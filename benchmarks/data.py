@@ -36,7 +36,7 @@ class Pattern:
         self.box = self.window.bounds
         table = pd.read_csv(next(folder.glob(f"{name}.csv*")))
         x, y = table.columns[:2]
-        table = table[shapely.intersects_xy(window, table[x], table[y])]
+        self.table = table = table[shapely.intersects_xy(window, table[x], table[y])]
         self.rows = table[table["train"] == 1]
         self.train = self.rows[[x, y]].to_numpy(float)
         self.test = table.loc[table["train"] == 0, [x, y]].to_numpy(float)
@@ -48,6 +48,16 @@ class Pattern:
         density = rate / np.average(rate, weights=cells.masses)
         counts = cells.count(self.test)
         return float(np.average(np.log(density[counts > 0]), weights=counts[counts > 0]))
+
+    def score_over_time(self, model: gc.models.CoxProcess) -> float:
+        """`score` for a model with time as its third axis, averaged over that."""
+        times = model.domain.bounds.extent[2] * (np.arange(24) + 0.5) / 24
+
+        def over_time(X: Array) -> Array:
+            points = np.c_[np.repeat(X, len(times), axis=0), np.tile(times, len(X))]
+            return model.predict_intensity(points).numpy().reshape(len(X), -1).mean(axis=1)
+
+        return self.score(over_time)
 
     def in_time(self) -> tuple[Array, gc.Box]:
         """The training events with their minute of the game, or their periodic hour of the day."""

@@ -11,7 +11,7 @@ import shapely
 import gpflow_cox as gc
 from gpflow_cox._checks import Array
 
-from .cases import Row, _peak_gigabytes, _timed
+from .cases import Row, peak_gigabytes, timed
 from .data import Pattern, centres
 
 ISLAND = gc.Polygon(
@@ -69,10 +69,10 @@ def draws(folder: Path, name: str) -> Row:
     gc.fit(model, progress=False)
     X = centres(pattern.box, (256, 256))
     return {
-        "100 draws on 256 x 256, seconds": _timed(lambda: model.sample_intensity(X, 100))[1],
-        "1,000 counts, seconds": _timed(model.sample_counts)[1],
-        "a pattern, seconds": _timed(model.simulate)[1],
-        "peak GB": _peak_gigabytes(),
+        "100 draws on 256 x 256, seconds": timed(lambda: model.sample_intensity(X, 100))[1],
+        "1,000 counts, seconds": timed(model.sample_counts)[1],
+        "a pattern, seconds": timed(model.simulate)[1],
+        "peak GB": peak_gigabytes(),
     }
 
 

@@ -5,16 +5,20 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 import tensorflow as tf
 from gpflow.optimizers import Scipy
 from scipy.optimize import OptimizeResult
 
 from ._checks import Array
 from .models import CoxProcess
+from .models.base import Curvature
 
 _FIRST_ROUND, _LONGEST_ROUND = 8, 200  # In iterations. Each is half as long again as the last.
 _STEEPEST = 10  # The most tolerances that the gradient of a converged fit may promise.
-_FLATTEST = 1e-5  # So few that a round need not wait for a stall.
+# So few that a round need not wait for a stall: without and with a known curvature.
+_FLATTEST, _FLATTEST_KNOWN = 1e-5, 0.1
 _STUCK = (
     "Did not converge: no step lowers the loss, yet its gradient is large. A parameter may be at "
     "the edge of its prior (bound it with a Sigmoid transform instead), or `tolerance` too small."
@@ -29,12 +33,26 @@ class Optimiser(Scipy):
         self._model, self._variables = model, model.trainable_variables
         self.num_evaluations = 0
         self.best_loss = math.inf
-        # Half the latest gradient's square: the gain left to be had, if the curvature is about 1.
-        self.promise = math.inf
+        self._root: Array | None = None  # The Cholesky factor of the model's curvature.
+        self._latest: tuple[Array, Array, Array] | None = None  # x, the loss and its gradient.
         self._best: tuple[list[tf.Tensor], Array] = (
             self._snapshot(),
             self.initial_parameters(self._variables).numpy(),
         )
+
+    def _whiten(self, gradient: Array) -> Array:
+        if self._root is None:
+            return gradient
+        return scipy.linalg.solve_triangular(self._root, gradient, lower=True)
+
+    @property
+    def promise(self) -> float:
+        """The gain that the latest gradient leaves to be had, if the curvature is as expected."""
+        return float(np.sum(self._whiten(self._latest[2]) ** 2)) / 2 if self._latest else math.inf
+
+    def is_flat(self, tolerance: float) -> bool:
+        """Whether the promise is too small to be worth another step."""
+        return self.promise < tolerance * (_FLATTEST if self._root is None else _FLATTEST_KNOWN)
 
     def _snapshot(self) -> list[tf.Tensor]:
         return [tf.identity(variable) for variable in self._model.variables]
@@ -48,10 +66,12 @@ class Optimiser(Scipy):
             self.num_evaluations += 1
             if np.isfinite(loss) and np.isfinite(gradient).all():
                 last[:] = max([loss, *last[:1]]), gradient
-                self.promise = float(np.sum(gradient**2)) / 2
+                self._latest = x.copy(), loss, gradient
                 if loss < self.best_loss:
                     self.best_loss, self._best = float(loss), (held, x.copy())
                 return loss, gradient
+            if not last and self._root is not None and self._latest:
+                last[:] = self._latest[1:]
             if not last:
                 raise FloatingPointError(
                     "The training loss or its gradient is not finite. Check that the kernel's "
@@ -63,20 +83,58 @@ class Optimiser(Scipy):
 
         return guarded
 
-    def run(self, iterations: int, callback: Callable[[OptimizeResult], None]) -> OptimizeResult:
+    def run(
+        self, iterations: int, tolerance: float, callback: Callable[[OptimizeResult], None]
+    ) -> OptimizeResult:
         """One run of L-BFGS. It stops by `callback`: SciPy's own test depends on the units."""
-        return self.minimize(
-            self._model.training_loss,
-            self._variables,
-            tf_fun_args={"autograph": False},
-            callback=callback,
-            options={"maxiter": iterations, "ftol": 0.0, "gtol": 1e-7},
+        problem = self._model.training_loss, self._variables, {"autograph": False}
+        settings: Any = {
+            "callback": callback,
+            "options": {"maxiter": iterations, "ftol": 0.0, "gtol": 1e-7},
+        }
+        if (curvature := self._model._curvature()) is None:
+            return self.minimize(*problem[:2], tf_fun_args=problem[2], **settings)
+        return self._run_whitened(self.eval_func(*problem), curvature, tolerance, settings)
+
+    def _run_whitened(
+        self,
+        evaluate: Callable[[Array], Any],
+        curvature: Curvature,
+        tolerance: float,
+        settings: Any,
+    ) -> OptimizeResult:
+        """The same in coordinates where the curvature is the identity."""
+        start = self.initial_parameters(self._variables).numpy()
+        if self._latest is None or not np.array_equal(self._latest[0], start):
+            self._latest = None
+            evaluate(start)
+        assert self._latest is not None
+        _, loss, gradient = self._latest
+        self._root = np.linalg.cholesky(curvature.matrix)
+        if self.is_flat(tolerance):
+            return OptimizeResult(fun=float(loss))
+        # The first step of L-BFGS has length 1. This makes it Newton's, as far as that is trusted.
+        basis = self._whiten(np.eye(len(start))).T
+        whitened = gradient @ basis
+        basis *= np.linalg.norm(whitened) / max(np.abs(basis @ whitened * curvature.reach).max(), 1)
+
+        def objective(z: Array) -> tuple[Array, Array]:
+            value, slope = evaluate(start + basis @ z) if z.any() else (loss, gradient)
+            return value, slope @ basis
+
+        result = scipy.optimize.minimize(
+            objective, np.zeros_like(start), jac=True, method="L-BFGS-B", **settings
         )
+        self._assign(start + basis @ result.x)
+        return result
+
+    def _assign(self, x: Array) -> None:
+        self.assign_tensors(self._variables, self.unpack_tensors(self._variables, x))
 
     def restore_best(self) -> None:
         held, x = self._best
         self.assign_tensors(self._model.variables, held)
-        self.assign_tensors(self._variables, self.unpack_tensors(self._variables, x))
+        self._assign(x)
 
 
 def _has_stalled(losses: Sequence[float], length: int, tolerance: float) -> bool:
@@ -117,14 +175,14 @@ def run_rounds(
     def step(intermediate_result: OptimizeResult) -> None:
         history.append(float(intermediate_result.fun))
         report(False)
-        if has_settled(tolerance / 2) or optimiser.promise < _FLATTEST * tolerance:
+        if has_settled(tolerance / 2) or optimiser.is_flat(tolerance):
             raise StopIteration
 
     for index in range(max_iterations):
         if index:
             model.renew()
         start = len(history)
-        result = optimiser.run(min(length, max_iterations - start), step)
+        result = optimiser.run(min(length, max_iterations - start), tolerance, step)
         report(True)
         if abs(previous - result.fun) < tolerance:
             if has_settled(tolerance) or optimiser.promise < tolerance:

@@ -16,7 +16,7 @@ __all__ = ["plot_intensity"]
 
 _MOST_EVENTS_SHOWN = 2000
 # Cells on each of the first two axes and on each of the others, by dimension.
-_SHAPES = {2: (200, 200), 3: (128, 128, 12), 4: (48, 48, 5, 5)}
+_SHAPES = {2: (256, 256), 3: (128, 128, 12), 4: (48, 48, 5, 5)}
 
 
 def _bars(model: CoxProcess, sites: Sites, ax: "Axes") -> None:
@@ -44,10 +44,9 @@ def _map(model: CoxProcess, ax: "Axes") -> None:
     from matplotlib.colors import PowerNorm
 
     domain, box = model.domain, model.domain.bounds
-    cells = Cells(Measure(domain), _SHAPES[domain.dim])
-    masses, counts = np.zeros((2, *cells.kept.shape))
-    masses[cells.kept] = cells.masses
-    counts[cells.kept] = cells.masses * model.predict_intensity(cells.centres).numpy()[:, 0]
+    cells = Cells(Measure(domain), _SHAPES.get(domain.dim, (24, 24, *[2] * (domain.dim - 2))))
+    masses = cells.spread(cells.masses)
+    counts = cells.spread(cells.masses * model.predict_intensity(cells.centres).numpy()[:, 0])
     others = tuple(range(2, domain.dim))
     rate = np.ma.divide(counts.sum(axis=others), masses.sum(axis=others))
     # Axes of very different lengths are unlikely to share a unit.

@@ -175,7 +175,7 @@ def _optimise(
                 optimiser.restore_best()
 
     ending = ending if keep else ending._replace(loss=optimiser.best_loss)
-    if ending.converged and (trouble := model._unsolved()):
+    if trouble := model._unsolved():
         ending = ending._replace(converged=False, message=trouble)
     return FitResult(*ending, len(history), optimiser.num_evaluations, 0.0, tuple(history))
 

@@ -95,18 +95,20 @@ class Covariates:
                 "places out of the domain."
             )
         scale = self._tiling.shape / measure.bounds.extent
-        row[missing] = row[known][scipy.spatial.KDTree(centres[known] * scale).query(gaps * scale)[1]]
+        row[missing] = row[known][
+            scipy.spatial.KDTree(centres[known] * scale).query(gaps * scale)[1]
+        ]
 
     def at(self, X: Array) -> Array:
         """The values [C, N] at points [N, D]."""
-        rows = [self._evaluate(i, X) if len(X) else [] for i in range(len(self.names))]
+        rows = [self._evaluate(i, X) if len(X) else np.zeros(0) for i in range(len(self.names))]
         return np.reshape(rows, (len(self.names), len(X)))
 
     def in_cells(self, nodes: Nodes) -> Array:
         """The values [C, N] in cells. A raster is the same along the axes that it lacks."""
         values = self.at(nodes.points)
         for row, table, source in zip(values, self.table, self._sources, strict=True):
-            index = nodes.index.copy()
+            index = nodes.cell.copy()
             if isinstance(source, Raster):
                 for axis in set(self._tiling.edges) - set(source.axes):
                     index[:, axis] = np.clip(index[:, axis], 0, self._tiling.shape[axis] - 1)

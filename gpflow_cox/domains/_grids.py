@@ -59,7 +59,7 @@ def linear_binning(events: Array, box: Box, shape: Sequence[int]) -> Array:
     return totals.reshape(shape)
 
 
-def rounding_step(x: Array) -> float:
+def rounding_step(x: Array, least_share: float = 0.5) -> float:
     """The step to which most of the values are rounded, if that leaves many ties. Otherwise 0."""
     values, counts = np.unique(x, return_counts=True)
     if not 5 <= len(values) <= len(x) / 2:
@@ -68,4 +68,21 @@ def rounding_step(x: Array) -> float:
     common = counts >= min(counts.mean(), np.sort(counts)[-5])
     step = float(np.quantile(np.diff(values[common]), 0.25, method="lower"))
     on_lattice = abs(counts @ np.exp(2j * np.pi * (values - values[0]) / step)) / len(x)
-    return step if on_lattice > 0.5 else 0.0
+    return step if on_lattice > least_share else 0.0
+
+
+def snapped_edges(edges: Array, x: Array, step: float) -> Array:
+    """
+    The edges, each moved to the nearest boundary between two rounded values.
+
+    Values that reach one end of the axis but not the other, as hours from 0 to 23 do, were rounded
+    towards that end. Any others were rounded to the nearest.
+    """
+    slack = 1e-6 * step
+    at_start, at_end = x.min() - edges[0] < slack, edges[-1] - x.max() < slack
+    origin = float(np.quantile(x, 0.5, method="lower")) + step / 2
+    if at_start != at_end:
+        origin += (step / 2 - 1e3 * slack) * (1 if at_start else -1)
+    inner = origin + step * np.unique(np.floor((edges[1:-1] - origin) / step + 0.5))
+    keep = (inner > edges[0] + step / 4) & (inner < edges[-1] - step / 4)
+    return np.r_[edges[0], inner[keep], edges[-1]]

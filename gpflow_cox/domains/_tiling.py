@@ -23,14 +23,14 @@ class Nodes(NamedTuple):
     Some cells, on the grid or past its ends.
 
     :ivar points: their centres [N, D]. On the axes of sites, any place.
-    :ivar index: their number along each axis, [N, D]. That of a place which is no site is -1.
+    :ivar cell: their number along each axis, [N, D]. That of a place which is no site is -1.
     """
 
     points: Array
-    index: Array
+    cell: Array
 
     def take(self, rows: Any) -> "Nodes":
-        return Nodes(self.points[rows], self.index[rows])
+        return Nodes(self.points[rows], self.cell[rows])
 
 
 class Tiling:
@@ -99,7 +99,7 @@ class Tiling:
 
     def neighbours(self, nodes: Nodes, axis: int, step: int) -> Nodes:
         """The cells so many steps further along an axis."""
-        points, index = nodes.points.copy(), nodes.index.copy()
+        points, index = nodes.points.copy(), nodes.cell.copy()
         index[:, axis] = self._wrap(axis, index[:, axis] + step)
         points[:, axis] = self._centre(axis, index[:, axis])
         return Nodes(points, index)
@@ -124,7 +124,7 @@ class Tiling:
             points[:, own] = part.locations[index[:, own.start]]
         return points
 
-    def edges_over(self, box: Box, others: Sequence[Array | None] = ()) -> list[Array | None]:
+    def edges_over(self, box: Box, others: Sequence[Any] = ()) -> list[Array | None]:
         """For each axis, the edges that cut up a box, joined with any `others`."""
         spans = {a: self._index(a, np.array([box.lower[a], box.upper[a]])) for a in self.edges}
         size = math.prod(
@@ -140,17 +140,17 @@ class Tiling:
             edges = self._edge(axis, np.arange(first, last + 2))
             low, high = box.lower[axis], box.upper[axis]
             slack = _ROUNDING * min(np.diff(edges).min(), high - low)
-            edges = np.union1d(edges, others[axis] if others else [])  # type: ignore[arg-type]
+            edges = np.union1d(edges, others[axis]) if others else edges
             inner = edges[1:][np.diff(edges) > slack]
             result[axis] = np.r_[low, inner[(inner > low + slack) & (inner < high - slack)], high]
         return result
 
     def masses(self, nodes: Nodes) -> Array:
         """Those of whole cells, [N]. Past the ends of a box they are taken to be observed too."""
-        if not len(nodes.index):
+        if not len(nodes.cell):
             return np.zeros(0)
         edges: list[Any] = [self.edges.get(axis) for axis in range(self.dim)]
-        index, parts, sizes = nodes.index.copy(), [], list(self.shape)
+        index, parts, sizes = nodes.cell.copy(), [], list(self.shape)
         for axes, part in self.measure.domain._parts():
             if isinstance(part, Box):
                 lower, upper = part.lower, part.upper

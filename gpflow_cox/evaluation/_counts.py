@@ -1,7 +1,7 @@
 """Observed and predicted counts in the cells of a grid, or in regions."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +10,7 @@ from .._checks import Array, as_count, as_number, counts_per_axis
 from .._memory import require_memory
 from .._warnings import ConvergenceWarning
 from ..domains._cells import Cells
+from ..domains._measure import Measure
 from ..models import CoxProcess
 from ..models.estimate import RateEstimate
 
@@ -37,28 +38,43 @@ def as_model(model: Any) -> CoxProcess:
     return model
 
 
-def events_to_judge(model: RateEstimate, events: Any, ratio: Any) -> tuple[Array, float]:
-    """The events, by default the model's own, and their rate over that of one observation."""
+class Judged(NamedTuple):
+    """Events, their rate over that of one observation, and where they were looked for."""
+
+    events: Array
+    scale: float
+    measure: Measure
+
+
+def events_to_judge(model: RateEstimate, events: Any, ratio: Any, region: Any = None) -> Judged:
+    """A user's events, by default the model's own."""
     scale = as_number(ratio, "ratio", positive=True)
     if events is None:
-        return model.events, scale * model.num_observations
-    return model._measure.as_events(events), scale
+        if not model._has_events:
+            raise ValueError(
+                "`model` was built from counts, so it has no events of its own. Pass `events`, or "
+                "score counts with model.predict_log_density((X, counts))."
+            )
+        if region is not None:
+            raise ValueError("`region` says where `events` were looked for. Pass those too.")
+        return Judged(model.events, scale * model.num_observations, model._measure)
+    points, measure = model._observed_in(region, events)
+    return Judged(points, scale, measure)
 
 
-def grid(model: RateEstimate, grid_shape: Any, num_events: int) -> Cells:
-    """Cells over the domain, by default with about ten events in each."""
-    dim = model.domain.dim
+def grid(measure: Measure, grid_shape: Any, num_events: int) -> Cells:
+    """Equal cells, by default with about ten events in each."""
+    dim = measure.domain.dim
     if grid_shape is None:
         grid_shape = max(round((num_events / _EVENTS_PER_CELL) ** (1 / dim)), 2)
     shape = counts_per_axis(grid_shape, dim, "grid_shape")
     require_memory(40.0 * np.prod(shape, dtype=float), f"A `grid_shape` of {shape}", "Lower it.")
-    return Cells(model._measure, shape)
+    return Cells(measure, shape)
 
 
 def subdivide(model: RateEstimate, cells: Cells, most: int) -> tuple[Array, Any]:
     """Points [C, D] that resolve the rate, and a sparse matrix to integrate it over each cell."""
-    wanted = model._fine_shape(model._measure, most, fineness=2)
-    fine = Cells(model._measure, (cells.shape * np.ceil(wanted / cells.shape)).astype(int).tolist())
+    fine = model._subdivide(cells, most)
     entries = fine.masses, (cells.index(fine.centres), np.arange(len(fine.masses)))
     return fine.centres, scipy.sparse.csr_array(entries, (len(cells.masses), len(fine.masses)))
 
@@ -67,7 +83,8 @@ def expected_counts(model: RateEstimate, cells: Cells) -> Array:
     """In one observation of each cell, [C]."""
     points, matrix = subdivide(model, cells, CELLS_FOR_MEANS)
     counts = matrix @ model.predict_intensity(points).numpy().sum(axis=1)
-    if not np.isclose(counts.sum(), total := np.sum(model.expected_count()), rtol=0.01, atol=0):
+    total = np.sum(model._integral(cells.measure))
+    if not np.isclose(counts.sum(), total, rtol=0.01, atol=0):
         warnings.warn(
             f"The rate of `model` is too sharp to be summed over cells: they hold "
             f"{counts.sum():.4g} events of {total:.4g}. Check the units of its lengthscale or "
@@ -82,5 +99,5 @@ def sample_integrals(
     model: CoxProcess, points: Array, matrix: Any, count: Any, rng: np.random.Generator
 ) -> Array:
     """Joint draws [S, R] of the integrals that `matrix` [R, C] takes of the rate at the points."""
-    batches = model._draws([points], as_count(count, "num_samples"), rng)
+    batches = model._realised_draws([points], as_count(count, "num_samples"), rng)
     return np.concatenate([(matrix @ rates.numpy().sum(axis=2).T).T for (rates,) in batches])

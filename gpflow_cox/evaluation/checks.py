@@ -1,4 +1,4 @@
-"""Whether a fitted model could have produced a pattern. `events` and `ratio` are as in `scores`."""
+"""Whether a fitted model could have produced a pattern. The shared arguments are as in `scores`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.stats
 
 from .._checks import Array, as_count, as_floats, as_rng
-from ..domains import Box
+from ..domains import Box, Domain
 from ..models import CoxProcess
 from ..models.estimate import RateEstimate
 from . import _counts
@@ -38,17 +38,22 @@ class Residuals:
 
 
 def residuals(
-    model: RateEstimate, events: Any = None, *, grid_shape: Any = None, ratio: float = 1.0
+    model: RateEstimate,
+    events: Any = None,
+    *,
+    grid_shape: Any = None,
+    ratio: float = 1.0,
+    region: Domain | None = None,
 ) -> Residuals:
     """
-    Observed and expected counts on a grid over the domain's bounding box.
+    Observed and expected counts on a grid over the bounding box of the domain or the `region`.
 
     :param grid_shape: cells for all axes or for each; by default about one for ten events. Each
         site is a cell of its own.
     """
     model = _counts.as_estimate(model)
-    points, scale = _counts.events_to_judge(model, events, ratio)
-    cells = _counts.grid(model, grid_shape, len(points))
+    points, scale, measure = _counts.events_to_judge(model, events, ratio, region)
+    cells = _counts.grid(measure, grid_shape, len(points))
     expected = scale * _counts.expected_counts(model, cells)
     return Residuals(cells.centres, cells.count(points), expected, cells.kept)
 
@@ -81,13 +86,12 @@ def time_rescaling(model: RateEstimate, events: Any = None, *, ratio: float = 1.
             f"Time-rescaling needs a `model` on an interval, not on {model.domain!r}. Use "
             "`residuals` or `posterior_predictive_check`."
         )
-    points, scale = _counts.events_to_judge(model, events, ratio)
+    points, scale, _ = _counts.events_to_judge(model, events, ratio)
     if not len(points):
         raise ValueError("There are no `events` to rescale. Give at least one.")
     cells = model._cells(model._measure, 2**16, fineness=64)
-    counts = np.zeros(cells.kept.shape)
-    counts[cells.kept] = cells.masses * model.predict_intensity(cells.centres).numpy().sum(axis=1)
-    edges = np.linspace(model.domain.lower[0], model.domain.upper[0], len(counts) + 1)
+    counts = cells.spread(cells.masses * model.predict_intensity(cells.centres).numpy().sum(axis=1))
+    edges: Any = cells.edges[0]
     times = scale * np.interp(np.sort(points[:, 0]), edges, np.r_[0, np.cumsum(counts)])
     test = scipy.stats.kstest(np.diff(times, prepend=0), "expon")
     return TimeRescaling(times, float(test.statistic), float(test.pvalue))
@@ -128,9 +132,9 @@ def posterior_predictive_check(
         clustering that the rate does not explain, and one near 1 means that events keep apart.
     """
     model, rng = _counts.as_model(model), as_rng(seed)
-    points, scale = _counts.events_to_judge(model, events, ratio)
+    points, scale, _ = _counts.events_to_judge(model, events, ratio)
     if statistic is None:
-        small = _counts.grid(model, None, 10 * len(points))
+        small = _counts.grid(model._measure, None, 10 * len(points))
 
         def statistic(pattern: Array) -> float:
             counts = small.count(pattern)
@@ -147,9 +151,10 @@ def posterior_predictive_check(
 
     observed = measure(points)
     cells = model._cells(model._measure, _counts.CELLS_FOR_MEANS, fineness=2)
+    count = as_count(num_samples, "num_samples")
     simulated = [
         measure(cells.scatter(scale * rates, rng))
-        for (batch,) in model._draws([cells.centres], as_count(num_samples, "num_samples"), rng)
+        for (batch,) in model._realised_draws([cells.centres], count, rng)
         for rates in batch.numpy().sum(axis=2)
     ]
     return PredictiveCheck(observed[()], np.array(simulated))

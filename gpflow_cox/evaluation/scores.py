@@ -3,7 +3,7 @@ The papers' measures of a fit.
 
 Where a function takes `events`, None stands for the model's own, and `ratio` is their rate over
 that of one observation of the model's: 3 for three test patterns pooled, 0.25 for the 20% that a
-thinning held out.
+thinning held out. `region` is where they were looked for, if not in the domain, as in a forecast.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -39,10 +39,15 @@ def squared_error(model: RateEstimate, truth: Callable[[Array], Any]) -> float:
 
 
 def rmse(
-    model: RateEstimate, events: Any = None, *, grid_shape: Any = None, ratio: float = 1.0
+    model: RateEstimate,
+    events: Any = None,
+    *,
+    grid_shape: Any = None,
+    ratio: float = 1.0,
+    region: Domain | None = None,
 ) -> float:
     """The root mean square of observed less expected counts, over the cells of `residuals`."""
-    table = residuals(model, events, grid_shape=grid_shape, ratio=ratio)
+    table = residuals(model, events, grid_shape=grid_shape, ratio=ratio, region=region)
     return float(np.sqrt(np.mean((table.observed - table.expected) ** 2)))
 
 
@@ -52,6 +57,7 @@ def nlpl(
     *,
     grid_shape: Any = None,
     ratio: float = 1.0,
+    region: Domain | None = None,
     num_samples: int = 200,
     seed: Any = None,
 ) -> float:
@@ -62,12 +68,14 @@ def nlpl(
         `num_samples` draws. Without it the events are scored as a point process, exactly.
     """
     model = _counts.as_model(model)
-    points, scale = _counts.events_to_judge(model, events, ratio)
+    points, scale, measure = _counts.events_to_judge(model, events, ratio, region)
     if grid_shape is None:
         repeats = model.num_observations if events is None else 1
-        bound = model.held_out_log_likelihood(points, "Lp", ratio=ratio, num_observations=repeats)
+        bound = model.held_out_log_likelihood(
+            points, "Lp", ratio=ratio, num_observations=repeats, region=region
+        )
         return -float(bound)
-    cells = _counts.grid(model, grid_shape, len(points))
+    cells = _counts.grid(measure, grid_shape, len(points))
     rule = _counts.subdivide(model, cells, CELLS_FOR_DRAWS)
     means = scale * _counts.sample_integrals(model, *rule, num_samples, as_rng(seed))
     return -float(np.mean(scipy.stats.poisson.logpmf(cells.count(points), means)))
@@ -91,6 +99,7 @@ def count_coverage(
     regions: int | Sequence[Domain] = 100,
     size: float = 0.05,
     ratio: float = 1.0,
+    region: Domain | None = None,
     num_samples: int = 500,
     seed: Any = None,
 ) -> float:
@@ -103,9 +112,9 @@ def count_coverage(
     :param size: each such box's share of the domain's bounding box.
     """
     model, rng = _counts.as_model(model), as_rng(seed)
-    points, scale = _counts.events_to_judge(model, events, ratio)
+    points, scale, measure = _counts.events_to_judge(model, events, ratio, region)
     (level,) = as_probabilities(as_number(level, "level"), "level")
-    cells = model._cells(model._measure, CELLS_FOR_DRAWS, fineness=2)
+    cells = model._cells(measure, CELLS_FOR_DRAWS, fineness=2)
     if isinstance(regions, Domain):
         regions = [regions]
     elif not isinstance(regions, Iterable):
@@ -116,7 +125,8 @@ def count_coverage(
     if (empty := np.flatnonzero(~matrix.any(axis=1))).size:
         raise ValueError(
             f"No event can be observed in entry {empty[0]} of `regions`, {regions[empty[0]]!r}. "
-            "Only its part within the domain is scored. Leave it out, or check its units."
+            "Only its part within the domain, or within `region`, is scored. Leave it out, or "
+            "check its units."
         )
     means = scale * _counts.sample_integrals(model, cells.centres, matrix, num_samples, rng)
     box = model.domain.bounds

@@ -69,7 +69,9 @@ class SpectralMixture(Kernel):
 
         def parameter(key: str) -> Parameter:
             value = np.asarray(given.get(key, defaults.get(key, 1.0)))
-            if value.shape not in [(), (1,), (count,)] or not np.all((value > 0) & (value < np.inf)):
+            if value.shape not in [(), (1,), (count,)] or not np.all(
+                (value > 0) & (value < np.inf)
+            ):
                 raise ValueError(
                     f"`{key}` must be one positive, finite number or {count} of them, one for each "
                     f"component; got {value.tolist()}."

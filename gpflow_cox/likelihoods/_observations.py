@@ -26,6 +26,7 @@ class Observations:
     :ivar offset: added to f: the logarithm of each cell's mass, or one for all.
     :ivar observed: [n], or None if all are.
     :ivar X: [n, D] for the likelihood, or [n, 0] if it has no use for them.
+    :ivar total: the number of events, or of other observations.
     :ivar blur: average the log density over Gaussian noise in f, with these variances.
     """
 
@@ -34,6 +35,7 @@ class Observations:
     offset: Any
     observed: tf.Tensor | None
     X: tf.Tensor
+    total: float = 0.0
     blur: tf.Tensor | None = None
 
     def _only_observed(self, values: tf.Tensor) -> tf.Tensor:
@@ -70,6 +72,10 @@ class Observations:
 
     def derivatives(self, f: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The slope of each log density, and minus its curvature, both [n]."""
+        if isinstance(self.likelihood, Poisson):  # In a quarter of the memory that tapes take.
+            F = self._only_observed(f + self.offset)
+            means = self._only_observed(tf.exp(F if self.blur is None else F + self.blur / 2))
+            return self.values - means, means
         with tf.GradientTape(watch_accessed_variables=False) as outer:
             outer.watch(f)
             with tf.GradientTape(watch_accessed_variables=False) as inner:

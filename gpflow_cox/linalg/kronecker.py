@@ -123,9 +123,12 @@ def weighted_gram(function: Tucker) -> tf.Tensor:
 
 
 def kron_rows(matrices: Sequence[TensorType], rows: tf.Tensor) -> tf.Tensor:
-    """`kron_matvec` on each of some flat rows: [S, ∏ M_d] gives [S, ∏ N_d]."""
-    core = tf.reshape(tf.transpose(rows), [*(m.shape[1] for m in matrices), rows.shape[0]])
-    return tf.reshape(kron_matvec(matrices, core), [rows.shape[0], -1])
+    """`kron_matvec` on flat rows: [S, ∏ M_d] gives [S, ∏ N_d]. It holds two arrays at a time."""
+    count = rows.shape[0]
+    rows = tf.transpose(rows) if count > 1 else rows
+    for matrix in matrices:
+        rows = tf.matmul(tf.reshape(rows, [matrix.shape[1], -1]), matrix, True, True)
+    return tf.reshape(rows, [count, -1])
 
 
 def kron_gram(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> tf.Tensor:

@@ -12,12 +12,27 @@ from .._checks import Array
 from .kronecker import outer
 
 _POLES, _LOWEST, _HIGHEST = 8, 1e-4, 1e3
+_LONGEST_SORT = 2**18  # In TensorFlow, on a CPU.
+
+
+@tf.custom_gradient
+def _sort_by_numpy(values: tf.Tensor) -> Any:
+    """The twin of `tf.sort`, which on a CPU takes ten times as long."""
+
+    def gradient(upstream: tf.Tensor) -> tf.Tensor:
+        order = tf.numpy_function(np.argsort, [values], tf.int64, stateful=False)
+        return tf.scatter_nd(order[:, None], upstream, tf.shape(values, tf.int64))
+
+    result = tf.numpy_function(np.sort, [values], values.dtype, stateful=False)
+    return tf.ensure_shape(result, values.shape), gradient
 
 
 def fiedler_bound(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> tf.Tensor:
     """An upper bound on log |I + (⊗ matrices) diag(weights)|, exact if the weights are equal."""
-    values = outer([tf.nn.relu(tf.linalg.eigvalsh(matrix)) for matrix in matrices])
-    return tf.reduce_sum(tf.math.log1p(tf.sort(tf.reshape(values, [-1])) * tf.sort(weights)))
+    by_numpy = weights.shape[0] > _LONGEST_SORT and not tf.config.get_visible_devices("GPU")
+    sort = _sort_by_numpy if by_numpy else tf.sort
+    values = sort(tf.reshape(outer([tf.nn.relu(tf.linalg.eigvalsh(m)) for m in matrices]), [-1]))
+    return tf.reduce_sum(tf.math.log1p(values * sort(weights)))
 
 
 @functools.cache

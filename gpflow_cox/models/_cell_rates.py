@@ -47,12 +47,12 @@ class CellRates:
         dim = self._tiling.dim
         if not len(nodes.points):
             return nodes, np.zeros(0, int)
-        rows, inverse = distinct_rows(np.c_[nodes.points, nodes.index], range(dim))
+        rows, inverse = distinct_rows(np.c_[nodes.points, nodes.cell], range(dim))
         return Nodes(rows[:, :dim], rows[:, dim:].astype(int)), inverse
 
     def _moments(self, nodes: Nodes) -> Array:
         """The mean and variance of f and the residual's variance, [3, N]. NaN where unknown."""
-        flat, result = self._tiling.flat(nodes.index), np.zeros((3, len(nodes.index)))
+        flat, result = self._tiling.flat(nodes.cell), np.zeros((3, len(nodes.cell)))
         result[:2] = self._table[:, flat]
         if (off := flat < 0).any():
             others, inverse = self._distinct(nodes.take(off))
@@ -82,13 +82,14 @@ class CellRates:
         nodes, places = tiling.locate(X)
         axes = [axis for axis in tiling.edges if np.abs(places[:, axis]).max(initial=0) > 1e-12]
         sides = [(axis, step) for axis in axes for step in (-1, 1)]
-        around, inside = [nodes], tiling.within(nodes.index)
+        around, inside = [nodes], tiling.within(nodes.cell)
         known = np.ones((len(sides), len(X)), bool)
         for row, (axis, step) in zip(known, sides, strict=True):
             # The first and last cells take their slopes from within.
             beside = tiling.neighbours(nodes, axis, step)
-            row[:] = tiling.within(beside.index)[:, axis] | ~inside[:, axis]
-            around.append(Nodes(*(np.where(row[:, None], *p) for p in zip(beside, nodes))))  # noqa: B905
+            row[:] = tiling.within(beside.cell)[:, axis] | ~inside[:, axis]
+            pairs = zip(beside, nodes, strict=True)
+            around.append(Nodes(*(np.where(row[:, None], *pair) for pair in pairs)))
         moments = self._moments(Nodes(*map(np.concatenate, zip(*around, strict=True))))
         moments = moments.reshape(3, len(around), len(X))
         self._require_known(nodes, result := moments[:, 0], X)
@@ -96,7 +97,7 @@ class CellRates:
         logs = moments[0] + moments[1] / 2
         rises = np.where(known, logs[1:] - logs[0], np.nan).reshape(len(axes), 2, len(X))
         for axis, (down, up) in zip(axes, rises, strict=True):
-            before, own, after = (tiling.width(axis, nodes.index[:, axis] + i) for i in (-1, 0, 1))
+            before, own, after = (tiling.width(axis, nodes.cell[:, axis] + i) for i in (-1, 0, 1))
             left, right = -down * 2 * own / (before + own), up * 2 * own / (own + after)
             left, right = (np.where(np.isnan(a), b, a) for a, b in [(left, right), (right, left)])
             # The harmonic mean, which is 0 at a peak, keeps a spike from leaking (van Leer).
@@ -113,11 +114,11 @@ class CellRates:
     def rule(self, measure: Measure) -> tuple[Array, Array]:
         """Points [Q, D] and weights [Q] that integrate the rate exactly."""
         edges, uneven = self._tiling.edges_over(measure.bounds), measure.uneven_axes()
-        bases = [x if x is None else Panels(x, 1 + (a in uneven)) for a, x in enumerate(edges)]
+        bases = [None if x is None else Panels(x, 1 + (a in uneven)) for a, x in enumerate(edges)]
         kept = Cells(measure, edges).kept
         for axis, basis in enumerate(bases):
             kept = kept.repeat(1 if basis is None else basis.degree + 1, axis)
-        along = measure.coordinates([basis and basis.nodes for basis in bases])
+        along = measure.coordinates([None if basis is None else basis.nodes for basis in bases])
         points = np.stack([np.broadcast_to(x, kept.shape)[kept] for x in along], axis=1)
         return points, measure.weights(bases)[kept]
 
@@ -132,14 +133,16 @@ class CellRates:
         X = np.concatenate(sets)
         mean = self.log_rate(X)[0]
         nodes, inverse = self._distinct(self._tiling.locate(X)[0])
-        flat = self._tiling.flat(nodes.index)
+        flat = self._tiling.flat(nodes.cell)
         others = nodes.take(flat < 0)
         order = np.argsort(np.argsort(flat < 0, kind="stable"))[inverse]
         features = self._features(self._covariates.in_cells(others))
         size = max(2**23 // max(len(X), 1), 1)
         for batch in self.posterior.draw(flat[flat >= 0], others.points, features, count, rng):
             if dispersion:
-                batch += np.log(np.maximum(rng.gamma(1 / dispersion, dispersion, batch.shape), 1e-300))
+                batch += np.log(
+                    np.maximum(rng.gamma(1 / dispersion, dispersion, batch.shape), 1e-300)
+                )
             for start in range(0, len(batch), size):
                 rates = tf.exp(mean + tf.gather(batch[start : start + size], order, axis=1))
                 yield tf.split(rates[..., None], [len(points) for points in sets], axis=1)

@@ -22,7 +22,14 @@ from gpflow.kernels import (
 
 from .._checks import Array
 from ..domains import Box
-from ..kernels import PeriodicMatern, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52, SpectralMixture
+from ..kernels import (
+    MaternMixture,
+    PeriodicMatern,
+    PeriodicMatern12,
+    PeriodicMatern32,
+    PeriodicMatern52,
+    SpectralMixture,
+)
 from ..kernels._matern import MATERNS
 from ..kernels._structure import active_axes, leaves
 from ._pilot import (
@@ -35,6 +42,7 @@ from ._pilot import (
 )
 
 _PERIODIC_MATERNS = (PeriodicMatern12, PeriodicMatern32, PeriodicMatern52)
+_ROUGHNESS_PRIOR, _VARIANCE_LOG_SD = (1.5, 3.0), 1.5  # On a grid.
 
 
 def _finish(parts: list[Kernel], domain: Box, variance: float, prior: Any) -> Kernel:
@@ -66,23 +74,34 @@ def _periodic(axis: int, domain: Box, lengthscale: float, num_frequencies: int) 
     )
 
 
-def matern_product(
-    domain: Box, lengthscales: Array, num_frequencies: Sequence[int], variance: float, prior: Any
-) -> Kernel:
-    """A Matérn on each axis, or its periodic form. The `prior` is that of the variance."""
+def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int]) -> Kernel:
+    """A Matérn on each axis, or its periodic form."""
     parts = [
         _periodic(axis, domain, lengthscale, num_frequencies[axis])
         if axis in domain.periodic
         else MATERNS[DEFAULT_ORDER](lengthscales=lengthscale, active_dims=[axis])
-        for axis, lengthscale in enumerate(lengthscales)
+        for axis, lengthscale in enumerate(pilot.lengthscales)
     ]
-    return _finish(parts, domain, variance, prior)
+    return _finish(parts, domain, pilot.variance, _root_variance_prior(pilot))
 
 
-def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int]) -> Kernel:
-    """`matern_product` for the square link."""
-    prior = _root_variance_prior(pilot)
-    return matern_product(domain, pilot.lengthscales, num_frequencies, pilot.variance, prior)
+def kernel_for_grid(
+    domain: Box, shape: Sequence[int], variance: float, lengthscales: Array, unit: float
+) -> Kernel:
+    """
+    A Matérn mixture on each axis, or a periodic Matérn.
+
+    :param unit: the variance that the prior favours.
+    """
+    parts = []
+    for axis, (size, lengthscale) in enumerate(zip(shape, lengthscales, strict=True)):
+        if axis in domain.periodic:
+            parts.append(_periodic(axis, domain, lengthscale, max(size // 2, 1)))
+        else:
+            parts.append(MaternMixture(lengthscales=lengthscale, active_dims=[axis]))
+            parts[-1].roughness.prior = tfp.distributions.Beta(*map(np.float64, _ROUGHNESS_PRIOR))
+    location = np.float64(math.log(unit) + _VARIANCE_LOG_SD**2)
+    return _finish(parts, domain, variance, tfp.distributions.LogNormal(location, _VARIANCE_LOG_SD))
 
 
 def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:

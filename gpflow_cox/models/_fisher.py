@@ -1,7 +1,11 @@
-"""Scaling a log-Gaussian model's parameters so that a unit step is about a standard error."""
+"""
+The Fisher information of a log-Gaussian model's parameters, as if the likelihood's weights were the
+product of their marginals. It scales the parameters, and preconditions `fit`.
+"""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -12,84 +16,147 @@ from gpflow.base import PriorOn
 from .._checks import Array
 from .._variables import restoring
 from ..linalg.kronecker import kron_rows, outer
-from ..posteriors.laplace.prior import Spectrum
+from ..posteriors.laplace.prior import Spectrum, head_shape
 from ._scaling import Steps, has_stock_transform, replace_parameters, retransform
+from .base import Curvature
 
 _NUDGE = 1e-6
-_MOST_ENTRIES = 200  # Of a parameter that is scaled.
-_MOST_EIGENVALUES = 2**12
+_MOST_ENTRIES = 200  # Of a parameter whose information is computed.
+_MOST_EIGENFUNCTIONS = 2**16
 
 
-def scale_parameters(
-    module: Module, evaluate: Callable[[], Sequence[tf.Tensor]], information: Callable[..., Any]
-) -> None:
+class Source(NamedTuple):
     """
-    Give the module's trainable parameters scaled transforms, in place. Softplus becomes exp.
+    How the parameters of a module reach the marginal likelihood.
 
-    :param information: the Fisher information, from the derivatives of what `evaluate` returns.
+    :ivar embed: takes the derivatives of what `evaluate` returns, in one parameter, to a vector.
+        The information is the inner product of those vectors.
     """
 
-    def is_ours(parameter: Parameter) -> bool:
-        small = parameter.shape.num_elements() <= _MOST_ENTRIES
-        return small and parameter.trainable and parameter.prior_on != PriorOn.UNCONSTRAINED
+    module: Module
+    evaluate: Callable[[], Sequence[tf.Tensor]]
+    embed: Callable[..., tf.Tensor]
+
+    def parameters(self) -> list[Parameter]:
+        return [p for p in self.module.trainable_parameters if _size(p) <= _MOST_ENTRIES]
+
+    def information(self) -> Array:
+        """That of the unconstrained entries of `parameters`, [P, P]."""
+        parameters, vectors = self.parameters(), []
+        before = self.evaluate() if parameters else ()
+        for variable in (parameter.unconstrained_variable for parameter in parameters):
+            for index in np.ndindex(*variable.shape):
+                moved = np.array(variable.numpy())
+                moved[index] += (nudge := _NUDGE * max(abs(moved[index]), 1))
+                with restoring([variable]):
+                    variable.assign(moved)
+                    pairs = zip(self.evaluate(), before, strict=True)
+                    vectors.append(self.embed(*((new - old) / nudge for new, old in pairs)))
+        rows = np.nan_to_num(vectors, posinf=0, neginf=0) if vectors else np.zeros((0, 1))
+        return rows @ rows.T
+
+
+def _size(parameter: Parameter) -> int:
+    return parameter.shape.num_elements()
+
+
+class Eigenbasis:
+    """The leading eigenfunctions of W^½ K W^½, in which B is diagonal."""
+
+    def __init__(self, spectra: Sequence[Spectrum]) -> None:
+        shape = head_shape([own.values for own in spectra], _MOST_EIGENFUNCTIONS)
+        self._directions = [own.directions(m) for own, m in zip(spectra, shape, strict=True)]
+        self._values = [own.values[:m] for own, m in zip(spectra, shape, strict=True)]
+        self._damping = 1 / (1 + outer(self._values))
+
+    def _with(self, d: int, values: tf.Tensor) -> tf.Tensor:
+        """B⁻¹ times the eigenvalues, with those of one factor replaced."""
+        return self._damping * outer([*self._values[:d], values, *self._values[d + 1 :]])
+
+    @functools.cached_property
+    def _couplings(self) -> list[tf.Tensor]:
+        result = []
+        for d, values in enumerate(self._values):
+            gains = np.moveaxis(self._with(d, tf.ones_like(values)), d, 0).reshape(len(values), -1)
+            result.append(np.sqrt(gains @ gains.T) * (1 - np.eye(len(values))))
+        return result
+
+    def of_kernel(self, *changes: tf.Tensor) -> tf.Tensor:
+        """For ½ tr B⁻¹ dB B⁻¹ dB, from the derivatives of the factors."""
+        pairs = zip(self._directions, changes, strict=True)
+        rotated = [tf.matmul(own, change @ own, transpose_a=True) for own, change in pairs]
+        diagonal = sum(self._with(d, tf.linalg.diag_part(m)) for d, m in enumerate(rotated))
+        parts = [diagonal, *map(tf.multiply, rotated, self._couplings)]
+        return tf.concat([tf.reshape(part, [-1]) for part in parts], 0) / np.sqrt(2)
+
+    def of_mean(self, change: tf.Tensor) -> tf.Tensor:
+        """For dmᵀ (K + W⁻¹)⁻¹ dm, from the derivative [n] of the mean."""
+        rotated = kron_rows([tf.transpose(own) for own in self._directions], change[None])[0]
+        return rotated * tf.sqrt(tf.reshape(self._damping, [-1]))
+
+
+def _reach(parameter: Parameter) -> Array:
+    """How far a unit step moves each entry's logarithm or logit. 0 for an unbounded parameter."""
+    transform = parameter.transform
+    if isinstance(transform, tfp.bijectors.Chain) and isinstance(transform.bijectors[-1], Steps):
+        step = transform.bijectors[-1].step
+    elif isinstance(transform, Steps):
+        step = transform.step * transform.log
+    else:
+        step = 1.0 * (not isinstance(transform, tfp.bijectors.Identity))
+    return np.broadcast_to(step, parameter.unconstrained_variable.shape).ravel()
+
+
+def _diagonal(information: Array, reach: Array) -> Array:
+    """With a weak prior, which also keeps a parameter that has no effect from taking any step."""
+    known = np.diag(information) + reach**2
+    return np.where(known > 0, known, 1.0)
+
+
+def scale_parameters(source: Source) -> None:
+    """Make a unit step about a standard error, in place. GPflow's softplus becomes exp."""
 
     def to_logarithm(_: str, parameter: Parameter) -> Parameter:
         stock = has_stock_transform(parameter)
         return retransform(parameter, Steps(1.0, log=True)) if stock else parameter
 
-    def to_steps(_: str, parameter: Parameter) -> Parameter:
-        return scaled.get(id(parameter), parameter)
-
-    def informations(variable: tf.Variable) -> Array:
-        start, result = variable.numpy(), np.zeros(variable.shape)
-        for index in np.ndindex(result.shape):
-            moved = np.array(start)
-            moved[index] += (nudge := _NUDGE * max(abs(moved[index]), 1))
-            with restoring([variable]):
-                variable.assign(moved)
-                pairs = zip(evaluate(), before, strict=True)
-                result[index] = information(*((new - old) / nudge for new, old in pairs))
-        return np.where(np.isfinite(result), result, 0.0)
-
-    replace_parameters(module, to_logarithm)
-    scaled, parameters = {}, list(filter(is_ours, module.parameters))
-    before = evaluate() if parameters else ()
+    replace_parameters(source.module, to_logarithm)
+    if not (parameters := source.parameters()):
+        return
+    steps = _diagonal(source.information(), np.concatenate(list(map(_reach, parameters)))) ** -0.5
+    scaled = {}
     for parameter in parameters:
-        known, transform = informations(parameter.unconstrained_variable), parameter.transform
+        shape, transform = parameter.unconstrained_variable.shape, parameter.transform
+        own, steps = np.split(steps, [shape.num_elements()])
         if isinstance(transform, tfp.bijectors.Identity):
-            transform = Steps(np.where(known > 0, known, 1) ** -0.5, log=False)
-        elif isinstance(transform, Steps):
-            transform = transform.times((1 + known) ** -0.5 if transform.log else 1.0)
+            transform = Steps(1.0, log=False)
+        inner: Any = Steps(own.reshape(shape), log=False)
+        if isinstance(transform, Steps):
+            transform = transform.times(inner.step)
+        elif isinstance(transform, tfp.bijectors.Chain) and isinstance(
+            transform.bijectors[-1], Steps
+        ):
+            *outer_ones, last = transform.bijectors
+            transform = tfp.bijectors.Chain([*outer_ones, last.times(inner.step)])
         else:
-            transform = transform(tfp.bijectors.Scale((1 + known) ** np.float64(-0.5)))
-        scaled[id(parameter)] = retransform(parameter, transform)
-    replace_parameters(module, to_steps)
+            transform = tfp.bijectors.Chain([transform, inner])
+        if parameter.prior_on != PriorOn.UNCONSTRAINED:
+            scaled[id(parameter)] = retransform(parameter, transform)
+    replace_parameters(source.module, lambda _, parameter: scaled.get(id(parameter), parameter))
 
 
-class Information:
-    """Fisher information as if the likelihood's weights were the product of their marginals."""
-
-    def __init__(self, spectra: Sequence[Spectrum]) -> None:
-        self._directions = [own.directions(len(own.values)) for own in spectra]
-        self._values = [own.values for own in spectra]
-        self._couplings = []
-        for d, values in enumerate(self._values):
-            rest = tf.ones([1], tf.float64)
-            for other in self._values[:d] + self._values[d + 1 :]:
-                rest = tf.sort(tf.reshape(outer([rest, other]), [-1]))[-_MOST_EIGENVALUES:]
-            gains = rest / (1 + values[:, None] * rest)
-            self._couplings.append(tf.matmul(gains, gains, transpose_b=True))
-
-    def of_kernel(self, *changes: tf.Tensor) -> float:
-        """½ tr (B⁻¹ dB)², from the derivatives of the factors."""
-        parts = zip(changes, self._directions, self._couplings, strict=True)
-        return sum(
-            float(tf.reduce_sum(coupling * tf.square(tf.transpose(own) @ change @ own))) / 2
-            for change, own, coupling in parts
-            if tf.reduce_any(change != 0)
-        )
-
-    def of_mean(self, change: tf.Tensor) -> float:
-        """dmᵀ (K + W⁻¹)⁻¹ dm, from the derivative [n] of the mean."""
-        rotated = kron_rows([tf.transpose(own) for own in self._directions], change[None])
-        return float(tf.reduce_sum(rotated**2 / (1 + tf.reshape(outer(self._values), [-1]))))
+def curvature(sources: Sequence[Source], parameters: Sequence[Parameter]) -> Curvature:
+    """That of the loss in the unconstrained entries of the parameters."""
+    reaches = list(map(_reach, parameters))
+    reach, ends = np.concatenate(reaches), np.cumsum([len(own) for own in reaches])
+    places = {
+        id(parameter): np.arange(end - len(own), end)
+        for parameter, own, end in zip(parameters, reaches, ends, strict=True)
+    }
+    matrix = np.zeros((len(reach), len(reach)))
+    for source in sources:
+        if own_places := [places[id(parameter)] for parameter in source.parameters()]:
+            index = np.concatenate(own_places)
+            matrix[np.ix_(index, index)] += source.information()
+    np.fill_diagonal(matrix, (1 + 1e-9) * _diagonal(matrix, reach))
+    return Curvature(matrix, reach)

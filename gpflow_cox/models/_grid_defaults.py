@@ -1,25 +1,25 @@
-"""The grid, kernel and starting values that a log-Gaussian model takes from its counts."""
+"""The grid and the starting values that a log-Gaussian model takes from its counts."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow_probability as tfp
 from gpflow.kernels import Kernel
 
 from .._checks import Array
-from ..domains._grids import rounding_step
+from ..domains._grids import rounding_step, snapped_edges
 from ..domains._measure import Measure
 from ..domains._tiling import Tiling
 from ..kernels import SpectralMixture
 from ..kernels._structure import leaves, single_axis
-from ._default_kernel import matern_product
-from ._pilot import LENGTHSCALE_LOG_SD, LENGTHSCALE_MODE
+from ._pilot import LENGTHSCALE_MODE
 
 _BUDGETS = (2**9, 2**14, 2**16)  # Cells in all, for one, two and more axes.
-_CELLS_PER_EVENT, _FEWEST_CELLS = 64, 2**10
-_LONGEST_AXIS, _SHORTEST_AXIS = 2**11, 4
-_IMBALANCE = 6  # The most that two axes' cells for each lengthscale may differ by.
+_CELLS_PER_EVENT, _FEWEST_CELLS = 128, 2**10
+_LONGEST_AXIS, _SHORTEST_AXIS = 2**11, 16
+_IMBALANCE = 6  # How many times more the cells may blur the rate along one axis than another.
+_CELLS_PER_LENGTHSCALE = 8  # The least on a lone axis.
+_MOST_MOVES = 8
 _PAIRS, _MOST_CELLS_FOR_PAIRS = 2000, 2**18
 _LEAST_VARIANCE = 0.05
 
@@ -31,95 +31,107 @@ class Scales(NamedTuple):
     lengthscales: Array
 
 
-def pair_scales(tiling: Tiling, counts: Array, masses: Array) -> Scales:
+class _Pairs:
     """
-    Rough scales from pairs of events. Under a log-Gaussian rate, the logarithm of the excess of
-    pairs at a distance is the kernel there.
+    Pairs of events, in cells merged until there are enough. Under a log-Gaussian rate, the
+    logarithm of the excess of pairs at a distance is the kernel there.
     """
-    extent, total = tiling.measure.bounds.extent, counts.sum()
-    lengthscales = LENGTHSCALE_MODE * extent
-    while total**2 < _PAIRS * np.count_nonzero(masses) or counts.size > _MOST_CELLS_FOR_PAIRS:
-        axis = max(tiling.edges, key=counts.shape.__getitem__, default=None)
-        if axis is None or counts.shape[axis] < 2 * _SHORTEST_AXIS:
-            break
-        starts = np.arange(0, counts.shape[axis], 2)
-        counts, masses = (np.add.reduceat(x, starts, axis) for x in (counts, masses))
-    expected = masses * (total / masses.sum())
 
-    def log_excess(pairs: float, by_chance: float) -> float:
-        return math.log((pairs + 1) / (by_chance + 1))
+    def __init__(self, tiling: Tiling, counts: Array, masses: Array) -> None:
+        total = counts.sum()
+        while total**2 < _PAIRS * np.count_nonzero(masses) or counts.size > _MOST_CELLS_FOR_PAIRS:
+            axis = max(tiling.edges, key=counts.shape.__getitem__, default=None)
+            if axis is None or counts.shape[axis] < 8:
+                break
+            starts = np.arange(0, counts.shape[axis], 2)
+            counts, masses = (np.add.reduceat(x, starts, axis) for x in (counts, masses))
+        self._counts, self._expected = counts, masses * (total / masses.sum())
+        self.shape, self.variance = counts.shape, self.covariance(0, 0)
 
-    variance = log_excess(np.vdot(counts, counts) - total, np.vdot(expected, expected))
-    if variance < _LEAST_VARIANCE:
-        return Scales(_LEAST_VARIANCE, lengthscales)
-    for axis in tiling.edges:
-        y, e = np.moveaxis(counts, axis, 0), np.moveaxis(expected, axis, 0)
+    def covariance(self, axis: int, lag: int) -> float:
+        pairs, by_chance = (
+            np.sum(x[lag:] * x[: len(x) - lag])
+            for x in (np.moveaxis(self._counts, axis, 0), np.moveaxis(self._expected, axis, 0))
+        )
+        return math.log((pairs - (lag == 0) * self._counts.sum() + 1) / (by_chance + 1))
+
+    def half_distance(self, axis: int) -> float:
+        """The share of an axis over which the kernel halves: about a Matérn's lengthscale."""
+        if self.variance < _LEAST_VARIANCE:
+            return LENGTHSCALE_MODE
         lag = 1
-        # A Matérn kernel halves in about one lengthscale.
-        while lag < len(y) and (
-            log_excess(np.sum(y[lag:] * y[:-lag]), np.sum(e[lag:] * e[:-lag])) > variance / 2
-        ):
+        while lag < self.shape[axis] and self.covariance(axis, lag) > self.variance / 2:
             lag = math.ceil(1.3 * lag)
-        lengthscales[axis] = extent[axis] * min(lag / len(y), 1)
+        return min(lag / self.shape[axis], 1)
+
+    def blur(self, axis: int, size: int) -> float:
+        """About how much of the variance is lost within each of `size` cells along an axis."""
+        drop = max(self.variance - self.covariance(axis, 1), 0) + _LEAST_VARIANCE
+        return drop * (self.shape[axis] / size) ** 1.5
+
+
+def pair_scales(tiling: Tiling, counts: Array, masses: Array) -> Scales:
+    """Rough scales, from the pairs of events."""
+    pairs = _Pairs(tiling, counts, masses)
+    shares = np.array(
+        [pairs.half_distance(a) if a in tiling.edges else 1.0 for a in range(tiling.dim)]
+    )
     for axes, part in tiling.sites:
-        lengthscales[axes] = extent[axes] * min(2 * part.volume ** (-1 / part.dim), LENGTHSCALE_MODE)
-    return Scales(variance, lengthscales)
+        shares[axes] = min(2 * part.volume ** (-1 / part.dim), LENGTHSCALE_MODE)
+    return Scales(max(pairs.variance, _LEAST_VARIANCE), shares * tiling.measure.bounds.extent)
 
 
-def default_shape(events: Array, measure: Measure, given: list[Array | None]) -> list[object]:
+def rounding_steps(events: Array) -> list[float]:
+    """On each axis, the step to which nearly all the coordinates are rounded, or 0."""
+    return [rounding_step(x, least_share=0.95) for x in events.T]
+
+
+def _shared_equally(budget: float, num_axes: int) -> Array:
+    """Powers of two that multiply to at most the budget."""
+    doublings = max(math.floor(math.log2(budget)), 2 * min(num_axes, 4))
+    return 2 ** ((doublings + np.arange(num_axes)[::-1]) // num_axes)
+
+
+def default_shape(events: Array, measure: Measure, given: list[Array | None]) -> list[Any]:
     """
-    For each axis, its `given` edges or a power of two. The cells are shared equally among the axes,
-    unless the rate varies far more quickly along some than along others.
+    For each axis, its `given` edges or cells chosen from the events. They are shared equally among
+    the axes, unless the rate varies far more quickly along some than along others.
     """
-    dim, sites = measure.domain.dim, measure.site_axes()
-    free = [axis for axis in range(dim) if given[axis] is None and axis not in sites]
-    sizes = np.ones(dim, int)
-
-    def shape() -> list[object]:
-        return [size if x is None else x for size, x in zip(sizes.tolist(), given, strict=True)]
-
-    budget = _BUDGETS[min(dim, len(_BUDGETS)) - 1]
-    budget = min(budget, max(2 * _CELLS_PER_EVENT * len(events), _FEWEST_CELLS))
-    room = max(budget / Tiling(measure, shape()).size, _SHORTEST_AXIS ** min(len(free), 4))
-    for step in range(math.floor(math.log2(room)) if free else 0):
-        sizes[free[step % len(free)]] *= 2
-    sizes = np.minimum(sizes, _LONGEST_AXIS if len(free) > 1 else _BUDGETS[0])
-
-    def cells_per_lengthscale() -> Array:
-        tiling = Tiling(measure, shape())
-        cells = tiling.cells()
-        scales = pair_scales(tiling, cells.spread(cells.count(events)), cells.spread(cells.masses))
-        return (sizes * scales.lengthscales / measure.bounds.extent)[free]
-
-    for _ in range(8 if free else 0):
-        fineness = cells_per_lengthscale()
-        coarse = free[np.argmin(np.where(sizes[free] < _LONGEST_AXIS, fineness, np.inf))]
-        fine = free[np.argmax(np.where(sizes[free] > _SHORTEST_AXIS, fineness, 0))]
-        ratio = fineness[free.index(fine)] / fineness[free.index(coarse)]
-        if sizes[coarse] >= _LONGEST_AXIS:
-            break
-        if dim == 1 and fineness[0] < 8:
-            sizes[coarse] *= 2
-        elif ratio > _IMBALANCE and sizes[fine] > _SHORTEST_AXIS:
-            sizes[coarse], sizes[fine] = 2 * sizes[coarse], sizes[fine] // 2
-        else:
-            break
-    return shape()
-
-
-def default_kernel(tiling: Tiling, scales: Scales, unit: float) -> Kernel:
-    """
-    A Matérn on each axis, or its periodic form, with weak priors.
-
-    :param unit: the variance of f that the prior favours.
-    """
-    harmonics = [max(size // 2, 1) for size in tiling.shape]
-    prior = tfp.distributions.LogNormal(
-        np.float64(math.log(unit) + LENGTHSCALE_LOG_SD**2), LENGTHSCALE_LOG_SD
+    box, sites = measure.bounds, measure.site_axes()
+    free = [axis for axis in range(box.dim) if given[axis] is None and axis not in sites]
+    shape: list[Any] = [1 if x is None else x for x in given]
+    if not free:
+        return shape
+    budget = _BUDGETS[min(box.dim, len(_BUDGETS)) - 1]
+    budget = min(budget, max(_CELLS_PER_EVENT * len(events), _FEWEST_CELLS))
+    sizes = np.minimum(
+        _shared_equally(budget / Tiling(measure, shape).size, len(free)), _BUDGETS[0]
     )
-    return matern_product(
-        tiling.measure.bounds, scales.lengthscales, harmonics, scales.variance, prior
-    )
+
+    for move in range(_MOST_MOVES + 1):
+        for axis, size in zip(free, sizes.tolist(), strict=True):
+            shape[axis] = size
+        cells = (tiling := Tiling(measure, shape)).cells()
+        pairs = _Pairs(tiling, cells.spread(cells.count(events)), cells.spread(cells.masses))
+        blurs = np.array([pairs.blur(axis, shape[axis]) for axis in free])
+        needy = np.where(sizes < _LONGEST_AXIS, blurs, 0)
+        ample = np.where(sizes > _SHORTEST_AXIS, blurs, np.inf)
+        alone = box.dim == 1 and sizes[0] * pairs.half_distance(0) < _CELLS_PER_LENGTHSCALE
+        if move == _MOST_MOVES or not needy.max() > (0 if alone else _IMBALANCE * ample.min()):
+            break
+        sizes[np.argmin(ample)] //= 1 if alone else 2
+        sizes[np.argmax(needy)] *= 2
+
+    # Cells of a whole number of rounding steps show no stripes. Tied places on a map are another
+    # matter: new events will be recorded at them too, so there the cells stay small.
+    steps = rounding_steps(events)
+    coarse = [axis for axis in free if steps[axis] * shape[axis] > box.extent[axis]]
+    tied_map = {0, 1} <= set(coarse) - set(box.periodic)
+    for axis in free[2 * tied_map :]:
+        if steps[axis]:
+            edges = np.linspace(box.lower[axis], box.upper[axis], shape[axis] + 1)
+            shape[axis] = snapped_edges(edges, events[:, axis], steps[axis])
+    return shape
 
 
 def start_spectra(
@@ -144,7 +156,7 @@ def start_spectra(
             series = np.log((y.sum(axis=1) + 0.5) / (e @ means + 0.5))
         else:
             series = (y.sum(axis=1) - e @ means) / e.sum(axis=1)
-        if axis not in tiling.edges and tiling.shape[axis] == 1 or len(series) < 4:
+        if (axis not in tiling.edges and tiling.shape[axis] == 1) or len(series) < 4:
             raise ValueError(
                 f"The SpectralMixture in `kernel` cannot be started from {len(series)} cells on "
                 f"axis {axis}. Give it `variances`, `frequencies` and `lengthscales`."

@@ -1,2 +1,62 @@
-def find(model):
-    return []
+"""Reasons to distrust a fit on a grid, each with its cure."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import Kernel
+
+from .._checks import Array
+from ..domains._tiling import Tiling
+from ..likelihoods._observations import Observations
+from ..posteriors.laplace.factors import factorise
+from ._grid_defaults import rounding_steps
+
+_LEAST_CORRELATION = 0.3  # Between neighbouring cells, on an axis that the grid resolves.
+_LEAST_CORRELATION_IF_TIED = 0.9
+
+
+def _neighbour_correlations(kernel: Kernel, tiling: Tiling) -> dict[int, float]:
+    result = {}
+    for factor in factorise(kernel, tiling):
+        for axis in set(factor.axes) & set(tiling.edges):
+            if (size := tiling.shape[axis]) > 1:
+                pair = tiling.centres([axis])[[size // 2 - 1, size // 2]]
+                (a, between), (_, b) = factor.prior(tf.constant(pair), full_cov=True).numpy()
+                result[axis] = between / np.sqrt(a * b)
+    return result
+
+
+def of_grid(kernel: Kernel, tiling: Tiling, events: Array) -> Iterator[str]:
+    """Cells that are too small for the rounding of the events, or too large for their rate."""
+    correlations, steps = _neighbour_correlations(kernel, tiling), rounding_steps(events)
+    tied = [
+        axis
+        for axis, correlation in sorted(correlations.items())
+        if steps[axis] > 1.2 * np.median(np.diff(tiling.edges[axis]))
+        and correlation < _LEAST_CORRELATION_IF_TIED
+    ]
+    if tied:
+        sizes = ", ".join(f"{steps[axis]:.6g}" for axis in tied)
+        yield (
+            f"The events are rounded to steps of {sizes} on axes {tied}, and the cells are "
+            "smaller, so the rate has peaks at the rounded values. For the rate of the unrounded "
+            "events, spread each evenly over its step, or give `edges` between the rounded values."
+        )
+    elif coarse := sorted(a for a, value in correlations.items() if value < _LEAST_CORRELATION):
+        yield (
+            f"The rate varies within a cell on axes {coarse}, so the grid limits the detail. Use "
+            "`refine` or a higher `grid_shape`. If the peaks are only repeated coordinates, use "
+            "likelihood=gpflow_cox.likelihoods.NegativeBinomial() for the smooth rate beneath."
+        )
+
+
+def of_likelihood(data: Observations, mode: tf.Tensor) -> Iterator[str]:
+    """A log density that curves upwards at the mode."""
+    weights = data.derivatives(mode)[1].numpy()
+    if count := np.count_nonzero(weights < -0.01 * np.mean(np.abs(weights))):
+        yield (
+            f"The `likelihood` is not log-concave at the mode in {count} cells. They count as "
+            "giving no information, so the variances and the marginal likelihood are rough. Use a "
+            "log-concave one, such as Bernoulli(invlink=tf.sigmoid)."
+        )

@@ -15,7 +15,7 @@ from ..domains._tiling import Tiling, as_edges
 from ..likelihoods._observations import Observations, is_for_counts
 from ._grid_defaults import default_shape
 
-_NUMBERS_PER_CELL = 18
+_NUMBERS_PER_CELL = 19
 
 
 class Counts(NamedTuple):
@@ -52,6 +52,7 @@ class Gridded(NamedTuple):
             tf.constant(offset, tf.float64),
             None if observed.all() else tf.constant(observed),
             tf.constant(self.tiling.centres() if reads_x else np.zeros((len(observed), 0))),
+            float(self.values.sum() if is_for_counts(likelihood) else observed.sum()),
         )
 
 

@@ -51,8 +51,8 @@ class LinearTerms:
         sizes = np.hypot(covariates.deviation, covariates.mean - self._centres)
         for i in np.flatnonzero(sizes <= 1e-10 * np.abs(covariates.mean)):
             raise ValueError(
-                f"{covariates.label(i)} is {covariates.mean[i]:.6g} in every cell of the domain, so "
-                "its coefficient cannot be learned. Leave it out, or raise `grid_shape`."
+                f"{covariates.label(i)} is {covariates.mean[i]:.6g} in every cell of the domain, "
+                "so its coefficient cannot be learned. Leave it out, or raise `grid_shape`."
             )
         self._gains = _PRIOR_DEVIATION * unit / sizes
         self.on_grid = self(covariates.table)
@@ -60,7 +60,9 @@ class LinearTerms:
     def __call__(self, values: Array) -> tf.Tensor:
         """The features, from the covariates' values [C, N]. A missing one gives 0."""
         rows = np.nan_to_num((values - self._centres[:, None]) * self._gains[:, None])
-        return tf.constant(np.r_[rows, np.full((int(self.has_intercept), rows.shape[1]), _PRIOR_DEVIATION)])
+        return tf.constant(
+            np.r_[rows, np.full((int(self.has_intercept), rows.shape[1]), _PRIOR_DEVIATION)]
+        )
 
     def coefficients(self, mean: tf.Tensor, covariance: tf.Tensor) -> Coefficients:
         """From the posterior of the features' weights."""

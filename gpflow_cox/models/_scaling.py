@@ -23,20 +23,20 @@ class Steps(tfp.bijectors.Bijector):
         super().__init__(
             forward_min_event_ndims=0, parameters={"step": step, "log": log}, name=name
         )
-        self._step, self.log = step, log
+        self.step, self.log = step, log
 
     def times(self, factor: Any) -> "Steps":
         """The same with longer steps."""
-        return Steps(self._step * factor, log=self.log)
+        return Steps(self.step * factor, log=self.log)
 
     def _forward(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.exp(x * self._step) if self.log else x * self._step
+        return tf.exp(x * self.step) if self.log else x * self.step
 
     def _inverse(self, y: tf.Tensor) -> tf.Tensor:
-        return (tf.math.log(y) if self.log else y) / self._step
+        return (tf.math.log(y) if self.log else y) / self.step
 
     def _forward_log_det_jacobian(self, x: tf.Tensor) -> tf.Tensor:
-        return (x * self._step if self.log else tf.zeros_like(x)) + np.log(self._step)
+        return (x * self.step if self.log else tf.zeros_like(x)) + np.log(self.step)
 
     def forward(self, x: Any, name: str = "forward", **_: Any) -> tf.Tensor:
         # TFP's cache of results would take a quarter of the time of a small fit.

@@ -4,7 +4,7 @@ import abc
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -35,6 +35,16 @@ def require_float64() -> None:
             "seconds, nor a posterior variance that is a small difference of large terms. Call "
             "gpflow.config.set_default_float(np.float64) first; the events may be of any type."
         )
+
+
+class Curvature(NamedTuple):
+    """
+    :ivar matrix: about the Hessian of the training loss in the flat trainable variables, [P, P].
+    :ivar reach: for each of those, 1 over the longest step for which that can be trusted, [P].
+    """
+
+    matrix: Array
+    reach: Array
 
 
 class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
@@ -211,6 +221,10 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RateEstimate):
         `fit` calls this between rounds. Call it yourself, eagerly, between runs of an optimiser
         of your own, and start that optimiser afresh. Nothing needs to be traced again.
         """
+
+    def _curvature(self) -> Curvature | None:
+        """That at the current parameters, if the model knows better than the identity."""
+        return None
 
     def _second_start(self) -> bool:
         """If the fit looks stuck in a poor optimum, move to another start and return True."""

@@ -1,46 +1,39 @@
 """The log-Gaussian Cox process on a grid, by Laplace's approximation."""
 
-import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
-import scipy.special
 import tensorflow as tf
 from gpflow import set_trainable
-from gpflow.base import MeanAndVariance
 from gpflow.functions import Constant, MeanFunction
 from gpflow.kernels import Kernel, MultioutputKernel
 from gpflow.likelihoods import Gaussian, Likelihood
-from gpflow.utilities import assert_params_false, deepcopy
+from gpflow.utilities import deepcopy
 
-from .._checks import Array, as_choice, as_count, as_floats, as_points, as_probabilities
+from .._checks import as_choice, as_count
 from .._memory import require_memory
 from ..domains import Domain
-from ..domains._cells import Cells
 from ..domains._covariates import Covariates
-from ..domains._grids import split_cells
-from ..domains._measure import Measure, as_measure
-from ..domains._tiling import Tiling
+from ..domains._measure import as_measure
 from ..domains.base import as_domain
-from ..likelihoods import NegativeBinomial
-from ..likelihoods._observations import Observations, is_for_counts
-from ..likelihoods.negative_binomial import count_moments
+from ..likelihoods._observations import is_for_counts
 from ..posteriors.laplace import mode as laplace
 from ..posteriors.laplace.factors import factorise
 from ..posteriors.laplace.posterior import GridPosterior
-from ..posteriors.laplace.prior import Prior, head_shape, spectra
-from . import _grid_flaws
+from ..posteriors.laplace.prior import Prior, Spectrum, head_shape, spectra
+from . import _fisher, _grid_flaws
 from ._cell_rates import CellRates
-from ._default_kernel import check_periodic_axes
-from ._fisher import Information, scale_parameters
-from ._grid_defaults import Scales, default_kernel, pair_scales, start_spectra
+from ._default_kernel import check_periodic_axes, kernel_for_grid
+from ._grid_defaults import Scales, pair_scales, start_spectra
+from ._grid_model import GridModel
 from ._gridded import Counts, Gridded, as_likelihood, bin_events, check_counts, read_counts
-from ._linear_terms import Coefficients, LinearTerms
-from .base import CoxProcess, no_autograph, require_float64
+from ._linear_terms import LinearTerms
+from .base import Curvature, no_autograph, require_float64
 
-_RANK_FOR_LEARNING, _RANK_FOR_VARIANCES = 576, 1024
+_LOW_RANK, _HIGH_RANK = 400, 1024
+_EVENTS_PER_RANK, _MANY_EVENTS = 20, 20_000
 
 
 class _Cache:
@@ -53,7 +46,7 @@ class _Cache:
         return _Cache()
 
 
-class KroneckerLaplace(CoxProcess):
+class KroneckerLaplace(GridModel):
     """
     A Cox process with rate exp(f), fitted to the counts in the cells of a grid.
 
@@ -97,7 +90,7 @@ class KroneckerLaplace(CoxProcess):
         num_observations: int = 1,
         exposure: Any = None,
         log_determinant: Literal["stochastic", "fiedler"] = "stochastic",
-        num_probes: int = 4,
+        num_probes: int | None = None,
         rank: int | None = None,
         num_draws: int | None = None,
         correct_mean: bool = True,
@@ -105,16 +98,20 @@ class KroneckerLaplace(CoxProcess):
         require_float64()
         measure = as_measure(as_domain(domain, "domain"), exposure)
         likelihood = as_likelihood(likelihood)
+        if not isinstance(mean_function, MeanFunction | None):
+            raise TypeError(
+                "`mean_function` must be one of gpflow.functions, not "
+                f"{type(mean_function).__name__}. Pass a plain function in `covariates`."
+            )
         num_observations = as_count(num_observations, "num_observations")
         options = {
             "log_determinant": as_choice(
                 log_determinant, ["stochastic", "fiedler"], "log_determinant"
             ),
-            "num_probes": as_count(num_probes, "num_probes"),
-            "rank": rank if rank is None else as_count(rank, "rank"),
-            "num_draws": num_draws if num_draws is None else as_count(num_draws, "num_draws"),
             "correct_mean": as_choice(correct_mean, [True, False], "correct_mean"),
         }
+        for name, value in {"num_probes": num_probes, "rank": rank, "num_draws": num_draws}.items():
+            options[name] = value if value is None else as_count(value, name)
         if isinstance(events, Counts):
             gridded = read_counts(events.values, measure, edges, likelihood)
         else:
@@ -139,7 +136,6 @@ class KroneckerLaplace(CoxProcess):
         self._tiling, self._terms, self._cache = tiling, terms, _Cache()
         self._data = gridded.observations(likelihood, num_observations)
         self._options = options | {"covariates": covariates}
-        self._total = float(gridded.values.sum() if is_rate else np.count_nonzero(gridded.masses))
         del gridded
         self._centres = None
         if not isinstance(self.mean_function, Constant):
@@ -163,42 +159,54 @@ class KroneckerLaplace(CoxProcess):
     def _prepare(self) -> None:
         """Fix the directions of the prior's head, scale the parameters, and start the mode."""
         mean, size = self._grid_mean(), self._tiling.size
-        self._alpha = tf.Variable(tf.zeros_like(mean), trainable=False)
-        self._f = tf.Variable(mean, trainable=False)
+        self._alpha = tf.Variable(tf.zeros([size], tf.float64), trainable=False)
+        self._f = tf.Variable(mean + self._alpha, trainable=False)
         self._solved = tf.Variable(True, trainable=False)
-        if is_for_counts(self.likelihood):
-            weights = self._data.values / (1 + self._dispersion() * self._data.values)
-        else:
-            weights = tf.nn.relu(self._data.derivatives(mean)[1])
-        rank = self._options["rank"] or (size if size <= _RANK_FOR_VARIANCES else _RANK_FOR_LEARNING)
+        rank = self._options["rank"]
+        if rank is None:
+            wanted = size if size <= _HIGH_RANK else self._data.total // _EVENTS_PER_RANK
+            rank = int(np.clip(wanted, _LOW_RANK, _HIGH_RANK))
         require_memory(12.0 * min(rank, size) ** 2, f"A `rank` of {rank:,}", "Lower it.")
-        spectrum = spectra(self._matrices(), weights)
+        spectrum = self._spectra()
         shape = head_shape([own.values for own in spectrum], rank)
         self._directions = [
             tf.Variable(own.directions(count), trainable=False)
             for own, count in zip(spectrum, shape, strict=True)
         ]
+        if self.likelihood.trainable_parameters:
+            self._laplace()
+        for source in self._sources(spectrum):
+            _fisher.scale_parameters(source)
 
-        information = Information(spectrum)
-        scale_parameters(self.kernel, self._matrices, information.of_kernel)
-        scale_parameters(self.mean_function, lambda: [self._grid_mean()], information.of_mean)
-        scale_parameters(self.likelihood, lambda: [], self._information_of_likelihood(weights))
+    def _spectra(self) -> list[Spectrum]:
+        """Those of the kernel's factors, for a guess at the likelihood's weights."""
+        if is_for_counts(self.likelihood):
+            weights = self._data.values / (1 + self._dispersion() * self._data.values)
+        else:
+            weights = tf.nn.relu(self._data.derivatives(self._f.value())[1])
+        matrices = self._matrices()
+        if not all(np.isfinite(matrix).all() for matrix in matrices):
+            raise FloatingPointError(
+                "The `kernel` is not finite on the grid. Check that its values suit the units of "
+                "the domain, or leave `kernel` out to have it chosen from the data."
+            )
+        return spectra(matrices, weights)
 
-    def _information_of_likelihood(self, weights: tf.Tensor) -> Callable[..., float]:
-        # That of a variance is a half for each cell whose noise it dominates.
-        if isinstance(self.likelihood, NegativeBinomial):
-            return lambda: float(tf.reduce_sum(tf.square(self._dispersion() * weights))) / 4
-        return lambda: self._total / 4
+    def _sources(self, spectrum: Sequence[Spectrum]) -> list[_fisher.Source]:
+        def log_densities() -> list[tf.Tensor]:
+            return [self._data.terms(self._f.value()) + self._data.constants()]
 
-    @property
-    def grid_shape(self) -> tuple[int, ...]:
-        """The number of cells on each axis. All sites are counted on the first of their axes."""
-        return self._tiling.shape
+        basis = _fisher.Eigenbasis(spectrum)
+        return [
+            _fisher.Source(self.kernel, self._matrices, basis.of_kernel),
+            _fisher.Source(
+                self.mean_function, lambda: [self._grid_mean() + 0 * self._f], basis.of_mean
+            ),
+            _fisher.Source(self.likelihood, log_densities, tf.identity),
+        ]
 
-    @property
-    def edges(self) -> tuple[Array | None, ...]:
-        """Those of the cells on each axis, and None on the axes of sites."""
-        return tuple(copy.copy(self._tiling.edges.get(axis)) for axis in range(self.domain.dim))
+    def _curvature(self) -> Curvature:
+        return _fisher.curvature(self._sources(self._spectra()), self.trainable_parameters)
 
     def refine(
         self, grid_shape: int | Sequence[int] | None = None, *, edges: Any = None
@@ -229,36 +237,21 @@ class KroneckerLaplace(CoxProcess):
         )
 
     def _size_of_data(self) -> float:
-        return self._total
-
-    def _dispersion(self) -> float:
-        has_one = isinstance(self.likelihood, NegativeBinomial)
-        return float(self.likelihood.dispersion.numpy()) if has_one else 0.0
+        return self._data.total
 
     def _matrices(self) -> list[tf.Tensor]:
         return [factor.matrix() for factor in factorise(self.kernel, self._tiling)]
 
-    def _mean_at(self, X: Any) -> tf.Tensor:
-        values = self.mean_function(tf.convert_to_tensor(X))
-        if values.shape[-1] not in (1, None):
-            raise ValueError(
-                f"`mean_function` must give one column, not {values.shape[-1]}. For a linear one "
-                f"use Linear(A=np.zeros(({self.domain.dim}, 1)))."
-            )
-        return values[:, 0]
-
     def _grid_mean(self) -> tf.Tensor:
+        """The prior mean [n], or [1] if it is constant."""
         X = self.domain.bounds.lower[None] if self._centres is None else self._centres
-        return tf.broadcast_to(self._mean_at(X), [self._tiling.size])
+        return self._mean_at(X)
 
     def _laplace(self) -> tuple[Prior, tf.Tensor, laplace.Mode]:
         """The prior, its mean and the mode, which is kept as the next start."""
         prior = Prior.along(self._matrices(), self._directions, self._terms.on_grid)
         mean = self._grid_mean()
-        mode = laplace.find_mode(prior, mean, self._data, self._alpha.value(), self._f.value())
-        self._alpha.assign(tf.where(mode.converged, mode.alpha, self._alpha))
-        self._f.assign(tf.where(mode.converged, mode.f, self._f))
-        return prior, mean, mode
+        return prior, mean, laplace.find_mode(prior, mean, self._data, self._alpha, self._f)
 
     @no_autograph
     def log_marginal_likelihood(
@@ -271,9 +264,10 @@ class KroneckerLaplace(CoxProcess):
         """
         choice = as_choice(log_determinant, [None, "stochastic", "fiedler"], "log_determinant")
         is_bound = (choice or self._options["log_determinant"]) == "fiedler"
+        probes = self._options["num_probes"] or (4 if self._data.total < _MANY_EVENTS else 2)
         prior, mean, mode = self._laplace()
         value, converged = laplace.log_marginal_likelihood(
-            prior, mean, self._data, mode, None if is_bound else self._options["num_probes"]
+            prior, mean, self._data, mode, None if is_bound else probes
         )
         laplace.report(self._solved.assign(converged))
         return value
@@ -299,7 +293,7 @@ class KroneckerLaplace(CoxProcess):
                 features,
                 self._data,
                 mode,
-                options["rank"] or _RANK_FOR_VARIANCES,
+                options["rank"] or _HIGH_RANK,
                 options["num_draws"] or int(np.clip(2**21 // self._tiling.size, 32, 256)),
             )
             if options["correct_mean"] and is_for_counts(self.likelihood):
@@ -310,155 +304,12 @@ class KroneckerLaplace(CoxProcess):
             self._cache.key = key
         return self._cache.rates
 
-    def coefficients(self) -> Coefficients:
-        """The posterior of the coefficients of the `covariates` in f."""
-        if not self._terms.covariates.names:
-            raise ValueError("The model has no coefficients. Build it with `covariates`.")
-        return self._terms.coefficients(*self._rates().posterior.coefficients())
-
-    def _eagerly(self, function: Callable[[Any], Any], X: Any, shapes: Sequence[Any]) -> Any:
-        """`function` of checked locations. Even when compiled it sees the current parameters."""
-        X = self._as_locations(X, "X")
-        if tf.executing_eagerly():
-            return function(X)
-        values = tf.py_function(lambda X: list(function(X)), [X], [tf.float64] * len(shapes))
-        return tuple(map(tf.ensure_shape, values, shapes))
-
-    @no_autograph
-    def predict_f(
-        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
-    ) -> MeanAndVariance:
-        """
-        The mean [N, 1] of f, and its variance [N, 1] or covariance [1, N, N], at any points.
-
-        It includes the mean function and the covariates, so for counts it is the log rate.
-        """
-        assert_params_false(self.predict_f, full_output_cov=full_output_cov)
-
-        def moments(X: Any) -> MeanAndVariance:
-            posterior, covariates = self._rates().posterior, self._terms.covariates
-            covariates.require(values := covariates.at(np.asarray(X)), np.asarray(X))
-            if full_cov:
-                cure = "Use full_cov=False, or fewer points in `X`."
-                require_memory(6.0 * len(X) ** 2, f"The covariance of {len(X)} points", cure)
-                mean, covariance = posterior.joint(X, self._terms(values))
-                return (mean + self._mean_at(X))[:, None], covariance[None]
-            mean, variance, _ = posterior.marginals(X, self._terms(values))
-            return (mean + self._mean_at(X))[:, None], variance[:, None]
-
-        return self._eagerly(moments, Xnew, [[None, 1], [1, None, None] if full_cov else [None, 1]])
-
-    def _in_cells(self, X: Any) -> tuple[tf.Tensor, tf.Tensor, Array]:
-        """The mean and variance [N] of f in the points' cells, and those cells' masses."""
-        nodes, moments = self._rates().in_cells(as_points(X, self.domain.dim, "X"))
-        mean, variance = tf.unstack(tf.constant(moments), 2)
-        return mean, variance, self.num_observations * self._tiling.masses(nodes)
-
-    def predict_y(
-        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
-    ) -> MeanAndVariance:
-        """The mean and variance [N, 1] of a new observation: of counts, that in each point's cell."""
-        if not is_for_counts(self.likelihood):
-            return super().predict_y(self._as_locations(Xnew, "X"), full_cov, full_output_cov)
-        assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
-
-        def moments(X: Any) -> MeanAndVariance:
-            mean, variance, masses = self._in_cells(X)
-            mean += tf.math.log(masses)
-            return count_moments(mean[:, None], variance[:, None], self._dispersion())
-
-        return self._eagerly(moments, Xnew, [[None, 1]] * 2)
-
-    def predict_log_density(
-        self, data: Any, full_cov: bool = False, full_output_cov: bool = False
-    ) -> tf.Tensor:
-        """That [N] of each new observation in `data` = (X, Y), as `predict_y` describes them."""
-        assert_params_false(
-            self.predict_log_density, full_cov=full_cov, full_output_cov=full_output_cov
-        )
-        X, values = as_points(data[0], self.domain.dim, "X"), as_floats(data[1], "Y", booleans=True)
-        if values.shape not in [(len(X),), (len(X), 1)]:
-            raise ValueError(f"`Y` must have one value for each row of `X`, not {values.shape}.")
-        check_counts(values := values.ravel(), self.likelihood, "Y")
-        if not is_for_counts(self.likelihood):
-            return self.likelihood.predict_log_density(X, *self.predict_f(X), values[:, None])
-        mean, variance, masses = self._in_cells(X)
-        if (unseen := np.flatnonzero((masses == 0) & (values > 0))).size:
-            raise ValueError(
-                f"`Y` has a count at {X[unseen[0]].tolist()}, in a cell outside the domain or "
-                "without exposure. Check the order of `X` and `Y`."
-            )
-        offset = np.log(np.where(masses > 0, masses, 1.0))
-        new = Observations(self.likelihood, tf.constant(values), offset, None, tf.constant(X))
-        return new.log_predictive_density(mean, variance) * (masses > 0)
-
-    def _has_rate(self) -> bool:
-        return is_for_counts(self.likelihood)
-
-    def _cell_rates(self) -> CellRates:
-        if not self._has_rate():
-            raise TypeError(
-                f"With the `likelihood` {type(self.likelihood).__name__} the model has no rate of "
-                "events. Use predict_f, predict_y or predict_log_density."
-            )
-        return self._rates()
-
-    @no_autograph
-    def _log_rate(self, X: Any) -> MeanAndVariance:
-        def moments(X: Any) -> MeanAndVariance:
-            mean, variance, _ = self._cell_rates().log_rate(np.asarray(X))[..., None]
-            return tf.constant(mean), tf.constant(variance)
-
-        return self._eagerly(moments, X, [[None, 1]] * 2)
-
-    def predict_intensity(self, X: Any) -> tf.Tensor:
-        mean, variance = self._log_rate(X)
-        return tf.exp(mean + variance / 2)
-
-    def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
-        scores = scipy.special.ndtri(as_probabilities(q, "q"))[:, None, None]
-        mean, variance = self._log_rate(X)
-        return tf.exp(mean + scores * tf.sqrt(variance))
-
-    def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
-        mean, variance = self._log_rate(X)
-        return tf.math.erfc((tf.math.log(threshold) - mean) / tf.sqrt(2 * variance + 1e-300)) / 2
-
-    def _integral(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
-        rates = self._cell_rates()
-        points, weights = rates.rule(measure)
-        mean, variance, residual = rates.log_rate(points)
-        return tf.constant([weights @ np.exp(mean + (residual if collapsed else variance) / 2)])
-
-    def _bound_terms(
-        self, events: Array, measure: Measure, *, collapsed: bool
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        integral = self._integral(measure, collapsed=collapsed)[0]
-        return tf.reduce_sum(self._log_rate(events)[0]), integral
-
-    def _draws(
-        self, sets: Sequence[Array], count: int, rng: np.random.Generator
-    ) -> Iterator[list[tf.Tensor]]:
-        return self._cell_rates().draws(sets, count, rng, 0.0)
-
-    def _realised_draws(
-        self, sets: Sequence[Array], count: int, rng: np.random.Generator
-    ) -> Iterator[list[tf.Tensor]]:
-        return self._cell_rates().draws(sets, count, rng, self._dispersion())
-
-    def _resolution(self) -> Array:
-        return np.array(self.grid_shape)
-
-    def _cells(self, measure: Measure, most: int, fineness: float = 1.0) -> Cells:
-        edges = self._tiling.edges_over(measure.bounds)
-        room = (most / Tiling(measure, edges).size) ** (1 / max(len(self._tiling.edges), 1))
-        return Cells(measure, split_cells(edges, int(np.clip(room, 1, fineness))))
-
-    def _subdivide(self, cells: Cells, most: int) -> Cells:
-        return Cells(cells.measure, self._tiling.edges_over(cells.measure.bounds, cells.edges))
-
     def diagnose(self) -> list[str]:
-        return _grid_flaws.find(self)
+        if not self._has_rate():
+            return list(_grid_flaws.of_likelihood(self._data, self._laplace()[2].f))
+        if not self._has_events:
+            return []
+        return list(_grid_flaws.of_grid(self.kernel, self._tiling, self.events))
 
 
 def _checked_kernel(kernel: Any, gridded: Gridded, unit: float, *, is_rate: bool) -> Kernel:
@@ -477,6 +328,6 @@ def _checked_kernel(kernel: Any, gridded: Gridded, unit: float, *, is_rate: bool
     else:
         scales, masses = Scales(unit, 0.2 * tiling.measure.bounds.extent), 1.0 * (masses > 0)
     if kernel is None:
-        return default_kernel(tiling, scales, unit)
+        return kernel_for_grid(tiling.measure.bounds, tiling.shape, *scales, unit)
     start_spectra(kernel, tiling, values, masses, scales.variance, counts=is_rate)
     return kernel

@@ -102,8 +102,8 @@ def factorise(kernel: Kernel, tiling: Tiling) -> list[GridFactor]:
         if size > max(_LARGEST_GROUP, *sizes):
             raise ValueError(
                 f"The `kernel` couples axes {group}, which have {size:,} cells together, and at "
-                f"most {_LARGEST_GROUP:,} can share a factor. Multiply one kernel for each axis, as "
-                "in Matern32(active_dims=[0]) * Matern32(active_dims=[1]), or lower `grid_shape`."
+                f"most {_LARGEST_GROUP:,} can share a factor. Multiply one kernel for each axis, "
+                "as in Matern32(active_dims=[0]) * Matern32(active_dims=[1]), or use fewer cells."
             )
         require_memory(
             16.0 * size**2,

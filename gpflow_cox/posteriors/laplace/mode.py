@@ -9,11 +9,12 @@ import tensorflow as tf
 from ..._warnings import SolverWarning
 from ...likelihoods._observations import Observations
 from .prior import Prior
-from .system import System, log_determinant_bound
+from .system import System, log_determinant_bound, solver
 
 MAX_STEPS, _MAX_HALVINGS = 200, 80
-# Tolerances, in posterior standard deviations, on a grid of up to `_SMALL_GRID` cells.
-_FOR_MODE, _FOR_GRADIENT, _FOR_TRACE = 1e-5, 1e-3, 3e-2
+# Tolerances, in posterior standard deviations, for up to `_SMALL_GRID` cells and events.
+_FOR_GUESS, _FOR_MODE, _FOR_GRADIENT, _FOR_TRACE = 0.1, 1e-4, 1e-2, 3e-2
+_FOR_EXACT_MODE = 1e-7  # Where the preconditioner is exact, and a step is cheap.
 _SMALL_GRID = 2**14
 UNSOLVED = (
     "Newton's method or conjugate gradients did not converge, so the results are inaccurate. Check "
@@ -43,77 +44,108 @@ def report(converged: tf.Tensor) -> None:
         warn()
 
 
-def _looseness(size: int) -> float:
-    """An error of a given length is shared among more cells on a larger grid."""
-    return math.sqrt(max(size / _SMALL_GRID, 1))
+def looseness(data: Observations) -> float:
+    """An error of a given length is shared among more unknowns when there are more data."""
+    return math.sqrt(max(data.values.shape[0] / _SMALL_GRID, min(data.total / _SMALL_GRID, 8), 1))
+
+
+class _Point(NamedTuple):
+    alpha: tf.Tensor
+    f: tf.Tensor
+
+    def towards(self, other: "_Point", share: tf.Tensor) -> "_Point":
+        return _Point(*(b + (1 - share) * (a - b) for a, b in zip(self, other, strict=True)))
+
+    def unless(self, condition: tf.Tensor, other: "_Point") -> "_Point":
+        return _Point(*(tf.where(condition, b, a) for a, b in zip(self, other, strict=True)))
+
+
+def _newton_step(
+    prior: Prior, mean: tf.Tensor, data: Observations, start: _Point, tolerance: tf.Tensor
+) -> tuple[_Point, tf.Tensor, tf.Tensor, tf.Tensor]:
+    """
+    The peak of the posterior with the likelihood expanded at `start`, which need not have
+    f = mean + K alpha. Also the step's length and the expansion's error, in posterior deviations,
+    and whether the solve converged.
+    """
+
+    # On the largest grids memory is short, so few vectors are held across the solve.
+    def slope(f: tf.Tensor) -> tf.Tensor:
+        return tf.stop_gradient(data.derivatives(f)[0])
+
+    def move(alpha: tf.Tensor) -> tf.Tensor:
+        return mean + prior.multiply(alpha[None])[0] - start.f
+
+    system = solver(prior, tf.nn.relu(tf.stop_gradient(data.derivatives(start.f)[1])))
+    weights = system.weights
+    change, solved = system.damp(
+        (slope(start.f) - start.alpha - weights * move(start.alpha))[None], tolerance
+    )
+    del system
+    moved = move(alpha := start.alpha + change[0])
+    length = tf.sqrt(tf.abs(tf.reduce_sum((weights * moved + change[0]) * moved)))
+    del change
+    end = _Point(alpha, start.f + moved)
+    moved = weights * moved - slope(start.f)
+    missed = slope(end.f) + moved
+    error = tf.sqrt(tf.reduce_sum(missed**2 / (weights + 1e-12 * tf.reduce_mean(weights))))
+    return end, length, error, solved
 
 
 def find_mode(
-    prior: Prior, mean: tf.Tensor, data: Observations, alpha: tf.Tensor, f: tf.Tensor
+    prior: Prior, mean: tf.Tensor, data: Observations, alpha: tf.Variable, f: tf.Variable
 ) -> Mode:
     """
     Newton's method with a line search. It has no gradient.
 
     :param alpha: with `f`, where to expand the likelihood first, such as the mode under another
         prior. The line search still starts from the prior mean, so a bad guess does no harm.
+        Both are updated in place.
     """
-    prior, mean, scale = prior.constant(), tf.stop_gradient(mean), _looseness(f.shape[0])
-    target = scale * _FOR_MODE
+    prior, mean, scale = prior.constant(), tf.stop_gradient(mean), looseness(data)
+    target = _FOR_EXACT_MODE if prior.is_exact else max(scale, scale**2 / 8) * _FOR_MODE
+    infinity, loosest = tf.constant(math.inf, f.dtype), tf.constant(scale, f.dtype)
+    origin = _Point(tf.zeros([], f.dtype), mean)
 
-    def objective(alpha: tf.Tensor, f: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_sum(data.terms(f) - alpha * (f - mean) / 2)
+    def objective(point: _Point) -> tf.Tensor:
+        fit = tf.reduce_sum(data.terms(tf.broadcast_to(point.f, f.shape)))
+        return fit - tf.reduce_sum(point.alpha * (point.f - mean)) / 2
 
-    def newton(alpha: tf.Tensor, f: tf.Tensor, tolerance: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """The next alpha and f, the step's length in posterior deviations, and if it was solved."""
-        slope, weights = map(tf.stop_gradient, data.derivatives(f))
-        system = System(prior, weights)
-        excess = f - mean - prior.multiply(alpha[None])[0]
-        change, solved = system.damp((slope - alpha + system.weights * excess)[None], tolerance)
-        moved = prior.multiply(change)[0] - excess
-        length = tf.sqrt(tf.abs(tf.reduce_sum((system.weights * moved + change[0]) * moved)))
-        return alpha + change[0], f + moved, length, solved
-
-    def iterate(alpha: Any, f: Any, is_guess: Any, value: Any, tolerance: Any, _: Any) -> Any:
-        new_alpha, new_f, length, solved = newton(alpha, f, tolerance)
-        alpha, f = tf.where(is_guess, tf.zeros([], f.dtype), alpha), tf.where(is_guess, mean, f)
+    def iterate(is_guess: Any, value: Any, tolerance: Any, _: Any) -> Any:
+        point = _Point(alpha.value(), f.value())
+        end, length, error, solved = _newton_step(prior, mean, data, point, tolerance)
+        point = point.unless(is_guess, origin)
         # A step may lose what the solver's error and rounding can cost.
         least = value - tolerance**2 - 1e-13 * tf.abs(value)
-
-        def towards(share: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            return new_alpha + (1 - share) * (alpha - new_alpha), new_f + (1 - share) * (f - new_f)
-
-        share, new_value = tf.while_loop(
-            lambda _, new_value: ~(new_value >= least),
-            lambda share, _: (share / 2, objective(*towards(share / 2))),
-            (tf.ones([], f.dtype), objective(new_alpha, new_f)),
+        share, reached = tf.while_loop(
+            lambda _, reached: ~(reached >= least),
+            lambda share, _: (share / 2, objective(point.towards(end, share / 2))),
+            (tf.ones([], f.dtype), objective(end)),
             maximum_iterations=_MAX_HALVINGS,
         )
-        accepted = new_value >= least
-        error = tf.maximum(length**2, tolerance)
-        error = tf.where(solved & accepted & (share == 1), error, math.inf + error)
-        # NaN ends the search. Only a guess gets another try.
-        error = tf.where(is_guess | (solved & accepted), error, math.nan + error)
-        error = tf.where(is_guess & tf.math.is_nan(error), tf.constant(math.inf, f.dtype), error)
-        tolerance = tf.where(accepted, 0.01 * tf.minimum(length, length**2), tolerance)
-        new_alpha, new_f = towards(share)
+        accepted = reached >= least
+        left = tf.where(solved & (share == 1) & (error < infinity), error + tolerance, infinity)
+        # The next solve need be no more exact than its own expansion will be.
+        wanted = tf.minimum(0.3 * error * tf.math.divide_no_nan(left, length) ** 2, 0.03 * left)
+        end = point.towards(end, share)
+        for variable, new in zip((alpha, f), point.unless(accepted, end), strict=True):
+            variable.assign(new)
         return (
-            tf.where(accepted, new_alpha, alpha),
-            tf.where(accepted, new_f, f),
             tf.constant(False),
-            tf.where(accepted, new_value, value),
-            tf.clip_by_value(tolerance, target / 2, scale),
-            error,
+            tf.where(accepted, reached, value),
+            tf.where(wanted < loosest, tf.maximum(wanted, target / 2), loosest),
+            tf.where(is_guess | (solved & accepted), left, math.nan * infinity),  # NaN ends it.
         )
 
-    tolerance, error = (tf.constant(x, tf.float64) for x in (0.1 * scale, math.inf))
-    alpha, f, *_, error = tf.while_loop(
+    tolerance = tf.constant(target / 2 if prior.is_exact else scale * _FOR_GUESS, f.dtype)
+    *_, left = tf.while_loop(
         lambda *state: state[-1] > target,
         iterate,
-        (alpha, f, tf.constant(True), objective(tf.zeros_like(f), mean), tolerance, error),
+        (tf.constant(True), objective(origin), tolerance, infinity),
         maximum_iterations=MAX_STEPS,
         parallel_iterations=1,
     )
-    return Mode(tf.stop_gradient(alpha), tf.stop_gradient(f), error <= target)
+    return Mode(tf.stop_gradient(alpha), tf.stop_gradient(f), left <= target)
 
 
 def log_marginal_likelihood(
@@ -124,30 +156,37 @@ def log_marginal_likelihood(
 
     :param num_probes: for the estimate of the log-determinant, or None for Fiedler's bound.
     """
-    alpha, f, scale = mode.alpha, mode.f, _looseness(mode.f.shape[0])
+    alpha, f, scale = mode.alpha, mode.f, looseness(data)
     prior_f = prior.multiply(alpha[None])[0]
     # This is stationary in both alpha and f, so they can be held.
     fit = tf.reduce_sum(data.terms(f) + data.constants() + alpha * (mean - f + prior_f / 2))
 
     # The determinant is not. The mode solves f = mean + K slope(f), so it moves by (I + KW)⁻¹
     # times what the parameters change on the right.
-    slope, held_weights = data.derivatives(f)
-
     @tf.custom_gradient
-    def follow(right: tf.Tensor) -> Any:
+    def follow(value: tf.Tensor) -> Any:
         def gradient(upstream: tf.Tensor) -> tf.Tensor:
-            system = System(prior.constant(), tf.stop_gradient(held_weights))
-            pulled, solved = system.damp(upstream[None], scale * _FOR_GRADIENT)
+            own = system or solver(prior.constant(), tf.stop_gradient(weights))
+            pulled, solved = own.damp(upstream[None], scale * _FOR_GRADIENT)
             report(solved)
             return pulled[0]
 
-        return tf.zeros_like(right), gradient
+        return tf.zeros_like(value), gradient
 
-    change = slope - tf.stop_gradient(slope)
-    moving = f + follow(mean + prior_f + prior.constant().multiply(change[None])[0])
-    _, weights = data.derivatives(moving)
+    def right(prior_f: tf.Tensor) -> tf.Tensor:
+        if not data.likelihood.variables:
+            return mean + prior_f
+        slope = data.derivatives(f)[0]
+        return (
+            mean + prior_f + prior.constant().multiply((slope - tf.stop_gradient(slope))[None])[0]
+        )
+
+    weights = tf.nn.relu(data.derivatives(f + follow(right(prior_f)))[1])
+    del prior_f
+    system = None
     if num_probes is None:
         log_det, solved = log_determinant_bound(prior, weights, scale * _FOR_GRADIENT)
     else:
-        log_det, solved = System(prior, weights).log_determinant(num_probes, scale * _FOR_TRACE)
+        system = System(prior, weights)
+        log_det, solved = system.log_determinant(num_probes, scale * _FOR_TRACE)
     return fit - log_det / 2, mode.converged & solved

@@ -16,13 +16,13 @@ from ..draws import Residual, add_residual, standard_normal
 from ..factors import Expansion
 from ..marginals import as_points_of, residual_covariance
 from .factors import GridFactor
-from .mode import Mode, find_mode, report
+from .mode import Mode, find_mode, looseness, report
 from .prior import Basis, Prior, head_shape, spectra
-from .system import System
+from .system import System, feature_information
 
 _SMALLEST_EIGENVALUE = 1e-14  # Of a factor's largest.
-_TOLERANCE_OF_DRAWS = 0.3
-_FLOATS_PER_SOLVE, _FLOATS_PER_CHUNK = 2**18, 2**23
+_TOLERANCE_OF_DRAWS = 0.5
+_FLOATS_PER_SOLVE, _FLOATS_PER_CHUNK = 2**17, 2**23
 
 
 def _tail_variance(posterior: tf.Tensor, prior: tf.Tensor, prior_variance: tf.Tensor) -> tf.Tensor:
@@ -71,11 +71,14 @@ class GridPosterior(Expansion):
             transforms.append(scale[:, None] * vectors[:, :count] / tf.sqrt(own))
             roots.append(vectors[:, :count] * tf.sqrt(own) / scale[:, None])
         self.transforms = transforms
-        self._basis, shape = Basis(roots, features), head_shape(values, rank)
-        self._head = Basis([root[:, :m] for root, m in zip(roots, shape, strict=True)], features)
-        self._system = System(Prior(matrices, self._head), weights)
+        self._basis, shape = Basis(tuple(roots), features), head_shape(values, rank)
+        self._head = Basis(
+            tuple(root[:, :m] for root, m in zip(roots, shape, strict=True)), features
+        )
+        self._system = System(Prior(tuple(matrices), self._head), weights)
 
-        places = np.ravel_multi_index(np.indices(shape).reshape(len(shape), -1), self._basis.shape)
+        index: Any = tuple(np.indices(shape).reshape(len(shape), -1))
+        places = np.ravel_multi_index(index, self._basis.shape)
         self._in_head = np.r_[places, math.prod(self._basis.shape) : self._basis.size]
         cholesky = tf.linalg.cholesky(self._head.precision(self._system.weights))
         identity = tf.eye(self._head.size, dtype=tf.float64)
@@ -92,7 +95,7 @@ class GridPosterior(Expansion):
     def correct_mean(self) -> None:
         """Move the mean to where it maximises the variational bound, for this covariance."""
         # Where the data are informative the mean falls by half the variance.
-        guess = self._mode.alpha, self._mode.f - self.variance / 2
+        guess = [tf.Variable(x, False) for x in (self._mode.alpha, self.mean - self.variance / 2)]
         data = self._data.blurred(self.variance)
         mode = find_mode(self._system.prior, self._prior_mean, data, *guess)
         report(mode.converged)
@@ -103,7 +106,7 @@ class GridPosterior(Expansion):
         root = self._system.root
         prior = standard_normal([count, self._basis.size], rng)
         noisy = root * self._basis.expand(prior) + standard_normal([count, len(root)], rng)
-        x, converged = self._system.solve(noisy, _TOLERANCE_OF_DRAWS)
+        x, converged = self._system.solve(noisy, _TOLERANCE_OF_DRAWS * looseness(self._data))
         report(converged)
         return prior - self._basis.project(root * x), prior
 
@@ -142,12 +145,14 @@ class GridPosterior(Expansion):
         if self._tails is None:
             return variance
         left = self._basis.captured() - self._head.captured()
-        return variance + _tail_variance(*map(self._basis.expand, self._tails), left)
+        posterior, prior = map(self._basis.expand, self._tails)
+        return variance + _tail_variance(posterior, prior, left)
 
     def coefficients(self) -> MeanAndVariance:
         """The mean [C] and covariance [C, C] of the features' weights."""
         features = self._basis.features
-        information, converged = self._system.feature_information(features, 1e-6)
+        system = self._system
+        information, converged = feature_information(system.prior, system.weights, features, 1e-5)
         report(converged)
         mean = self._weights[0, math.prod(self._basis.shape) :]
         return mean, tf.eye(len(features), dtype=tf.float64) - information

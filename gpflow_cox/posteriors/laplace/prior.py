@@ -133,11 +133,6 @@ def spectra(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> list[Spectrum]
         layers = tf.reshape(weights, [math.prod(sizes[:d]), sizes[d], -1])
         share = (tf.reduce_mean(layers, axis=[0, 2]) / mean + _FLOOR) / (1 + _FLOOR)
         scale = tf.sqrt(share * mean ** (1 / len(sizes)))
-        if not tf.reduce_all(tf.math.is_finite(matrix)):
-            raise FloatingPointError(
-                "The `kernel` is not finite on the grid. Check that its values suit the units of "
-                "the domain, or leave `kernel` out to have it chosen from the data."
-            )
         values, vectors = tf.linalg.eigh(scale[:, None] * matrix * scale)
         result.append(Spectrum(scale, tf.nn.relu(values[::-1]), vectors[:, ::-1]))
     return result

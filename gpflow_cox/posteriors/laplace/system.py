@@ -1,14 +1,20 @@
 """B = I + W^½ K W^½: solves with it, and its log-determinant."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
-from ...linalg.cg import Solution, conjugate_gradients, dot
+from ...linalg.cg import Solution, conjugate_gradients, shifted_conjugate_gradients
 from ...linalg.logdet import fiedler_bound, log_determinant, logarithm_poles
 from .prior import Prior
+from .separable import SeparableSystem
 
+_MOST_FACTORS = 3  # For which a head is the better preconditioner.
 _SMALLEST_WEIGHT = 1e-100  # The root of 0 has no derivative.
+# The tail is correlated, so its variance given the neighbouring cells is what the solves meet.
+_TAIL_SHARE = 0.2
 
 
 def _signs(shape: list[int], seed: int) -> tf.Tensor:
@@ -16,12 +22,50 @@ def _signs(shape: list[int], seed: int) -> tf.Tensor:
     return tf.cast(2 * bits - 1, tf.float64)
 
 
+class _Operators(NamedTuple):
+    """B and P⁻¹, from constants."""
+
+    prior: Prior
+    root: tf.Tensor
+    reciprocal: tf.Tensor
+    cholesky: tf.Tensor
+
+    def multiply(self, rows: tf.Tensor) -> tf.Tensor:
+        return rows + self.root * self.prior.multiply(self.root * rows)
+
+    def precondition(self, rows: tf.Tensor) -> tf.Tensor:
+        inner = self.prior.head.project(rows * self.reciprocal * self.root)
+        inner = tf.transpose(tf.linalg.cholesky_solve(self.cholesky, tf.transpose(inner)))
+        return (rows - self.root * self.prior.head.expand(inner)) * self.reciprocal
+
+    def solve(self, rows: tf.Tensor, tolerance: Any, *, shifted: bool = False) -> Solution:
+        arguments = self, tf.stop_gradient(rows), tf.convert_to_tensor(tolerance, tf.float64)
+        if self.prior.is_exact and tf.executing_eagerly():
+            return _solve(*arguments, shifted=shifted)
+        specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), arguments)
+        return _compiled(specs, shifted)(*arguments)
+
+
+def _solve(own: _Operators, rows: tf.Tensor, tolerance: tf.Tensor, *, shifted: bool) -> Solution:
+    arguments = own.multiply, own.precondition, rows, tolerance
+    if shifted:
+        return shifted_conjugate_gradients(*arguments, logarithm_poles()[0])
+    return conjugate_gradients(*arguments)
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(specs: Any, shifted: bool) -> Any:
+    """One trace serves every solve of a shape. Run eagerly, they would be three times slower."""
+    function = tf.function(lambda *arguments: _solve(*arguments, shifted=shifted), autograph=False)
+    return function.get_concrete_function(*specs)
+
+
 class System:
     """
-    Its preconditioner P is B with K replaced by the prior's head plus the diagonal of the rest.
+    Its preconditioner P is B with K replaced by the prior's head plus a diagonal for the tail.
 
     As B ≥ I, a solve whose residual has length ε moves no linear function of f by more than ε of
-    its posterior standard deviation. That is the meaning of every tolerance here.
+    its posterior standard deviation. That is what the solves' tolerances bound.
 
     :param weights: W [n]. One that is not positive counts as no observation.
     """
@@ -29,38 +73,19 @@ class System:
     def __init__(self, prior: Prior, weights: tf.Tensor) -> None:
         self.prior, self.weights = prior, tf.maximum(weights, _SMALLEST_WEIGHT)
         self.root = tf.sqrt(self.weights)
-        self._diagonal = 1 + self.weights * prior.tail_variance()
+        self._diagonal = 1 + self.weights * (_TAIL_SHARE * prior.tail_variance())
         self._inner = prior.head.precision(self.weights / self._diagonal)
-        # The solves run on constants, so that no tape records their iterations.
-        self._held = prior.constant()
-        self._root = tf.stop_gradient(self.root)
-        self._reciprocal = 1 / tf.stop_gradient(self._diagonal)
-        self._cholesky = tf.linalg.cholesky(tf.stop_gradient(self._inner))
-
-    def _multiply(self, rows: tf.Tensor) -> tf.Tensor:
-        return rows + self._root * self._held.multiply(self._root * rows)
-
-    def _precondition(self, rows: tf.Tensor) -> tf.Tensor:
-        inner = self._held.head.project(rows * self._reciprocal * self._root)
-        inner = tf.transpose(tf.linalg.cholesky_solve(self._cholesky, tf.transpose(inner)))
-        return (rows - self._root * self._held.head.expand(inner)) * self._reciprocal
+        diagonal, inner, root = map(tf.stop_gradient, (self._diagonal, self._inner, self.root))
+        self._held = _Operators(prior.constant(), root, 1 / diagonal, tf.linalg.cholesky(inner))
 
     def solve(self, rows: tf.Tensor, tolerance: Any) -> Solution:
         """B⁻¹ on rows [S, n], without a gradient."""
-        return conjugate_gradients(self._multiply, self._precondition, rows, tolerance)
+        return self._held.solve(rows, tolerance)
 
     def damp(self, rows: tf.Tensor, tolerance: Any) -> Solution:
         """(I + WK)⁻¹ on rows [S, n], without a gradient. K times it is the posterior covariance."""
-        x, converged = self.solve(self._root * self._held.multiply(rows), tolerance)
-        return Solution(rows - self._root * x, converged)
-
-    def feature_information(self, features: tf.Tensor, tolerance: Any) -> Solution:
-        """H (K + W⁻¹)⁻¹ Hᵀ [C, C], with its gradient and an error of the tolerance squared."""
-        rows = features * self.root
-        x, converged = self.solve(rows, tolerance)
-        product = x + self.root * self.prior.multiply(self.root * x)
-        half = tf.matmul(rows - product / 2, x, transpose_b=True)
-        return Solution(half + tf.transpose(half), converged)
+        x, converged = self.solve(self._held.root * self._held.prior.multiply(rows), tolerance)
+        return Solution(rows - self._held.root * x, converged)
 
     def log_determinant(self, num_probes: int, tolerance: Any) -> Solution:
         """
@@ -71,7 +96,7 @@ class System:
         is the gradient of the very number that is returned, as a line search needs.
         """
         value = tf.reduce_sum(tf.math.log(self._diagonal))
-        value += log_determinant(self._inner, self._cholesky)
+        value += log_determinant(self._inner, self._held.cholesky)
         if self.prior.is_exact:
             return Solution(value, tf.constant(True))
 
@@ -79,30 +104,58 @@ class System:
         probes = tf.sqrt(self._diagonal) * _signs([num_probes, size], 1)
         probes += self.root * head.expand(_signs([num_probes, head.size], 2))
         shifts, weights = logarithm_poles()
-        xs, converged = conjugate_gradients(
-            self._multiply, self._precondition, probes, tolerance, shifts
+        xs, converged = self._held.solve(probes, tolerance, shifted=True)
+
+        # With B + sP and the first term, P alone, as one batch of quadratic forms.
+        first = self._held.precondition(tf.stop_gradient(probes))
+        x = tf.reshape(tf.concat([first[:, None], xs], axis=1), [-1, size])
+        of_z, of_b, of_p = tf.unstack(
+            np.tile(
+                [
+                    np.r_[sum(weights / (1 + shifts)), -weights],
+                    np.r_[0, -weights],
+                    np.r_[sum(weights / (1 + shifts)), -weights * shifts],
+                ],
+                num_probes,
+            )[:, None]
         )
+        rooted, squares = self.root * x, tf.square(x)
+        by_probe = of_z * np.repeat(np.eye(num_probes), 1 + len(shifts), axis=1)
+        terms = [
+            2 * probes * (by_probe @ x),
+            -(of_b @ squares) - (of_p @ squares) * self._diagonal,
+            -(of_p @ tf.square(head.project(rooted))),
+            -(of_b @ (rooted * self.prior.multiply(rooted))),
+        ]
+        return Solution(value + sum(map(tf.reduce_sum, terms)) / num_probes, converged)
 
-        def term(x: tf.Tensor, of_b: float, of_p: float) -> tf.Tensor:
-            rooted = self.root * x
-            form = of_p * tf.reduce_sum(tf.square(head.project(rooted)))
-            form += tf.reduce_sum(tf.square(x) * (of_b + of_p * self._diagonal))
-            if of_b:
-                form += tf.reduce_sum(dot(rooted, self.prior.multiply(rooted)))
-            return (2 * tf.reduce_sum(probes * x) - form) / num_probes
 
-        value += sum(weights / (1 + shifts)) * term(self._precondition(tf.stop_gradient(probes)), 0, 1)
-        for x, shift, weight in zip(tf.unstack(xs), shifts, weights, strict=True):
-            value -= weight * term(x, 1, shift)
-        return Solution(value, converged)
+def solver(prior: Prior, weights: tf.Tensor) -> System | SeparableSystem:
+    """The one that should `damp` soonest."""
+    many_axes = sum(matrix.shape[0] > 1 for matrix in prior.matrices) > _MOST_FACTORS
+    return (SeparableSystem if many_axes and not prior.is_exact else System)(prior, weights)
+
+
+def feature_information(
+    prior: Prior, weights: tf.Tensor, features: tf.Tensor, tolerance: Any
+) -> Solution:
+    """H (K + W⁻¹)⁻¹ Hᵀ [C, C], with its gradient and an error of the tolerance squared."""
+    # For one feature h it is the minimum over x of (h − Kx)ᵀ W (h − Kx) + xᵀ K x.
+    held = tf.stop_gradient(weights)
+    x, converged = solver(prior.constant(), held).damp(features * held, tolerance)
+    fitted = prior.multiply(x)
+    misfit = tf.matmul((features - fitted) * weights, features - fitted, transpose_b=True)
+    return Solution(misfit + tf.matmul(x, fitted, transpose_b=True), converged)
 
 
 def log_determinant_bound(prior: Prior, weights: tf.Tensor, tolerance: Any) -> Solution:
     """Fiedler's bound on log |B| for the Kronecker part of K, and the features' share exactly."""
-    value, features = fiedler_bound(prior.matrices, tf.nn.relu(weights)), prior.head.features
+    features = prior.head.features
+    value = fiedler_bound(prior.matrices, weights)
     if not features.shape[0]:
         return Solution(value, tf.constant(True))
-    system = System(prior.without_features(), weights)
-    information, converged = system.feature_information(features, tolerance)
+    information, converged = feature_information(
+        prior.without_features(), weights, features, tolerance
+    )
     identity = tf.eye(features.shape[0], dtype=tf.float64)
     return Solution(value + tf.linalg.logdet(identity + information), converged)

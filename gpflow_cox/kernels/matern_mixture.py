@@ -1,0 +1,46 @@
+"""A Matérn kernel whose smoothness is learned."""
+
+import math
+from typing import Any
+
+import tensorflow as tf
+import tensorflow_probability as tfp
+from check_shapes import check_shapes
+from gpflow import Parameter
+from gpflow.base import TensorType
+from gpflow.kernels import IsotropicStationary
+
+from .._checks import as_number
+
+_ROUGH_RATE = 3.0
+
+
+class MaternMixture(IsotropicStationary):
+    """
+    k(r) = σ² · ((1 − roughness) · Matérn52(r) + roughness · Matérn12(3r)), with r in lengthscales.
+
+    Clustered patterns need a rough kernel and gentle trends a smooth one. This can be either.
+
+    :param roughness: the share of the variance in the rough part, strictly between 0 and 1.
+    """
+
+    def __init__(
+        self,
+        variance: TensorType = 1.0,
+        lengthscales: TensorType = 1.0,
+        roughness: float = 0.2,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(variance, lengthscales, **kwargs)
+        if not 0 < (share := as_number(roughness, "roughness")) < 1:
+            raise ValueError(
+                f"`roughness` must lie strictly between 0 and 1; got {share}. For the ends use "
+                "gpflow.kernels.Matern52 or Matern12."
+            )
+        self.roughness = Parameter(share, transform=tfp.bijectors.Sigmoid())
+
+    @check_shapes("r: [batch...]", "return: [batch...]")
+    def K_r(self, r: TensorType) -> tf.Tensor:
+        scaled = math.sqrt(5) * r
+        smooth = (1 + scaled + scaled**2 / 3) * tf.exp(-scaled)
+        return self.variance * (smooth + self.roughness * (tf.exp(-_ROUGH_RATE * r) - smooth))

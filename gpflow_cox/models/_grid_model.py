@@ -1,0 +1,207 @@
+"""The predictions of a model whose Gaussian posterior is on a grid."""
+
+import abc
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+import tensorflow as tf
+from gpflow.base import MeanAndVariance
+from gpflow.utilities import assert_params_false
+
+from .._checks import Array, as_floats, as_points, as_probabilities
+from .._memory import require_memory
+from ..domains._cells import Cells
+from ..domains._grids import split_cells
+from ..domains._measure import Measure
+from ..domains._tiling import Tiling
+from ..likelihoods import NegativeBinomial
+from ..likelihoods._observations import Observations, is_for_counts
+from ..likelihoods.negative_binomial import count_moments
+from ._cell_rates import CellRates
+from ._gridded import check_counts
+from ._linear_terms import Coefficients, LinearTerms
+from .base import CoxProcess, no_autograph
+
+
+class GridModel(CoxProcess):
+    """Answers the common interface, and GPflow's, from `_rates`."""
+
+    _tiling: Tiling
+    _terms: LinearTerms
+
+    @abc.abstractmethod
+    def _rates(self) -> CellRates:
+        """The posterior for the current parameters."""
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """The number of cells on each axis. All sites are counted on the first of their axes."""
+        return self._tiling.shape
+
+    @property
+    def edges(self) -> tuple[Array | None, ...]:
+        """Those of the cells on each axis, and None on the axes of sites."""
+        return tuple(copy.copy(self._tiling.edges.get(axis)) for axis in range(self.domain.dim))
+
+    def _dispersion(self) -> float:
+        has_one = isinstance(self.likelihood, NegativeBinomial)
+        return float(self.likelihood.dispersion.numpy()) if has_one else 0.0
+
+    def _mean_at(self, X: Any) -> tf.Tensor:
+        values = self.mean_function(tf.convert_to_tensor(X))
+        if values.shape[-1] not in (1, None):
+            raise ValueError(
+                f"`mean_function` must give one column, not {values.shape[-1]}. For a linear one "
+                f"use Linear(A=np.zeros(({self.domain.dim}, 1)))."
+            )
+        return values[:, 0]
+
+    def coefficients(self) -> Coefficients:
+        """The posterior of the coefficients of the `covariates` in f."""
+        if not self._terms.covariates.names:
+            raise ValueError("The model has no coefficients. Build it with `covariates`.")
+        return self._terms.coefficients(*self._rates().posterior.coefficients())
+
+    def _eagerly(self, function: Callable[[Any], Any], X: Any, shapes: Sequence[Any]) -> Any:
+        """`function` of checked locations. Even when compiled it sees the current parameters."""
+        X = self._as_locations(X, "X")
+        if tf.executing_eagerly():
+            return function(X)
+        values = tf.py_function(lambda X: list(function(X)), [X], [tf.float64] * len(shapes))
+        return tuple(map(tf.ensure_shape, values, shapes))
+
+    @no_autograph
+    def predict_f(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """
+        The mean [N, 1] of f, and its variance [N, 1] or covariance [1, N, N], at any points.
+
+        It includes the mean function and the covariates, so for counts it is the log rate.
+        """
+        assert_params_false(self.predict_f, full_output_cov=full_output_cov)
+
+        def moments(X: Any) -> MeanAndVariance:
+            posterior, covariates = self._rates().posterior, self._terms.covariates
+            covariates.require(values := covariates.at(np.asarray(X)), np.asarray(X))
+            if full_cov:
+                cure = "Use full_cov=False, or fewer points in `X`."
+                require_memory(6.0 * len(X) ** 2, f"The covariance of {len(X)} points", cure)
+                mean, covariance = posterior.joint(X, self._terms(values))
+                return (mean + self._mean_at(X))[:, None], covariance[None]
+            mean, variance, _ = posterior.marginals(X, self._terms(values))
+            return (mean + self._mean_at(X))[:, None], variance[:, None]
+
+        return self._eagerly(moments, Xnew, [[None, 1], [1, None, None] if full_cov else [None, 1]])
+
+    def _in_cells(self, X: Any) -> tuple[tf.Tensor, tf.Tensor, Array]:
+        """The mean and variance [N] of f in the points' cells, and those cells' masses."""
+        nodes, moments = self._rates().in_cells(as_points(X, self.domain.dim, "X"))
+        mean, variance = tf.unstack(tf.constant(moments), 2)
+        return mean, variance, self.num_observations * self._tiling.masses(nodes)
+
+    def predict_y(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """The mean and variance [N, 1] of a new observation: the count in each point's cell."""
+        if not is_for_counts(self.likelihood):
+            return super().predict_y(self._as_locations(Xnew, "X"), full_cov, full_output_cov)
+        assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
+
+        def moments(X: Any) -> MeanAndVariance:
+            mean, variance, masses = self._in_cells(X)
+            mean += tf.math.log(masses)
+            return count_moments(mean[:, None], variance[:, None], self._dispersion())
+
+        return self._eagerly(moments, Xnew, [[None, 1]] * 2)
+
+    def predict_log_density(
+        self, data: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> tf.Tensor:
+        """That [N] of each new observation in `data` = (X, Y), as `predict_y` describes them."""
+        assert_params_false(
+            self.predict_log_density, full_cov=full_cov, full_output_cov=full_output_cov
+        )
+        X, values = as_points(data[0], self.domain.dim, "X"), as_floats(data[1], "Y", booleans=True)
+        if values.shape not in [(len(X),), (len(X), 1)]:
+            raise ValueError(f"`Y` must have one value for each row of `X`, not {values.shape}.")
+        check_counts(values := values.ravel(), self.likelihood, "Y")
+        if not is_for_counts(self.likelihood):
+            return super().predict_log_density((X, values[:, None]))
+        mean, variance, masses = self._in_cells(X)
+        if (unseen := np.flatnonzero((masses == 0) & (values > 0))).size:
+            raise ValueError(
+                f"`Y` has a count at {X[unseen[0]].tolist()}, in a cell outside the domain or "
+                "without exposure. Check the order of `X` and `Y`."
+            )
+        offset = np.log(np.where(masses > 0, masses, 1.0))
+        new = Observations(self.likelihood, tf.constant(values), offset, None, tf.constant(X))
+        return new.log_predictive_density(mean, variance) * (masses > 0)
+
+    def _has_rate(self) -> bool:
+        return is_for_counts(self.likelihood)
+
+    def _cell_rates(self) -> CellRates:
+        if not self._has_rate():
+            raise TypeError(
+                f"With the `likelihood` {type(self.likelihood).__name__} the model has no rate of "
+                "events. Use predict_f, predict_y or predict_log_density."
+            )
+        return self._rates()
+
+    @no_autograph
+    def _log_rate(self, X: Any) -> MeanAndVariance:
+        def moments(X: Any) -> MeanAndVariance:
+            mean, variance, _ = self._cell_rates().log_rate(np.asarray(X))[..., None]
+            return tf.constant(mean), tf.constant(variance)
+
+        return self._eagerly(moments, X, [[None, 1]] * 2)
+
+    def predict_intensity(self, X: Any) -> tf.Tensor:
+        mean, variance = self._log_rate(X)
+        return tf.exp(mean + variance / 2)
+
+    def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
+        scores = scipy.special.ndtri(as_probabilities(q, "q"))[:, None, None]
+        mean, variance = self._log_rate(X)
+        return tf.exp(mean + scores * tf.sqrt(variance))
+
+    def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
+        mean, variance = self._log_rate(X)
+        return tf.math.erfc((tf.math.log(threshold) - mean) / tf.sqrt(2 * variance + 1e-300)) / 2
+
+    def _integral(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
+        rates = self._cell_rates()
+        points, weights = rates.rule(measure)
+        mean, variance, residual = rates.log_rate(points)
+        return tf.constant([weights @ np.exp(mean + (residual if collapsed else variance) / 2)])
+
+    def _bound_terms(
+        self, events: Array, measure: Measure, *, collapsed: bool
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        integral = self._integral(measure, collapsed=collapsed)[0]
+        return tf.reduce_sum(self._log_rate(events)[0]), integral
+
+    def _draws(
+        self, sets: Sequence[Array], count: int, rng: np.random.Generator
+    ) -> Iterator[list[tf.Tensor]]:
+        return self._cell_rates().draws(sets, count, rng, 0.0)
+
+    def _realised_draws(
+        self, sets: Sequence[Array], count: int, rng: np.random.Generator
+    ) -> Iterator[list[tf.Tensor]]:
+        return self._cell_rates().draws(sets, count, rng, self._dispersion())
+
+    def _resolution(self) -> Array:
+        return np.array(self.grid_shape)
+
+    def _cells(self, measure: Measure, most: int, fineness: float = 1.0) -> Cells:
+        edges = self._tiling.edges_over(measure.bounds)
+        room = (most / Tiling(measure, edges).size) ** (1 / max(len(self._tiling.edges), 1))
+        return Cells(measure, split_cells(edges, int(np.clip(room, 1, fineness))))
+
+    def _subdivide(self, cells: Cells, most: int) -> Cells:
+        return Cells(cells.measure, self._tiling.edges_over(cells.measure.bounds, cells.edges))
