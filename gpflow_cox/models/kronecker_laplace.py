@@ -161,7 +161,7 @@ class KroneckerLaplace(GridModel):
         mean, size = self._grid_mean(), self._tiling.size
         self._alpha = tf.Variable(tf.zeros([size], tf.float64), trainable=False)
         self._f = tf.Variable(mean + self._alpha, trainable=False)
-        self._solved = tf.Variable(True, trainable=False)
+        self._solved = tf.Variable(1, trainable=False)  # GPflow cannot print a boolean one.
         rank = self._options["rank"]
         if rank is None:
             wanted = size if size <= _HIGH_RANK else self._data.total // _EVENTS_PER_RANK
@@ -269,7 +269,8 @@ class KroneckerLaplace(GridModel):
         value, converged = laplace.log_marginal_likelihood(
             prior, mean, self._data, mode, None if is_bound else probes
         )
-        laplace.report(self._solved.assign(converged))
+        self._solved.assign(tf.cast(converged, tf.int32))
+        laplace.report(converged)
         return value
 
     @no_autograph

@@ -369,6 +369,6 @@ class VBPP(CoxProcess):
             flaws.append(
                 f"The events are too tightly clustered for one lengthscale: the fit spreads about "
                 f"{spread:.0f} of the {len(self.events)} evenly over the domain, so its peaks are "
-                "too low and its empty parts too high. Fit each cluster in a smaller `domain`."
+                "too low and its empty parts too high. Use gpflow_cox.models.KroneckerLaplace."
             )
         return flaws
