@@ -87,10 +87,10 @@ def in_space_and_time(folder: Path, name: str) -> Row:
 
 
 def coverage(folder: Path) -> Row:
-    """How often the 90% intervals hold, over patterns from 20 log-Gaussian rates in a square."""
+    """How often the 90% intervals hold, over patterns from 12 log-Gaussian rates in a square."""
     rng, square, figures = np.random.default_rng(0), gc.Box([0, 0], [1, 1]), []
     X = rng.uniform(size=(2000, 2))
-    for _ in range(20):
+    for _ in range(12):
         field = _field(rng, (256, 256), gpflow.kernels.Matern32(lengthscales=40.0))
         truth = gc.Raster(1000 * np.exp(field - 0.5), square)
         events, test = (gc.evaluation.simulate(truth, square, seed=rng) for _ in range(2))

@@ -92,10 +92,10 @@ class Measure:
         measure = self.on(clipped)
         return measure if measure.mass > 0 else None
 
-    def on(self, region: Domain) -> "Measure":
+    def on(self, region: Domain, name: str = "region") -> "Measure":
         """The same exposure on another domain, which may cross the seam of a periodic axis."""
         exposure = self.exposure and repeated(self.exposure, self.bounds, region.bounds)
-        return Measure(region, exposure, "region")
+        return Measure(region, exposure, name)
 
     @functools.cached_property
     def mass(self) -> float:

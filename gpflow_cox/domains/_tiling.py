@@ -166,7 +166,7 @@ class Tiling:
                     upper[i] = edges[axis][-1] if last != self.shape[axis] - 1 else upper[i]
                 part = Box(lower, upper)
             parts.append(part)
-        cells = Cells(self.measure.on(multiply(parts)), edges)
+        cells = Cells(self.measure.on(multiply(parts), "X"), edges)
         masses = cells.spread(cells.masses)
         seen = np.all((index >= 0) & (index < masses.shape), axis=1)
         return seen * masses[tuple((index * seen[:, None]).T)]

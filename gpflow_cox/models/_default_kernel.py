@@ -32,6 +32,7 @@ from ..kernels import (
 )
 from ..kernels._matern import MATERNS
 from ..kernels._structure import active_axes, leaves
+from ._grid_defaults import Scales
 from ._pilot import (
     DEFAULT_ORDER,
     LENGTHSCALE_LOG_SD,
@@ -132,7 +133,7 @@ def _assign_variance(kernel: Kernel, variance: float) -> None:
         _scale(part.variance, variance / math.prod(other.variance.numpy() for other in parts))
 
 
-def assign_pilot_values(kernel: Kernel, domain: Box, pilot: Pilot) -> None:
+def assign_pilot_values(kernel: Kernel, domain: Box, pilot: Pilot | Scales) -> None:
     """Give the trainable lengthscales and variances of the stationary parts the pilot's values."""
     for leaf in leaves(kernel):
         if isinstance(leaf, Stationary):

@@ -113,14 +113,26 @@ def _diagonal(information: Array, reach: Array) -> Array:
     return np.where(known > 0, known, 1.0)
 
 
+def _to_logarithm(_: str, parameter: Parameter) -> Parameter:
+    """GPflow's softplus as exp, keeping any lower bound."""
+    if has_stock_transform(parameter):
+        return retransform(parameter, Steps(1.0, log=True))
+    parts: Any = getattr(parameter.transform, "bijectors", ())
+    if list(map(type, parts)) == [tfp.bijectors.Shift, tfp.bijectors.Softplus] and _may_change(
+        parameter
+    ):
+        return retransform(parameter, tfp.bijectors.Chain([parts[0], Steps(1.0, log=True)]))
+    return parameter
+
+
+def _may_change(parameter: Parameter) -> bool:
+    return parameter.prior_on != PriorOn.UNCONSTRAINED
+
+
 def scale_parameters(source: Source) -> None:
     """Make a unit step about a standard error, in place. GPflow's softplus becomes exp."""
 
-    def to_logarithm(_: str, parameter: Parameter) -> Parameter:
-        stock = has_stock_transform(parameter)
-        return retransform(parameter, Steps(1.0, log=True)) if stock else parameter
-
-    replace_parameters(source.module, to_logarithm)
+    replace_parameters(source.module, _to_logarithm)
     if not (parameters := source.parameters()):
         return
     steps = _diagonal(source.information(), np.concatenate(list(map(_reach, parameters)))) ** -0.5
@@ -140,7 +152,7 @@ def scale_parameters(source: Source) -> None:
             transform = tfp.bijectors.Chain([*outer_ones, last.times(inner.step)])
         else:
             transform = tfp.bijectors.Chain([transform, inner])
-        if parameter.prior_on != PriorOn.UNCONSTRAINED:
+        if _may_change(parameter):
             scaled[id(parameter)] = retransform(parameter, transform)
     replace_parameters(source.module, lambda _, parameter: scaled.get(id(parameter), parameter))
 

@@ -1,13 +1,14 @@
 """The grid and the starting values that a log-Gaussian model takes from its counts."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from gpflow.kernels import Kernel
 
 from .._checks import Array
-from ..domains._grids import rounding_step, snapped_edges
+from ..domains._grids import rounding_step, snapped_edges, split_cells
 from ..domains._measure import Measure
 from ..domains._tiling import Tiling
 from ..kernels import SpectralMixture
@@ -24,7 +25,8 @@ _PAIRS, _MOST_CELLS_FOR_PAIRS = 2000, 2**18
 _LEAST_VARIANCE = 0.05
 
 
-class Scales(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Scales:
     """The variance of the log rate, and its lengthscale on each axis [D]."""
 
     variance: float
@@ -132,6 +134,15 @@ def default_shape(events: Array, measure: Measure, given: list[Array | None]) ->
             edges = np.linspace(box.lower[axis], box.upper[axis], shape[axis] + 1)
             shape[axis] = snapped_edges(edges, events[:, axis], steps[axis])
     return shape
+
+
+def halved_cells(events: Array, tiling: Tiling) -> list[Array | None]:
+    """The edges of cells half as wide. Those of whole rounding steps stay so."""
+    edges = split_cells([tiling.edges.get(axis) for axis in range(tiling.dim)], 2)
+    for axis, (step, own) in enumerate(zip(rounding_steps(events), edges, strict=True)):
+        if own is not None and 0 < step < 2.1 * np.median(np.diff(own)):
+            edges[axis] = snapped_edges(own, events[:, axis], step)
+    return edges
 
 
 def start_spectra(

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import tensorflow as tf
+from gpflow import Parameter
 from gpflow.kernels import Kernel
+from gpflow.likelihoods import Gaussian
 
 from .._checks import Array
 from ..domains._tiling import Tiling
@@ -25,6 +27,27 @@ def _neighbour_correlations(kernel: Kernel, tiling: Tiling) -> dict[int, float]:
                 (a, between), (_, b) = factor.prior(tf.constant(pair), full_cov=True).numpy()
                 result[axis] = between / np.sqrt(a * b)
     return result
+
+
+def is_white(kernel: Kernel, tiling: Tiling) -> bool:
+    """Whether neighbouring cells are all but independent along some axis."""
+    return min(_neighbour_correlations(kernel, tiling).values(), default=1) < 1e-3
+
+
+def _noise(data: Observations) -> tuple[float, float, float] | None:
+    """If a Gaussian noise variance is trained: it, its lower bound, and the data's variance."""
+    likelihood = data.likelihood
+    if not (isinstance(likelihood, Gaussian) and isinstance(likelihood.variance, Parameter)):
+        return None
+    seen = data.values.numpy()[slice(None) if data.observed is None else data.observed.numpy()]
+    figures = float(likelihood.variance.numpy()), likelihood.variance_lower_bound, seen.var()
+    return figures if likelihood.variance.trainable else None
+
+
+def vanished_noise(data: Observations) -> float | None:
+    """A better start for a trained noise variance that is nothing beside the data's."""
+    noise = _noise(data)
+    return 0.1 * noise[2] if noise and noise[0] < 1e-4 * noise[2] else None
 
 
 def of_grid(kernel: Kernel, tiling: Tiling, events: Array) -> Iterator[str]:
@@ -52,7 +75,12 @@ def of_grid(kernel: Kernel, tiling: Tiling, events: Array) -> Iterator[str]:
 
 
 def of_likelihood(data: Observations, mode: tf.Tensor) -> Iterator[str]:
-    """A log density that curves upwards at the mode."""
+    """A log density that curves upwards at the mode, or a noise that is held up by its bound."""
+    if (noise := _noise(data)) and noise[0] < 2 * noise[1] and noise[1] > 1e-3 * noise[2] > 0:
+        yield (
+            f"The noise variance is at the lower bound of the `likelihood`, {noise[1]:.3g}, which "
+            "is large beside the data. Use larger units, or lower its `variance_lower_bound`."
+        )
     weights = data.derivatives(mode)[1].numpy()
     if count := np.count_nonzero(weights < -0.01 * np.mean(np.abs(weights))):
         yield (

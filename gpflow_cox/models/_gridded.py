@@ -1,12 +1,13 @@
 """Events or counts as the observations of a grid, checked."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from gpflow.functions import Function
-from gpflow.likelihoods import Bernoulli, Likelihood, Poisson, ScalarLikelihood
+from gpflow.likelihoods import Bernoulli, Gaussian, Likelihood, Poisson, ScalarLikelihood
 
 from .._checks import Array, as_floats, counts_per_axis
 from .._memory import require_memory
@@ -35,6 +36,15 @@ class Gridded(NamedTuple):
     events: Array | None
     values: Array
     masses: Array
+
+    def typical(self, likelihood: Likelihood, repeats: int) -> tuple[float, float]:
+        """About the mean and variance of f."""
+        if is_for_counts(likelihood):
+            return math.log(max(self.values.sum(), 1) / (repeats * self.masses.sum())), 1.0
+        if isinstance(likelihood, Gaussian):
+            seen = self.values[self.masses > 0]
+            return float(seen.mean()), float(seen.var()) or 1.0
+        return 0.0, 1.0
 
     def observations(self, likelihood: Likelihood, repeats: int) -> Observations:
         observed = self.masses.ravel() > 0

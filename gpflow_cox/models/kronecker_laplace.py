@@ -25,8 +25,8 @@ from ..posteriors.laplace.posterior import GridPosterior
 from ..posteriors.laplace.prior import Prior, Spectrum, head_shape, spectra
 from . import _fisher, _grid_flaws
 from ._cell_rates import CellRates
-from ._default_kernel import check_periodic_axes, kernel_for_grid
-from ._grid_defaults import Scales, pair_scales, start_spectra
+from ._default_kernel import assign_pilot_values, check_periodic_axes, kernel_for_grid
+from ._grid_defaults import Scales, halved_cells, pair_scales, start_spectra
 from ._grid_model import GridModel
 from ._gridded import Counts, Gridded, as_likelihood, bin_events, check_counts, read_counts
 from ._linear_terms import LinearTerms
@@ -34,6 +34,7 @@ from .base import Curvature, no_autograph, require_float64
 
 _LOW_RANK, _HIGH_RANK = 400, 1024
 _EVENTS_PER_RANK, _MANY_EVENTS = 20, 20_000
+_FURTHEST_MEAN = 100  # From the logarithm of the mean rate.
 
 
 class _Cache:
@@ -119,15 +120,15 @@ class KroneckerLaplace(GridModel):
             check_counts(gridded.values, likelihood)
         tiling, is_rate = gridded.tiling, is_for_counts(likelihood)
 
-        unit = 1.0
-        if isinstance(likelihood, Gaussian):
-            unit = float(np.mean(gridded.values[gridded.masses > 0] ** 2)) or 1.0
-        has_intercept = is_rate and mean_function is None
+        is_own = kernel is not None
+        has_intercept = mean_function is None and (is_rate or not is_own)
+        centre, unit = gridded.typical(likelihood, num_observations)
+        if isinstance(likelihood, Gaussian) and mean_function is None and is_own:
+            unit += centre**2
         terms = LinearTerms(Covariates(covariates, tiling), unit**0.5, intercept=has_intercept)
-        kernel = _checked_kernel(kernel, gridded, unit, is_rate=is_rate)
+        kernel, scales = _checked_kernel(kernel, gridded, unit, is_rate=is_rate)
         if has_intercept:
-            rate = max(gridded.values.sum(), 1) / (num_observations * gridded.masses.sum())
-            set_trainable(mean_function := Constant(math.log(rate)), False)
+            set_trainable(mean_function := Constant(centre), False)
         super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
 
         self._has_events = gridded.events is not None
@@ -136,10 +137,14 @@ class KroneckerLaplace(GridModel):
         self._tiling, self._terms, self._cache = tiling, terms, _Cache()
         self._data = gridded.observations(likelihood, num_observations)
         self._options = options | {"covariates": covariates}
+        self._fallback = scales if is_own else None
         del gridded
         self._centres = None
         if not isinstance(self.mean_function, Constant):
             self._centres = tf.constant(tiling.centres())
+        self._check_mean(centre)
+        if not is_own and (noise := _grid_flaws.vanished_noise(self._data)):
+            self.likelihood.variance.assign(noise)
         self._prepare()
 
     @classmethod
@@ -155,6 +160,21 @@ class KroneckerLaplace(GridModel):
         if "grid_shape" in options:
             raise TypeError("`from_counts` takes no `grid_shape`: it is the shape of `counts`.")
         return cls(Counts(counts), domain, **options)
+
+    def _check_mean(self, centre: float) -> None:
+        cure = f"Start a linear one at Linear(A=np.zeros(({self.domain.dim}, 1)), b={centre:.3g})."
+        try:
+            mean = self._grid_mean().numpy()
+        except tf.errors.InvalidArgumentError as error:
+            raise ValueError(
+                f"`mean_function` fails on points with {self.domain.dim} axes. {cure}"
+            ) from error
+        reach = _FURTHEST_MEAN if self._has_rate() else math.inf
+        if not np.all(np.abs(mean - centre) < reach):
+            raise ValueError(
+                f"`mean_function` runs from {mean.min():.3g} to {mean.max():.3g} over the domain, "
+                f"where f is about {centre:.3g}. {cure}"
+            )
 
     def _prepare(self) -> None:
         """Fix the directions of the prior's head, scale the parameters, and start the mode."""
@@ -211,15 +231,21 @@ class KroneckerLaplace(GridModel):
     def refine(
         self, grid_shape: int | Sequence[int] | None = None, *, edges: Any = None
     ) -> "KroneckerLaplace":
-        """A model of the same events on another grid, with a copy of these hyperparameters."""
+        """
+        A model of the same events on another grid, with a copy of these hyperparameters.
+
+        By default each cell is halved along every axis, as far as the events' rounding allows.
+        """
         if not self._has_events:
             raise ValueError(
                 "`refine` bins the events again, and this model has only counts. Pass finer counts "
                 "to `from_counts`, with kernel=gpflow.utilities.deepcopy(model.kernel)."
             )
         if grid_shape is None and edges is None:
-            grid_shape = [2 * size for size in self.grid_shape]
-        mean_function = None if self._terms.has_intercept else self.mean_function
+            edges = halved_cells(self.events, self._tiling)
+        mean_function = (
+            None if self._terms.has_intercept and self._has_rate() else self.mean_function
+        )
         kernel, likelihood, mean_function = map(
             deepcopy, (self.kernel, self.likelihood, mean_function)
         )
@@ -236,6 +262,20 @@ class KroneckerLaplace(GridModel):
             **self._options,
         )
 
+    def _second_start(self) -> bool:
+        # A lengthscale or a noise that is left at 1 in large units has no gradient.
+        is_white = self._fallback and _grid_flaws.is_white(self.kernel, self._tiling)
+        noise = _grid_flaws.vanished_noise(self._data)
+        if noise is not None:
+            self.likelihood.variance.assign(noise)
+        elif not is_white:
+            return False
+        if self._fallback is not None:
+            assign_pilot_values(self.kernel, self.domain.bounds, self._fallback)
+        for variable, spectrum in zip(self._directions, self._spectra(), strict=True):
+            variable.assign(spectrum.directions(variable.shape[1]))
+        return True
+
     def _size_of_data(self) -> float:
         return self._data.total
 
@@ -247,11 +287,19 @@ class KroneckerLaplace(GridModel):
         X = self.domain.bounds.lower[None] if self._centres is None else self._centres
         return self._mean_at(X)
 
+    def _state(self) -> tuple[tf.Variable, tf.Variable, tf.Variable]:
+        """What evaluations update. GPflow's `freeze` makes constants of it, which is undone."""
+        if not isinstance(self._f, tf.Variable):
+            with tf.init_scope():
+                held = self._alpha, self._f, self._solved
+                self._alpha, self._f, self._solved = (tf.Variable(x, False) for x in held)
+        return self._alpha, self._f, self._solved
+
     def _laplace(self) -> tuple[Prior, tf.Tensor, laplace.Mode]:
         """The prior, its mean and the mode, which is kept as the next start."""
         prior = Prior.along(self._matrices(), self._directions, self._terms.on_grid)
         mean = self._grid_mean()
-        return prior, mean, laplace.find_mode(prior, mean, self._data, self._alpha, self._f)
+        return prior, mean, laplace.find_mode(prior, mean, self._data, *self._state()[:2])
 
     @no_autograph
     def log_marginal_likelihood(
@@ -269,7 +317,7 @@ class KroneckerLaplace(GridModel):
         value, converged = laplace.log_marginal_likelihood(
             prior, mean, self._data, mode, None if is_bound else probes
         )
-        self._solved.assign(tf.cast(converged, tf.int32))
+        self._state()[2].assign(tf.cast(converged, tf.int32))
         laplace.report(converged)
         return value
 
@@ -313,8 +361,10 @@ class KroneckerLaplace(GridModel):
         return list(_grid_flaws.of_grid(self.kernel, self._tiling, self.events))
 
 
-def _checked_kernel(kernel: Any, gridded: Gridded, unit: float, *, is_rate: bool) -> Kernel:
-    """The user's kernel with its spectral mixtures started, or the default."""
+def _checked_kernel(
+    kernel: Any, gridded: Gridded, unit: float, *, is_rate: bool
+) -> tuple[Kernel, Scales]:
+    """The user's kernel, started, or the default one, and the data's scales."""
     tiling, _, values, masses = gridded
     if kernel is not None:
         if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
@@ -329,6 +379,8 @@ def _checked_kernel(kernel: Any, gridded: Gridded, unit: float, *, is_rate: bool
     else:
         scales, masses = Scales(unit, 0.2 * tiling.measure.bounds.extent), 1.0 * (masses > 0)
     if kernel is None:
-        return kernel_for_grid(tiling.measure.bounds, tiling.shape, *scales, unit)
+        return kernel_for_grid(
+            tiling.measure.bounds, tiling.shape, scales.variance, scales.lengthscales, unit
+        ), scales
     start_spectra(kernel, tiling, values, masses, scales.variance, counts=is_rate)
-    return kernel
+    return kernel, scales

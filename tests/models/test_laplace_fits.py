@@ -67,6 +67,12 @@ def test_the_fit_does_not_depend_on_units_or_origin(fitted):
     assert_close(rates, fitted.predict_intensity(X), 0.02)
 
 
+def test_lengthscales_in_the_wrong_units_get_a_second_start():
+    kernel, box = Matern32(active_dims=[0]) * Matern32(active_dims=[1]), gc.Box([0, 0], [1e4, 1e4])
+    assert gc.fit(KroneckerLaplace(1e3 * EVENTS, box, kernel=kernel, grid_shape=16)).converged
+    assert all(2e3 < part.lengthscales.numpy() < 2e4 for part in kernel.kernels)
+
+
 def test_a_planted_coefficient_is_recovered():
     soil = gc.Raster(100 + 20 * np.random.default_rng(1).normal(size=(15, 15)), SQUARE)
     covariates = {"soil": soil, "stripes": lambda X: np.sin(2 * X[:, 0] + 3 * X[:, 1])}
@@ -130,7 +136,7 @@ def test_a_periodic_axis_wraps_and_whole_hours_leave_no_comb():
     model = KroneckerLaplace(np.floor(simulate(by_hour, day, seed=0)), day)
     gc.fit(model)
     X = np.linspace(0, 24, 97)[:, None]
-    assert model.grid_shape == (24,)
+    assert model.grid_shape == model.refine().grid_shape == (24,)
     assert np.std(np.log(model.predict_intensity(X)[:, 0] / by_hour(X))) < 0.06
     assert_close(model.predict_intensity(X + 24), model.predict_intensity(X), 1e-9)
 
@@ -161,6 +167,21 @@ def test_presence_and_absence_with_gpflows_bernoulli():
     assert np.mean(np.abs(model.predict_y(X)[0][:, 0] - chance)) < 0.5 * chance.std()
 
 
+@pytest.mark.parametrize(("offset", "unit"), [(1000, 1), (0, 1e5), (0, 1e-4)])
+def test_gaussian_noise_is_learned_in_any_units_or_its_bound_is_reported(offset, unit):
+    values = np.sin(np.arange(200) / 15) + 0.1 * np.random.default_rng(0).normal(size=200)
+    likelihood = gpflow.likelihoods.Gaussian()
+    model = KroneckerLaplace.from_counts(
+        offset + unit * values, gc.Box(0, 1), likelihood=likelihood
+    )
+    if unit < 1:
+        with pytest.warns(gc.ModelWarning, match="`variance_lower_bound`"):
+            gc.fit(model, max_iterations=200)
+        return
+    assert gc.fit(model, max_iterations=200).converged
+    assert np.sqrt(likelihood.variance.numpy()) / unit == pytest.approx(0.1, rel=0.15)
+
+
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr(cg, "MAX_ITERATIONS", 1)
     model = KroneckerLaplace(EVENTS, SQUARE, grid_shape=[19, 17], rank=2)
@@ -188,6 +209,7 @@ def test_it_copies_and_logs_as_a_gpflow_model(fitted, tmp_path):
     X = uniform(SQUARE, 5)
     expected, copy = fitted.predict_intensity(X), gpflow.utilities.deepcopy(fitted)
     assert_close(copy.predict_intensity(X), expected, 1e-4)
+    assert_close(gpflow.utilities.freeze(fitted).predict_intensity(X), expected, 1e-4)
     copy.kernel.kernels[0].variance.assign(1.0)
     assert gc.fit(copy, logdir=tmp_path).converged
     (log,) = tmp_path.iterdir()

@@ -202,6 +202,8 @@ def counts_with(value):
         (np.ones((80, 80)), {"kernel": Matern32()}, ValueError, r"`kernel` couples axes \[0, 1\]"),
         (COUNTS, {"mean_function": lambda X: X}, TypeError, "`mean_function`"),
         (COUNTS, {"mean_function": gpflow.functions.Identity()}, ValueError, "`mean_function`"),
+        (COUNTS, {"mean_function": gpflow.functions.Linear()}, ValueError, "`mean_function` fails"),
+        (COUNTS, {"mean_function": gpflow.functions.Constant(1e3)}, ValueError, "runs from 1e"),
         (COUNTS, {"covariates": COUNTS}, TypeError, r"`covariates\[0\]`.*Raster"),
         (COUNTS, {"covariates": [lambda X: X]}, ValueError, "one value for each point"),
         (COUNTS, {"covariates": [lambda X: 0 * X[:, 0] + 3]}, ValueError, "is 3 in every cell"),
