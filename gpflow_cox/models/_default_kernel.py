@@ -20,7 +20,6 @@ from gpflow.kernels import (
     Sum,
 )
 
-from .._checks import Array
 from ..domains import Box
 from ..kernels import (
     MaternMixture,
@@ -86,23 +85,23 @@ def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int
     return _finish(parts, domain, pilot.variance, _root_variance_prior(pilot))
 
 
-def kernel_for_grid(
-    domain: Box, shape: Sequence[int], variance: float, lengthscales: Array, unit: float
-) -> Kernel:
+def kernel_for_grid(domain: Box, shape: Sequence[int], scales: Scales, unit: float) -> Kernel:
     """
     A Matérn mixture on each axis, or a periodic Matérn.
 
     :param unit: the variance that the prior favours.
     """
     parts = []
-    for axis, (size, lengthscale) in enumerate(zip(shape, lengthscales, strict=True)):
+    for axis, (size, lengthscale) in enumerate(zip(shape, scales.lengthscales, strict=True)):
         if axis in domain.periodic:
             parts.append(_periodic(axis, domain, lengthscale, max(size // 2, 1)))
         else:
             parts.append(MaternMixture(lengthscales=lengthscale, active_dims=[axis]))
             parts[-1].roughness.prior = tfp.distributions.Beta(*map(np.float64, _ROUGHNESS_PRIOR))
     location = np.float64(math.log(unit) + _VARIANCE_LOG_SD**2)
-    return _finish(parts, domain, variance, tfp.distributions.LogNormal(location, _VARIANCE_LOG_SD))
+    return _finish(
+        parts, domain, scales.variance, tfp.distributions.LogNormal(location, _VARIANCE_LOG_SD)
+    )
 
 
 def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:

@@ -32,7 +32,8 @@ from ._gridded import Counts, Gridded, as_likelihood, bin_events, check_counts, 
 from ._linear_terms import LinearTerms
 from .base import Curvature, no_autograph, require_float64
 
-_LOW_RANK, _HIGH_RANK = 400, 1024
+_RANKS_FOR_LEARNING = 400, 700
+_HIGH_RANK = 1024  # For the posterior, and for learning on a grid that it makes exact.
 _EVENTS_PER_RANK, _MANY_EVENTS = 20, 20_000
 _FURTHEST_MEAN = 100  # From the logarithm of the mean rate.
 
@@ -184,8 +185,8 @@ class KroneckerLaplace(GridModel):
         self._solved = tf.Variable(1, trainable=False)  # GPflow cannot print a boolean one.
         rank = self._options["rank"]
         if rank is None:
-            wanted = size if size <= _HIGH_RANK else self._data.total // _EVENTS_PER_RANK
-            rank = int(np.clip(wanted, _LOW_RANK, _HIGH_RANK))
+            wanted = int(np.clip(self._data.total // _EVENTS_PER_RANK, *_RANKS_FOR_LEARNING))
+            rank = size if size <= _HIGH_RANK else wanted
         require_memory(12.0 * min(rank, size) ** 2, f"A `rank` of {rank:,}", "Lower it.")
         spectrum = self._spectra()
         shape = head_shape([own.values for own in spectrum], rank)
@@ -336,6 +337,7 @@ class KroneckerLaplace(GridModel):
             _, mean, mode = self._laplace()
             laplace.report(mode.converged)
             options, features = self._options, self._terms.on_grid
+            budget = 2**21 if self._data.total < _MANY_EVENTS else 2**20
             posterior = GridPosterior(
                 factorise(self.kernel, self._tiling),
                 tf.stop_gradient(mean),
@@ -343,7 +345,7 @@ class KroneckerLaplace(GridModel):
                 self._data,
                 mode,
                 options["rank"] or _HIGH_RANK,
-                options["num_draws"] or int(np.clip(2**21 // self._tiling.size, 32, 256)),
+                options["num_draws"] or int(np.clip(budget // self._tiling.size, 32, 256)),
             )
             if options["correct_mean"] and is_for_counts(self.likelihood):
                 posterior.correct_mean()
@@ -379,8 +381,6 @@ def _checked_kernel(
     else:
         scales, masses = Scales(unit, 0.2 * tiling.measure.bounds.extent), 1.0 * (masses > 0)
     if kernel is None:
-        return kernel_for_grid(
-            tiling.measure.bounds, tiling.shape, scales.variance, scales.lengthscales, unit
-        ), scales
+        return kernel_for_grid(tiling.measure.bounds, tiling.shape, scales, unit), scales
     start_spectra(kernel, tiling, values, masses, scales.variance, counts=is_rate)
     return kernel, scales

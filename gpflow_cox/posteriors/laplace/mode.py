@@ -15,7 +15,7 @@ MAX_STEPS, _MAX_HALVINGS = 200, 80
 # Tolerances, in posterior standard deviations, for up to `_SMALL_GRID` cells and events.
 _FOR_GUESS, _FOR_MODE, _FOR_GRADIENT, _FOR_TRACE = 0.1, 1e-4, 1e-2, 3e-2
 _FOR_EXACT_MODE = 1e-7  # Where the preconditioner is exact, and a step is cheap.
-_SMALL_GRID = 2**14
+_SMALL_GRID, _FEW_EVENTS = 2**14, 5000
 UNSOLVED = (
     "Newton's method or conjugate gradients did not converge, so the results are inaccurate. Check "
     "that the kernel's variance, the mean function and the likelihood suit the data, or raise "
@@ -103,7 +103,9 @@ def find_mode(
         Both are updated in place.
     """
     prior, mean, scale = prior.constant(), tf.stop_gradient(mean), looseness(data)
-    target = _FOR_EXACT_MODE if prior.is_exact else max(scale, scale**2 / 8) * _FOR_MODE
+    # The error that matters in the marginal likelihood grows in proportion to the data.
+    slack = max(scale, scale**2 / 8, min(data.total / _FEW_EVENTS, 50))
+    target = _FOR_EXACT_MODE if prior.is_exact else slack * _FOR_MODE
     infinity, loosest = tf.constant(math.inf, f.dtype), tf.constant(scale, f.dtype)
     origin = _Point(tf.zeros([], f.dtype), mean)
 

@@ -14,7 +14,7 @@ from .separable import SeparableSystem
 _MOST_FACTORS = 3  # For which a head is the better preconditioner.
 _SMALLEST_WEIGHT = 1e-100  # The root of 0 has no derivative.
 # The tail is correlated, so its variance given the neighbouring cells is what the solves meet.
-_TAIL_SHARE = 0.2
+_TAIL_SHARE = 0.1
 
 
 def _signs(shape: list[int], seed: int) -> tf.Tensor:
