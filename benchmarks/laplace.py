@@ -17,7 +17,7 @@ from gpflow_cox.domains._grids import cartesian, cell_centres
 from gpflow_cox.linalg.kronecker import kron_rows
 from gpflow_cox.models import KroneckerLaplace
 
-from .cases import Row, peak_gigabytes, smoother, timed
+from .cases import Row, peak_gigabytes, timed
 from .data import Pattern
 
 # The best of spatstat's two kernel estimates and mgcv's GAM; see docs/benchmarks.md.
@@ -65,7 +65,7 @@ def in_space(folder: Path, name: str) -> Row:
 
 
 def others(folder: Path, name: str) -> Row:
-    """The scores with the bound, with cells that are not the score's pixels, and of the peer."""
+    """The scores with the bound, and with cells that are not the score's pixels."""
     pattern, row = Pattern(folder, name), {}
     for label, options in [
         ("Fiedler", {"log_determinant": "fiedler"}),
@@ -73,10 +73,9 @@ def others(folder: Path, name: str) -> Row:
     ]:
         model, fit = _fit(KroneckerLaplace, pattern.train, pattern.window, **options)
         row[label] = f"{pattern.score(model.predict_intensity):.3f}"
-        row[f"{label}, seconds"] = fit["seconds"]
-        row[f"{label}, converged"] = fit["converged"]
-    peer = smoother(folder, name)
-    return row | {"smoother": peer["score"], "smoother, seconds": peer["seconds"]}
+        if not fit["converged"]:
+            row[label] += " (not converged)"
+    return row
 
 
 def in_space_and_time(folder: Path, name: str) -> Row:
