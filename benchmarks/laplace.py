@@ -20,7 +20,7 @@ from gpflow_cox.models import KroneckerLaplace
 from .cases import Row, peak_gigabytes, timed
 from .data import Pattern
 
-# The best of spatstat's two kernel estimates and mgcv's GAM; see docs/benchmarks.md.
+# The best of spatstat's two kernel estimates and mgcv's GAM; see docs/log-gaussian-benchmarks.md.
 BEST_PEERS = {
     "bei": 0.704,
     "gorillas": 1.298,
