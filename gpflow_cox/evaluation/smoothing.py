@@ -95,8 +95,7 @@ class KernelSmoother(RateEstimate):
 
     def _masses(self, cells: Cells, bandwidth: Array) -> tf.Tensor:
         """The integral over the cells of the kernel around each place."""
-        core = np.zeros(cells.kept.shape)
-        core[cells.kept] = cells.masses
+        core = cells.spread(cells.masses)
         sites = cells.measure.coordinates(cells.edges)
 
         def integrate(centres: Array) -> tf.Tensor:

@@ -10,6 +10,7 @@ from gpflow.kernels import Stationary
 
 from .._checks import as_count, as_number
 from ._matern import spectral_density
+from ._one_axis import require_one_axis
 from ._structure import lengthscale
 
 
@@ -55,11 +56,7 @@ class PeriodicMatern(Stationary):
 
     @inherit_check_shapes
     def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
-        if X.shape[-1] not in (1, None):
-            raise ValueError(
-                f"{type(self).__name__} acts on one axis, but was given {X.shape[-1]}. Choose the "
-                "axis with `active_dims`."
-            )
+        require_one_axis(self, X)
 
         def waves(points: TensorType) -> tf.Tensor:
             angles = tf.math.floormod(points, self.period) * self._frequencies()

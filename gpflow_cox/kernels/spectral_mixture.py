@@ -13,6 +13,7 @@ from gpflow.kernels import Kernel
 from gpflow.utilities import positive
 
 from .._checks import Array, as_count, as_floats
+from ._one_axis import require_one_axis
 
 _OVERSAMPLING = 4
 
@@ -119,11 +120,7 @@ class SpectralMixture(Kernel):
 
     @inherit_check_shapes
     def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
-        if X.shape[-1] not in (1, None):
-            raise ValueError(
-                f"SpectralMixture acts on one axis, but was given {X.shape[-1]}. Choose the axis "
-                "with `active_dims`."
-            )
+        require_one_axis(self, X)
         X = tf.convert_to_tensor(X, self.variances.dtype)
         if X2 is None:
             lags = X - tf.linalg.matrix_transpose(X)

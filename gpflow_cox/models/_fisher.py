@@ -11,13 +11,12 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter
-from gpflow.base import PriorOn
 
 from .._checks import Array
 from .._variables import restoring
 from ..linalg.kronecker import kron_rows, outer
 from ..posteriors.laplace.prior import Spectrum, head_shape
-from ._scaling import Steps, has_stock_transform, replace_parameters, retransform
+from ._scaling import Steps, has_stock_transform, may_retransform, replace_parameters, retransform
 from .base import Curvature
 
 _NUDGE = 1e-6
@@ -118,20 +117,15 @@ def _to_logarithm(_: str, parameter: Parameter) -> Parameter:
     if has_stock_transform(parameter):
         return retransform(parameter, Steps(1.0, log=True))
     parts: Any = getattr(parameter.transform, "bijectors", ())
-    if list(map(type, parts)) == [tfp.bijectors.Shift, tfp.bijectors.Softplus] and _may_change(
+    if list(map(type, parts)) == [tfp.bijectors.Shift, tfp.bijectors.Softplus] and may_retransform(
         parameter
     ):
         return retransform(parameter, tfp.bijectors.Chain([parts[0], Steps(1.0, log=True)]))
     return parameter
 
 
-def _may_change(parameter: Parameter) -> bool:
-    return parameter.prior_on != PriorOn.UNCONSTRAINED
-
-
 def scale_parameters(source: Source) -> None:
     """Make a unit step about a standard error, in place. GPflow's softplus becomes exp."""
-
     replace_parameters(source.module, _to_logarithm)
     if not (parameters := source.parameters()):
         return
@@ -152,7 +146,7 @@ def scale_parameters(source: Source) -> None:
             transform = tfp.bijectors.Chain([*outer_ones, last.times(inner.step)])
         else:
             transform = tfp.bijectors.Chain([transform, inner])
-        if _may_change(parameter):
+        if may_retransform(parameter):
             scaled[id(parameter)] = retransform(parameter, transform)
     replace_parameters(source.module, lambda _, parameter: scaled.get(id(parameter), parameter))
 

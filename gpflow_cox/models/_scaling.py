@@ -50,11 +50,16 @@ def retransform(parameter: Parameter, transform: tfp.bijectors.Bijector) -> Para
     )
 
 
+def may_retransform(parameter: Parameter) -> bool:
+    """Whether it has no prior that depends on its transform."""
+    return parameter.prior_on != PriorOn.UNCONSTRAINED
+
+
 def has_stock_transform(parameter: Parameter) -> bool:
     """Whether it has GPflow's plain softplus, and no prior that depends on that."""
     transform = parameter.transform
     stock = isinstance(transform, tfp.bijectors.Softplus) and transform.low is None
-    return stock and parameter.prior_on != PriorOn.UNCONSTRAINED
+    return stock and may_retransform(parameter)
 
 
 def replace_parameters(module: Module, replacement: Callable[[str, Parameter], Parameter]) -> None:
