@@ -11,8 +11,8 @@ from .._memory import require_memory
 from .._warnings import ConvergenceWarning
 from ..domains._cells import Cells
 from ..domains._measure import Measure
-from ..models import CoxProcess
 from ..models.estimate import RateEstimate
+from ..models.rate_posterior import RatePosterior
 
 CELLS_FOR_MEANS = 2**18  # About the most that resolve the rate.
 _EVENTS_PER_CELL = 10
@@ -28,9 +28,9 @@ def as_estimate(model: Any) -> RateEstimate:
     return model
 
 
-def as_model(model: Any) -> CoxProcess:
+def as_model(model: Any) -> RatePosterior:
     """`model`, checked to have a posterior."""
-    if not isinstance(model, CoxProcess):
+    if not isinstance(model, RatePosterior):
         raise TypeError(
             f"`model` must have a posterior, and a {type(model).__name__} has none. Use one of "
             "gpflow_cox.models."
@@ -58,8 +58,8 @@ def events_to_judge(model: RateEstimate, events: Any, ratio: Any, region: Any = 
         if region is not None:
             raise ValueError("`region` says where `events` were looked for. Pass those too.")
         return Judged(model.events, scale * model.num_observations, model._measure)
-    points, measure = model._observed_in(region, events)
-    return Judged(points, scale, measure)
+    measure = model._searched(region)
+    return Judged(model._found_in(measure, events), scale, measure)
 
 
 def grid(measure: Measure, grid_shape: Any, num_events: int) -> Cells:
@@ -96,7 +96,7 @@ def expected_counts(model: RateEstimate, cells: Cells) -> Array:
 
 
 def sample_integrals(
-    model: CoxProcess, points: Array, matrix: Any, count: Any, rng: np.random.Generator
+    model: RatePosterior, points: Array, matrix: Any, count: Any, rng: np.random.Generator
 ) -> Array:
     """Joint draws [S, R] of the integrals that `matrix` [R, C] takes of the rate at the points."""
     batches = model._realised_draws([points], as_count(count, "num_samples"), rng)

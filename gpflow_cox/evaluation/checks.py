@@ -9,8 +9,8 @@ import scipy.stats
 
 from .._checks import Array, as_count, as_floats, as_rng
 from ..domains import Box, Domain
-from ..models import CoxProcess
 from ..models.estimate import RateEstimate
+from ..models.rate_posterior import RatePosterior
 from . import _counts
 
 
@@ -116,7 +116,7 @@ class PredictiveCheck:
 
 
 def posterior_predictive_check(
-    model: CoxProcess,
+    model: RatePosterior,
     events: Any = None,
     *,
     statistic: Callable[[Array], Any] | None = None,

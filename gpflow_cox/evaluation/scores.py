@@ -17,9 +17,8 @@ from ..domains import Box, Domain
 from ..domains._cells import Cells
 from ..domains._measure import Measure
 from ..domains._regions import wrap_into
-from ..models import CoxProcess
-from ..models.base import CELLS_FOR_DRAWS
 from ..models.estimate import RateEstimate
+from ..models.rate_posterior import CELLS_FOR_DRAWS, RatePosterior
 from . import _counts
 from .checks import residuals
 from .simulation import evaluate_rate
@@ -52,7 +51,7 @@ def rmse(
 
 
 def nlpl(
-    model: CoxProcess,
+    model: RatePosterior,
     events: Any = None,
     *,
     grid_shape: Any = None,
@@ -92,7 +91,7 @@ def _random_boxes(cells: Cells, count: int, size: Any, rng: np.random.Generator)
 
 
 def count_coverage(
-    model: CoxProcess,
+    model: RatePosterior,
     events: Any = None,
     *,
     level: float = 0.9,

@@ -213,6 +213,8 @@ class KernelSmoother(RateEstimate):
         region: Domain | None = None,
     ) -> tf.Tensor:
         """That of events [N, D] under this rate. The arguments are those of the models."""
-        events, measure, constant, scale = self._held_out(events, region, ratio, num_observations)
+        events, _, measure, constant, scale = self._held_out(
+            events, region, ratio, num_observations
+        )
         log_rates = tf.reduce_sum(self._log_rates(events, self.bandwidth, self._weights))
         return constant + log_rates - scale * self._integral(measure)[0]

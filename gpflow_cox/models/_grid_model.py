@@ -23,7 +23,9 @@ from ..likelihoods.negative_binomial import count_moments
 from ._cell_rates import CellRates
 from ._gridded import check_counts
 from ._linear_terms import Coefficients, LinearTerms
-from .base import CoxProcess, no_autograph
+from .base import CoxProcess
+from .estimate import HeldOut
+from .rate_posterior import no_autograph
 
 
 class GridModel(CoxProcess):
@@ -179,11 +181,9 @@ class GridModel(CoxProcess):
         mean, variance, residual = rates.log_rate(points)
         return tf.constant([weights @ np.exp(mean + (residual if collapsed else variance) / 2)])
 
-    def _bound_terms(
-        self, events: Array, measure: Measure, *, collapsed: bool
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        integral = self._integral(measure, collapsed=collapsed)[0]
-        return tf.reduce_sum(self._log_rate(events)[0]), integral
+    def _bound_terms(self, held: HeldOut, *, collapsed: bool) -> tuple[tf.Tensor, tf.Tensor]:
+        integral = self._integral(held.measure, collapsed=collapsed)[0]
+        return tf.reduce_sum(self._log_rate(held.events)[0]), integral
 
     def _draws(
         self, sets: Sequence[Array], count: int, rng: np.random.Generator

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,35 @@ from ..domains._cells import Cells, fitting_shape
 from ..domains._measure import Measure
 from ..domains._regions import wrap_into
 
+_FLOATS_PER_CHUNK = 2**23
+
+
+def of_own_types(values: tf.Tensor, types: Array) -> tf.Tensor:
+    """From values [..., N, P] at events, those [..., N] of each event's own type."""
+    *batch, count, width = values.shape
+    flat = tf.reshape(values, [*batch, count * width])
+    return tf.gather(flat, width * np.arange(count) + types, axis=-1)
+
 
 class HeldOut(NamedTuple):
-    """Held-out events, with log-likelihood constant + Σ log λ(event) − scale · ∫ λ d(measure)."""
+    """
+    Held-out events, with log-likelihood constant + Σ log λ(event) − scale · ∫ λ d(measure).
+
+    :ivar types: each event's column of the predictions, [N].
+    """
 
     events: Array
+    types: Array
     measure: Measure
     constant: float
     scale: float
+
+    def sum_at_events(self, function: Callable[[Array], tf.Tensor]) -> tf.Tensor:
+        """The sum of each event's own column of `function`, which takes [n, D] to [n, P]."""
+        size = max(_FLOATS_PER_CHUNK // (1 + self.types.max(initial=0)), 1)
+        chunks = (slice(start, start + size) for start in range(0, max(len(self.types), 1), size))
+        own = [of_own_types(function(self.events[rows]), self.types[rows]) for rows in chunks]
+        return tf.reduce_sum(tf.concat(own, 0))
 
 
 class RateEstimate(abc.ABC):
@@ -38,6 +60,7 @@ class RateEstimate(abc.ABC):
     events: Array
     num_observations: int
     _measure: Measure
+    _num_types = 1
     _has_events = True  # False if only counts were given, and `events` is empty.
 
     @property
@@ -81,21 +104,29 @@ class RateEstimate(abc.ABC):
         parts = np.ceil(np.divide(wanted, cells.kept.shape)).astype(int)
         return Cells(cells.measure, (parts * cells.kept.shape).tolist())
 
-    def _observed_in(self, region: Any, events: Any) -> tuple[Array, Measure]:
-        """Checked events, and the measure of the region in which they were looked for."""
+    def _searched(self, region: Any) -> Measure:
+        """The measure of a `region` in which events were looked for."""
         if (measure := self._measure.over(region)) is None:
             raise ValueError(
                 "No event can be observed in `region`: it lies outside the domain, or the exposure "
                 "is 0 there. Check its units."
             )
-        events = as_points(events, self.domain.dim, "events")
-        if region is not None:
+        return measure
+
+    def _found_in(self, measure: Measure, events: Any, name: str = "events") -> Array:
+        """Checked events, moved by whole periods into a region that crosses a seam."""
+        events = as_points(events, self.domain.dim, name)
+        if measure.domain is not self.domain:
             events = wrap_into(events, measure.bounds, self._measure.bounds)
-        return measure.as_events(events), measure
+        return measure.as_events(events, name)
 
     def _held_out(self, events: Any, region: Any, ratio: Any, num_observations: Any) -> HeldOut:
         ratio = as_number(ratio, "ratio", positive=True)
         scale = ratio * as_count(num_observations, "num_observations")
-        events, measure = self._observed_in(region, events)
-        constant = measure.log_exposure(events) + len(events) * math.log(ratio)
-        return HeldOut(events, measure, constant, scale)
+        events, types, log_exposure = self._labelled(events, measure := self._searched(region))
+        return HeldOut(events, types, measure, log_exposure + len(events) * math.log(ratio), scale)
+
+    def _labelled(self, events: Any, measure: Measure) -> tuple[Array, Array, float]:
+        """A user's events [N, D], their types [N], and the sum of their log exposures."""
+        events = self._found_in(measure, events)
+        return events, np.zeros(len(events), int), measure.log_exposure(events)

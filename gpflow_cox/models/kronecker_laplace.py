@@ -30,7 +30,8 @@ from ._grid_defaults import Scales, halved_cells, pair_scales, start_spectra
 from ._grid_model import GridModel
 from ._gridded import Counts, Gridded, as_likelihood, bin_events, check_counts, read_counts
 from ._linear_terms import LinearTerms
-from .base import Curvature, no_autograph, require_float64
+from .base import Curvature, require_float64
+from .rate_posterior import no_autograph
 
 _RANKS_FOR_LEARNING = 400, 700
 _HIGH_RANK = 1024  # For the posterior, and for learning on a grid that it makes exact.

@@ -33,6 +33,7 @@ from ._default_kernel import assign_pilot_values
 from ._priors import add_gamma_priors
 from ._scaling import Steps, retransform
 from .base import CoxProcess
+from .estimate import HeldOut
 from .vbpp import VBPP
 
 _NUM_PROBES = 16
@@ -340,11 +341,9 @@ class VBPPMC(CoxProcess):
     def _resolution(self) -> Array:
         return self._start._resolution()
 
-    def _bound_terms(
-        self, events: Array, measure: Measure, *, collapsed: bool
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+    def _bound_terms(self, held: HeldOut, *, collapsed: bool) -> tuple[tf.Tensor, tf.Tensor]:
         self._warn_if_unsampled()
-        terms = self._start._terms_given(events, measure)
+        terms = self._start._terms_given(held.events, held.measure)
         if collapsed:
             return next(self._each(terms, [self._view().states.mean(axis=0)]))
         return self._average(terms)
