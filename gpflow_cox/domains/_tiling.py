@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import Array, as_floats
 from .._memory import require_memory
+from ..linalg.points import distinct_rows
 from ._cells import Cells, edges_of
 from ._grids import cartesian, cell_index
 from ._measure import Measure
@@ -103,6 +104,13 @@ class Tiling:
         index[:, axis] = self._wrap(axis, index[:, axis] + step)
         points[:, axis] = self._centre(axis, index[:, axis])
         return Nodes(points, index)
+
+    def distinct(self, nodes: Nodes) -> tuple[Nodes, Array]:
+        """The different ones among some cells, and which of those each is."""
+        if not len(nodes.points):
+            return nodes, np.zeros(0, int)
+        rows, inverse = distinct_rows(np.c_[nodes.points, nodes.cell], range(self.dim))
+        return Nodes(rows[:, : self.dim], rows[:, self.dim :].astype(int)), inverse
 
     def within(self, index: Array) -> Array:
         """On which axes cells [N, D] are within the grid's ends."""

@@ -52,8 +52,8 @@ def events_to_judge(model: RateEstimate, events: Any, ratio: Any, region: Any = 
     if events is None:
         if not model._has_events:
             raise ValueError(
-                "`model` was built from counts, so it has no events of its own. Pass `events`, or "
-                "score counts with model.predict_log_density((X, counts))."
+                "`model` has no events of its own, as when it is built from counts. Pass `events`, "
+                "or score counts with model.predict_log_density((X, counts))."
             )
         if region is not None:
             raise ValueError("`region` says where `events` were looked for. Pass those too.")
@@ -90,7 +90,7 @@ def expected_counts(model: RateEstimate, cells: Cells) -> Array:
             f"{counts.sum():.4g} events of {total:.4g}. Check the units of its lengthscale or "
             "bandwidth, or raise `grid_shape`.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return counts
 

@@ -12,6 +12,7 @@ from ..domains import Box, Domain
 from ..models.estimate import RateEstimate
 from ..models.rate_posterior import RatePosterior
 from . import _counts
+from ._types import for_each_type
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Residuals:
         return (self.observed - self.expected) / scale
 
 
+@for_each_type
 def residuals(
     model: RateEstimate,
     events: Any = None,
@@ -78,6 +80,7 @@ class TimeRescaling:
         return np.diff(self.times, prepend=0)
 
 
+@for_each_type
 def time_rescaling(model: RateEstimate, events: Any = None, *, ratio: float = 1.0) -> TimeRescaling:
     """The time-rescaling test of the mean rate, on a domain that is an interval."""
     model = _counts.as_estimate(model)
@@ -115,6 +118,7 @@ class PredictiveCheck:
         return np.mean(np.sign(self.simulated - self.observed) + 1, axis=0) / 2
 
 
+@for_each_type
 def posterior_predictive_check(
     model: RatePosterior,
     events: Any = None,

@@ -4,6 +4,8 @@ The papers' measures of a fit.
 Where a function takes `events`, None stands for the model's own, and `ratio` is their rate over
 that of one observation of the model's: 3 for three test patterns pooled, 0.25 for the 20% that a
 thinning held out. `region` is where they were looked for, if not in the domain, as in a forecast.
+
+A model of many types takes a dict or list of `events`, and gets a score for each type.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -20,10 +22,12 @@ from ..domains._regions import wrap_into
 from ..models.estimate import RateEstimate
 from ..models.rate_posterior import CELLS_FOR_DRAWS, RatePosterior
 from . import _counts
+from ._types import for_each_type
 from .checks import residuals
 from .simulation import evaluate_rate
 
 
+@for_each_type
 def squared_error(model: RateEstimate, truth: Callable[[Array], Any]) -> float:
     """
     ∫ (mean rate − truth)² dx over the domain. Divide by its volume for the mean squared error.
@@ -37,6 +41,7 @@ def squared_error(model: RateEstimate, truth: Callable[[Array], Any]) -> float:
     return float(cells.masses @ (rates - evaluate_rate(truth, cells.centres, "truth")) ** 2)
 
 
+@for_each_type
 def rmse(
     model: RateEstimate,
     events: Any = None,
@@ -50,6 +55,7 @@ def rmse(
     return float(np.sqrt(np.mean((table.observed - table.expected) ** 2)))
 
 
+@for_each_type
 def nlpl(
     model: RatePosterior,
     events: Any = None,
@@ -90,6 +96,7 @@ def _random_boxes(cells: Cells, count: int, size: Any, rng: np.random.Generator)
     return [Box(lower, np.minimum(lower + sides, box.upper)) for lower in lowers]
 
 
+@for_each_type
 def count_coverage(
     model: RatePosterior,
     events: Any = None,

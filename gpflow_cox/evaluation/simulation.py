@@ -1,11 +1,12 @@
 """Making and splitting patterns by thinning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, as_count, as_floats, as_number, as_rng
+from .._per_type import Types
 from ..domains import Domain
 from ..domains._cells import Cells, fitting_shape
 from ..domains._measure import Measure, as_measure
@@ -89,10 +90,17 @@ def train_test_split(
     Hold out each event with probability `test_fraction`. Returns the rest, then those held out.
 
     Given the rate the two are independent Poisson processes, and the second's rate over the
-    first's is the `ratio` test_fraction / (1 − test_fraction). A DataFrame stays one.
+    first's is the `ratio` test_fraction / (1 − test_fraction). A DataFrame stays one. A dict of
+    types, or a list of their arrays [N_p, D], gives two of the same.
     """
     if not 0 < as_number(test_fraction, "test_fraction") < 1:
         raise ValueError(f"`test_fraction` must lie strictly between 0 and 1; got {test_fraction}.")
+    is_listed = isinstance(events, list | tuple) and any(np.ndim(own) > 1 for own in events[:1])
+    if is_listed or isinstance(events, Mapping):
+        types, rng = Types.of(events, "events"), as_rng(seed)
+        entries = types.unpack(events, "events")
+        halves = [train_test_split(own, test_fraction, seed=rng) for _, own in entries]
+        return types.pack([a for a, _ in halves]), types.pack([b for _, b in halves])
     rows = events if hasattr(events, "iloc") else np.atleast_1d(as_floats(events, "events"))
     held = as_rng(seed).random(len(rows)) < test_fraction
     return rows[~held], rows[held]

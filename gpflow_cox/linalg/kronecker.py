@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
 
@@ -151,3 +152,23 @@ def kron_gram(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> tf.Tensor:
     gram = tf.reshape(gram, [sizes[d] for d in held for _ in range(2)])
     gram = tf.transpose(gram, tf.constant([*places, *(place + 1 for place in places)], tf.int32))
     return tf.reshape(gram, [math.prod(sizes)] * 2)
+
+
+def kron_diagonal(matrices: Sequence[tf.Tensor], core: tf.Tensor) -> tf.Tensor:
+    """The flat diagonal of B core Bᵀ, where B = ⊗ matrices. It is the adjoint of `kron_gram`."""
+    sizes = [matrix.shape[1] for matrix in matrices]
+    # The pairs of the widest matrix's columns are never formed.
+    *others, last = order = sorted(range(len(sizes)), key=sizes.__getitem__)
+    held = [d for d in range(len(sizes)) if sizes[d] > 1]
+    places = [held.index(d) + side * len(held) for d in order if d in held for side in range(2)]
+    core = tf.transpose(
+        tf.reshape(core, [sizes[d] for d in held] * 2), tf.constant(places, tf.int32)
+    )
+    pairs = [row_kron([matrices[d]] * 2) for d in others]
+    core = kron_matvec(pairs, tf.reshape(core, [sizes[d] ** 2 for d in order]))
+    core = tf.reshape(
+        matrices[last] @ tf.reshape(core, [sizes[last], -1]), [*matrices[last].shape, -1]
+    )
+    values = tf.matmul(matrices[last][:, None], core)
+    values = tf.reshape(values, [matrices[d].shape[0] for d in (last, *others)])
+    return tf.reshape(tf.transpose(values, np.argsort([last, *others])), [-1])

@@ -12,15 +12,11 @@ import numpy as np
 import tensorflow as tf
 
 from .._checks import Array
-from ..domains._bases import Panels
-from ..domains._cells import Cells
 from ..domains._covariates import Covariates
-from ..domains._measure import Measure
+from ..domains._stencil import Stencil
 from ..domains._tiling import Nodes, Tiling
-from ..linalg.points import distinct_rows
 from ..posteriors.laplace.posterior import GridPosterior
 
-_STEEPEST = 1.6  # The change of the rate across a cell, over its mean.
 _POINTS_PER_CHUNK = 2**18
 
 
@@ -43,19 +39,12 @@ class CellRates:
         self._table = np.array([posterior.mean, posterior.variance])
         self._table[:, np.isnan(covariates.table).any(axis=0)] = np.nan
 
-    def _distinct(self, nodes: Nodes) -> tuple[Nodes, Array]:
-        dim = self._tiling.dim
-        if not len(nodes.points):
-            return nodes, np.zeros(0, int)
-        rows, inverse = distinct_rows(np.c_[nodes.points, nodes.cell], range(dim))
-        return Nodes(rows[:, :dim], rows[:, dim:].astype(int)), inverse
-
     def _moments(self, nodes: Nodes) -> Array:
         """The mean and variance of f and the residual's variance, [3, N]. NaN where unknown."""
         flat, result = self._tiling.flat(nodes.cell), np.zeros((3, len(nodes.cell)))
         result[:2] = self._table[:, flat]
         if (off := flat < 0).any():
-            others, inverse = self._distinct(nodes.take(off))
+            others, inverse = self._tiling.distinct(nodes.take(off))
             values = self._covariates.in_cells(others)
             moments = np.array(self.posterior.marginals(others.points, self._features(values)))
             moments[0] += self._prior_mean(others.points).numpy()
@@ -78,49 +67,16 @@ class CellRates:
         return nodes, moments[:2]
 
     def _at(self, X: Array) -> Array:
-        tiling = self._tiling
-        nodes, places = tiling.locate(X)
-        axes = [axis for axis in tiling.edges if np.abs(places[:, axis]).max(initial=0) > 1e-12]
-        sides = [(axis, step) for axis in axes for step in (-1, 1)]
-        around, inside = [nodes], tiling.within(nodes.cell)
-        known = np.ones((len(sides), len(X)), bool)
-        for row, (axis, step) in zip(known, sides, strict=True):
-            # The first and last cells take their slopes from within.
-            beside = tiling.neighbours(nodes, axis, step)
-            row[:] = tiling.within(beside.cell)[:, axis] | ~inside[:, axis]
-            pairs = zip(beside, nodes, strict=True)
-            around.append(Nodes(*(np.where(row[:, None], *pair) for pair in pairs)))
-        moments = self._moments(Nodes(*map(np.concatenate, zip(*around, strict=True))))
-        moments = moments.reshape(3, len(around), len(X))
-        self._require_known(nodes, result := moments[:, 0], X)
-
-        logs = moments[0] + moments[1] / 2
-        rises = np.where(known, logs[1:] - logs[0], np.nan).reshape(len(axes), 2, len(X))
-        for axis, (down, up) in zip(axes, rises, strict=True):
-            before, own, after = (tiling.width(axis, nodes.cell[:, axis] + i) for i in (-1, 0, 1))
-            left, right = -down * 2 * own / (before + own), up * 2 * own / (own + after)
-            left, right = (np.where(np.isnan(a), b, a) for a, b in [(left, right), (right, left)])
-            # The harmonic mean, which is 0 at a peak, keeps a spike from leaking (van Leer).
-            agree = left * right > 0
-            slope = np.where(agree, 2 * left * right / np.where(agree, left + right, 1), 0)
-            result[0] += np.log1p(_STEEPEST * np.tanh(slope / _STEEPEST) * places[:, axis])
+        stencil = Stencil(self._tiling, X)
+        moments = self._moments(stencil.nodes)
+        self._require_known(stencil.own, result := moments[:, : len(X)], X)
+        result[0] += stencil.log_tilt(moments[:1] + moments[1] / 2)[0]
         return result
 
     def log_rate(self, X: Array) -> Array:
         """Its mean and variance at points [N, D], and the residual's variance, as [3, N]."""
         starts = range(0, max(len(X), 1), _POINTS_PER_CHUNK)
         return np.concatenate([self._at(X[i : i + _POINTS_PER_CHUNK]) for i in starts], axis=1)
-
-    def rule(self, measure: Measure) -> tuple[Array, Array]:
-        """Points [Q, D] and weights [Q] that integrate the rate exactly."""
-        edges, uneven = self._tiling.edges_over(measure.bounds), measure.uneven_axes()
-        bases = [None if x is None else Panels(x, 1 + (a in uneven)) for a, x in enumerate(edges)]
-        kept = Cells(measure, edges).kept
-        for axis, basis in enumerate(bases):
-            kept = kept.repeat(1 if basis is None else basis.degree + 1, axis)
-        along = measure.coordinates([None if basis is None else basis.nodes for basis in bases])
-        points = np.stack([np.broadcast_to(x, kept.shape)[kept] for x in along], axis=1)
-        return points, measure.weights(bases)[kept]
 
     def draws(
         self, sets: Sequence[Array], count: int, rng: np.random.Generator, dispersion: float
@@ -132,7 +88,7 @@ class CellRates:
         """
         X = np.concatenate(sets)
         mean = self.log_rate(X)[0]
-        nodes, inverse = self._distinct(self._tiling.locate(X)[0])
+        nodes, inverse = self._tiling.distinct(self._tiling.locate(X)[0])
         flat = self._tiling.flat(nodes.cell)
         others = nodes.take(flat < 0)
         order = np.argsort(np.argsort(flat < 0, kind="stable"))[inverse]

@@ -42,7 +42,7 @@ from ._pilot import (
 )
 
 _PERIODIC_MATERNS = (PeriodicMatern12, PeriodicMatern32, PeriodicMatern52)
-_ROUGHNESS_PRIOR, _VARIANCE_LOG_SD = (1.5, 3.0), 1.5  # On a grid.
+_ROUGHNESS_PRIOR, _WEAK_LOG_SD = (1.5, 3.0), 1.5
 
 
 def _finish(parts: list[Kernel], domain: Box, variance: float, prior: Any) -> Kernel:
@@ -61,6 +61,12 @@ def _finish(parts: list[Kernel], domain: Box, variance: float, prior: Any) -> Ke
     for part in rest:
         set_trainable(part.variance, False)
     return Product(parts) if rest else first
+
+
+def weak_prior(mode: Any) -> tfp.distributions.Distribution:
+    """A log-normal for a positive parameter, which allows a factor of 20 either way."""
+    location = np.log(mode) + _WEAK_LOG_SD**2
+    return tfp.distributions.LogNormal(location, _WEAK_LOG_SD)
 
 
 def _root_variance_prior(pilot: Pilot) -> tfp.distributions.Distribution:
@@ -98,10 +104,7 @@ def kernel_for_grid(domain: Box, shape: Sequence[int], scales: Scales, unit: flo
         else:
             parts.append(MaternMixture(lengthscales=lengthscale, active_dims=[axis]))
             parts[-1].roughness.prior = tfp.distributions.Beta(*map(np.float64, _ROUGHNESS_PRIOR))
-    location = np.float64(math.log(unit) + _VARIANCE_LOG_SD**2)
-    return _finish(
-        parts, domain, scales.variance, tfp.distributions.LogNormal(location, _VARIANCE_LOG_SD)
-    )
+    return _finish(parts, domain, scales.variance, weak_prior(unit))
 
 
 def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:

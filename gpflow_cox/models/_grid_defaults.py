@@ -94,7 +94,9 @@ def _shared_equally(budget: float, num_axes: int) -> Array:
     return 2 ** ((doublings + np.arange(num_axes)[::-1]) // num_axes)
 
 
-def default_shape(events: Array, measure: Measure, given: list[Array | None]) -> list[Any]:
+def default_shape(
+    events: Array, measure: Measure, given: list[Array | None], most: float = math.inf
+) -> list[Any]:
     """
     For each axis, its `given` edges or cells chosen from the events. They are shared equally among
     the axes, unless the rate varies far more quickly along some than along others.
@@ -104,8 +106,8 @@ def default_shape(events: Array, measure: Measure, given: list[Array | None]) ->
     shape: list[Any] = [1 if x is None else x for x in given]
     if not free:
         return shape
-    budget = _BUDGETS[min(box.dim, len(_BUDGETS)) - 1]
-    budget = min(budget, max(_CELLS_PER_EVENT * len(events), _FEWEST_CELLS))
+    budget: float = _BUDGETS[min(box.dim, len(_BUDGETS)) - 1]
+    budget = min(budget, most, max(_CELLS_PER_EVENT * len(events), _FEWEST_CELLS))
     sizes = np.minimum(
         _shared_equally(budget / Tiling(measure, shape).size, len(free)), _BUDGETS[0]
     )

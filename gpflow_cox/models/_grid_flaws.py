@@ -50,8 +50,8 @@ def vanished_noise(data: Observations) -> float | None:
     return 0.1 * noise[2] if noise and noise[0] < 1e-4 * noise[2] else None
 
 
-def of_grid(kernel: Kernel, tiling: Tiling, events: Array) -> Iterator[str]:
-    """Cells that are too small for the rounding of the events, or too large for their rate."""
+def of_grid(kernel: Kernel, tiling: Tiling, events: Array, cure: str) -> Iterator[str]:
+    """Cells too small for the events' rounding, or too large for their rate, which has a `cure`."""
     correlations, steps = _neighbour_correlations(kernel, tiling), rounding_steps(events)
     tied = [
         axis
@@ -67,11 +67,7 @@ def of_grid(kernel: Kernel, tiling: Tiling, events: Array) -> Iterator[str]:
             "events, spread each evenly over its step, or give `edges` between the rounded values."
         )
     elif coarse := sorted(a for a, value in correlations.items() if value < _LEAST_CORRELATION):
-        yield (
-            f"The rate varies within a cell on axes {coarse}, so the grid limits the detail. Use "
-            "`refine` or a higher `grid_shape`. If the peaks are only repeated coordinates, use "
-            "likelihood=gpflow_cox.likelihoods.NegativeBinomial() for the smooth rate beneath."
-        )
+        yield f"The rate varies within a cell on axes {coarse}, which limits the detail. {cure}"
 
 
 def of_likelihood(data: Observations, mode: tf.Tensor) -> Iterator[str]:

@@ -1,8 +1,7 @@
 """The predictions of a model whose Gaussian posterior is on a grid."""
 
 import abc
-import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,40 +12,28 @@ from gpflow.utilities import assert_params_false
 
 from .._checks import Array, as_floats, as_points, as_probabilities
 from .._memory import require_memory
-from ..domains._cells import Cells
-from ..domains._grids import split_cells
 from ..domains._measure import Measure
-from ..domains._tiling import Tiling
+from ..domains._stencil import tilted_rule
 from ..likelihoods import NegativeBinomial
 from ..likelihoods._observations import Observations, is_for_counts
 from ..likelihoods.negative_binomial import count_moments
 from ._cell_rates import CellRates
 from ._gridded import check_counts
 from ._linear_terms import Coefficients, LinearTerms
+from ._on_grid import OnGrid
 from .base import CoxProcess
 from .estimate import HeldOut
 from .rate_posterior import no_autograph
 
 
-class GridModel(CoxProcess):
+class GridModel(CoxProcess, OnGrid):
     """Answers the common interface, and GPflow's, from `_rates`."""
 
-    _tiling: Tiling
     _terms: LinearTerms
 
     @abc.abstractmethod
     def _rates(self) -> CellRates:
         """The posterior for the current parameters."""
-
-    @property
-    def grid_shape(self) -> tuple[int, ...]:
-        """The number of cells on each axis. All sites are counted on the first of their axes."""
-        return self._tiling.shape
-
-    @property
-    def edges(self) -> tuple[Array | None, ...]:
-        """Those of the cells on each axis, and None on the axes of sites."""
-        return tuple(copy.copy(self._tiling.edges.get(axis)) for axis in range(self.domain.dim))
 
     def _dispersion(self) -> float:
         has_one = isinstance(self.likelihood, NegativeBinomial)
@@ -66,14 +53,6 @@ class GridModel(CoxProcess):
         if not self._terms.covariates.names:
             raise ValueError("The model has no coefficients. Build it with `covariates`.")
         return self._terms.coefficients(*self._rates().posterior.coefficients())
-
-    def _eagerly(self, function: Callable[[Any], Any], X: Any, shapes: Sequence[Any]) -> Any:
-        """`function` of checked locations. Even when compiled it sees the current parameters."""
-        X = self._as_locations(X, "X")
-        if tf.executing_eagerly():
-            return function(X)
-        values = tf.py_function(lambda X: list(function(X)), [X], [tf.float64] * len(shapes))
-        return tuple(map(tf.ensure_shape, values, shapes))
 
     @no_autograph
     def predict_f(
@@ -177,7 +156,7 @@ class GridModel(CoxProcess):
 
     def _integral(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
         rates = self._cell_rates()
-        points, weights = rates.rule(measure)
+        points, weights = tilted_rule(self._tiling, measure)
         mean, variance, residual = rates.log_rate(points)
         return tf.constant([weights @ np.exp(mean + (residual if collapsed else variance) / 2)])
 
@@ -194,14 +173,3 @@ class GridModel(CoxProcess):
         self, sets: Sequence[Array], count: int, rng: np.random.Generator
     ) -> Iterator[list[tf.Tensor]]:
         return self._cell_rates().draws(sets, count, rng, self._dispersion())
-
-    def _resolution(self) -> Array:
-        return np.array(self.grid_shape)
-
-    def _cells(self, measure: Measure, most: int, fineness: float = 1.0) -> Cells:
-        edges = self._tiling.edges_over(measure.bounds)
-        room = (most / Tiling(measure, edges).size) ** (1 / max(len(self._tiling.edges), 1))
-        return Cells(measure, split_cells(edges, int(np.clip(room, 1, fineness))))
-
-    def _subdivide(self, cells: Cells, most: int) -> Cells:
-        return Cells(cells.measure, self._tiling.edges_over(cells.measure.bounds, cells.edges))

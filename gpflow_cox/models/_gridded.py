@@ -94,11 +94,13 @@ def _tiling(measure: Measure, shape: list[Any], cure: str) -> Tiling:
     return tiling
 
 
-def bin_events(events: Any, measure: Measure, grid_shape: Any, edges: Any) -> Gridded:
-    """The counts of a user's events."""
+def bin_events(
+    events: Any, measure: Measure, grid_shape: Any, edges: Any, most: float = math.inf
+) -> Gridded:
+    """The counts of a user's events, by default in no more than about the `most` cells."""
     events, given = measure.as_events(events), as_edges(edges, measure)
     if grid_shape is None:
-        shape = default_shape(events, measure, given)
+        shape = default_shape(events, measure, given, most)
     else:
         sizes = counts_per_axis(grid_shape, measure.domain.dim, "grid_shape")
         shape = [size if x is None else x for size, x in zip(sizes, given, strict=True)]
@@ -130,7 +132,9 @@ def check_counts(values: Array, likelihood: Likelihood, name: str = "counts") ->
         refuse((values != 0) & (values != 1), "be 0 or 1 for this `likelihood`", cure)
 
 
-def read_counts(counts: Any, measure: Measure, edges: Any, likelihood: Likelihood) -> Gridded:
+def read_counts(
+    counts: Any, measure: Measure, edges: Any, likelihood: Likelihood, *, may_lack_all: bool = False
+) -> Gridded:
     """A user's counts."""
     values, given = as_floats(counts, "counts", booleans=True), as_edges(edges, measure)
     needed = Tiling(measure, [1 if x is None else x for x in given])
@@ -159,6 +163,6 @@ def read_counts(counts: Any, measure: Measure, edges: Any, likelihood: Likelihoo
         "be 0 or NaN in the cells outside the `domain` and where `exposure` is 0",
         "Check the order of the axes, or set those to NaN.",
     )
-    if not masses.any():
+    if not (may_lack_all or masses.any()):
         raise ValueError("All the `counts` within the domain are missing. Give at least one.")
     return Gridded(tiling, None, values.reshape(tiling.shape), masses.reshape(tiling.shape))

@@ -1,5 +1,6 @@
 """Choosing and checking the kernel and inducing variables of a square-link model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from .._memory import require_memory
 from ..domains import Box
 from ..domains._grids import cartesian, cell_centres
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
+from ..inducing_variables._grid import InducingGrid
 from ..inducing_variables.combinations import leaf_pairs
 from ..kernels import PeriodicMatern
 from ..kernels._matern import MATERNS
 from ..kernels._structure import single_axis
 from ._default_kernel import check_periodic_axes, kernel_for_features, kernel_for_points
 from ._pilot import Pilot
-from ._resolution import default_frequencies
 from ._scaling import Inside, retransform
 
 
@@ -96,7 +97,8 @@ def choose_components(
     kernel: Kernel | None,
     inducing_variable: Any,
     *,
-    most_features: float,
+    frequencies: Callable[[], list[int]],
+    splits_grids: bool,
     grid_shape: Any,
     num_frequencies: Any,
     padding: Any,
@@ -104,7 +106,8 @@ def choose_components(
     """
     The kernel and inducing variables, from whichever of the model's arguments the user gave.
 
-    :param most_features: a cap on the default resolution.
+    :param frequencies: gives the default resolution.
+    :param splits_grids: whether a grid gets Kronecker structure, if the kernel allows it.
     """
     options = {
         "grid_shape": grid_shape,
@@ -126,12 +129,17 @@ def choose_components(
 
     if grid_shape is not None:
         shape: list[Any] = counts_per_axis(grid_shape, domain.dim, "grid_shape")
+        kernel = kernel or kernel_for_points(domain, pilot, shape)
+        if splits_grids and InducingGrid.suits(kernel, domain.dim):
+            size = float(np.prod(shape, dtype=float))
+            require_memory(100 * size, f"A `grid_shape` of {shape}", "Use fewer points.")
+            return kernel, InducingGrid(cell_centres(domain, shape))
         inducing_variable = _grid(domain, shape)
     elif inducing_variable is None:
         if asked := num_frequencies is not None:
             counts = counts_per_axis(num_frequencies, domain.dim, "num_frequencies")
         else:
-            counts = default_frequencies(domain, pilot, most_features)
+            counts = frequencies()
         kernel = kernel or kernel_for_features(domain, pilot, counts)
         return kernel, _features(kernel, domain, counts, _as_padding(padding, domain), asked=asked)
     else:

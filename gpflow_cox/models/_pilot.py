@@ -127,6 +127,7 @@ class Pilot:
     """
     Rough figures for a pattern. They follow a change of units or origin.
 
+    :param kept: which of the events to describe, [N]. The rounding is judged from all.
     :ivar rate: the mean rate, as if there were one event when there are none.
     :ivar coverage: how much of its bounding box the domain fills, at its typical exposure.
     :ivar offset: the mean of the square root of the rate, with standard error `offset_error`.
@@ -136,11 +137,14 @@ class Pilot:
     :ivar finest: on each axis, the most waves that the rounding of the coordinates can carry, [D].
     """
 
-    def __init__(self, events: Array, measure: Measure, num_observations: int) -> None:
+    def __init__(
+        self, events: Array, measure: Measure, num_observations: int, kept: Array | None = None
+    ) -> None:
         self._domain = domain = measure.bounds
+        self.finest, shape = _limits(events, measure.domain)
+        events = events if kept is None else events[kept]
         self.num_events = max(len(events), 1)
         self.rate = self.num_events / (num_observations * measure.mass)
-        self.finest, shape = _limits(events, measure.domain)
 
         # A cell that is seen less than is typical fills the rest in with its current estimate.
         shares = np.maximum(measure.linear_binning(shape), 0) / measure.mass

@@ -13,10 +13,16 @@ from ._pilot import DEFAULT_ORDER, Pilot, axis_spectrum
 _MIN_FREQUENCIES = (32, 16, 8, 4)
 _MAX_FREQUENCIES = (256, 128, 64, 32)
 _BUDGET = ((513, 513), (129**2, 257**2), (41**3, 63**3), (13**4, 13**4))
+_LEAST_FOR_A_PART = (513, 49**2, 21**3, 9**4)
 DENSE_BUDGET = 1000  # With a full covariance.
 _HEAD_PER_DEGREE_OF_FREEDOM, _SMALLEST_HEAD = 10, 100
 _FEATURES_PER_EVENT = 10
 _SIGNAL_TO_NOISE = 0.005  # Of the highest frequency worth having.
+
+
+def part_budget(dim: int, pilot: Pilot) -> float:
+    """The most features for one of several topics, which are smaller than a whole pattern's."""
+    return max(_FEATURES_PER_EVENT * pilot.num_events, _LEAST_FOR_A_PART[dim - 1])
 
 
 def default_frequencies(domain: Box, pilot: Pilot, most_features: float) -> list[int]:

@@ -16,6 +16,7 @@ from .._memory import require_memory
 from .._variables import restoring
 from ..domains._measure import Measure, as_measure
 from ..domains.base import as_domain
+from ..inducing_variables._grid import InducingGrid
 from ..integrals.quadrature import mean_prior_variance
 from ..likelihoods import SquareLinkPoissonProcess
 from ..posteriors import draws, marginals
@@ -29,7 +30,7 @@ from ._inducing import choose_components
 from ._nodal_lines import crossing_penalty
 from ._padding import Repadding
 from ._pilot import MAX_DIM, Pilot
-from ._resolution import DENSE_BUDGET, default_head
+from ._resolution import DENSE_BUDGET, default_frequencies, default_head, part_budget
 from ._scaling import Steps, use_log_scale
 from .estimate import HeldOut
 from .rate_posterior import RatePosterior, no_autograph
@@ -60,6 +61,7 @@ class SquareField(Module, RatePosterior):
     """Its parameters, start, renewals and predictions. The objective is its owner's."""
 
     _MOST_FEATURES, _LARGEST_HEAD = math.inf, 420  # Caps on the defaults.
+    _SPLITS_GRIDS = False
 
     def _assemble(
         self,
@@ -69,8 +71,13 @@ class SquareField(Module, RatePosterior):
         kernel: Kernel | None,
         options: FieldOptions,
         pilot: Pilot,
+        whole: Pilot | None = None,
     ) -> None:
-        """Choose whatever is not given from the `pilot`, and start the posterior near it."""
+        """
+        Choose whatever is not given from the `pilot`, and start the posterior near it.
+
+        :param whole: that of all the events, which sets the resolution if `pilot` saw a part.
+        """
         num_frequencies, padding, grid_shape, inducing_variable, covariance, backend = options
         as_choice(covariance, [None, *FAMILIES], "covariance")
         self._backend = as_choice(backend, ["auto", "nufft", "tensorflow"], "backend")
@@ -79,12 +86,17 @@ class SquareField(Module, RatePosterior):
 
         self._pads_itself = all(x is None for x in (padding, grid_shape, inducing_variable))
         self._finest = pilot.finest if num_frequencies is None else np.full(box.dim, np.inf)
+        self._has_own_kernel = kernel is not None
+        most_features = DENSE_BUDGET if covariance == "full" else self._MOST_FEATURES
+        if whole is not None and whole is not pilot:
+            most_features = min(most_features, part_budget(box.dim, pilot))
         self.kernel, self.inducing_variable = choose_components(
             box,
             pilot,
             kernel,
             inducing_variable,
-            most_features=DENSE_BUDGET if covariance == "full" else self._MOST_FEATURES,
+            frequencies=lambda: default_frequencies(box, whole or pilot, most_features),
+            splits_grids=self._SPLITS_GRIDS and covariance != "full",
             grid_shape=grid_shape,
             num_frequencies=num_frequencies,
             padding=padding,
@@ -94,7 +106,8 @@ class SquareField(Module, RatePosterior):
 
         if covariance is None:
             is_harmonic = Factor(self.inducing_variable, self.kernel, box).is_harmonic
-            covariance = "block" if is_harmonic else "full"
+            is_grid = isinstance(self.inducing_variable, InducingGrid)
+            covariance = "block" if is_harmonic or is_grid else "full"
         self._dense = covariance == "full"
         factors = self._factors()
         shape = [factor.size for factor in factors]
@@ -120,6 +133,11 @@ class SquareField(Module, RatePosterior):
     def _posterior(self, *, with_q: bool = True) -> Posterior:
         offset = tf.convert_to_tensor(self.likelihood.offset)
         return Posterior(self._factors(), self._coordinates, offset, self.q if with_q else None)
+
+    def _given(self, *, collapsed: bool) -> Posterior:
+        """The posterior, or the prior given the inducing variables at their posterior mean."""
+        posterior = self._posterior()
+        return posterior.given(posterior.mean) if collapsed else posterior
 
     def _lattice(self) -> Lattice:
         return Lattice(self._factors(), self._measure.bounds)
@@ -270,10 +288,7 @@ class SquareField(Module, RatePosterior):
         return self._lattice().shape
 
     def _bound_terms(self, held: HeldOut, *, collapsed: bool) -> tuple[tf.Tensor, tf.Tensor]:
-        posterior = self._posterior()
-        if collapsed:
-            posterior.given(posterior.mean)
-        return self._terms_given(held.events, held.measure)(posterior)
+        return self._terms_given(held.events, held.measure)(self._given(collapsed=collapsed))
 
     def _terms_given(self, events: Array, measure: Measure) -> Callable[[Posterior], Any]:
         at_events, rule = self._marginals_at(events), self._rule(measure)
@@ -283,3 +298,16 @@ class SquareField(Module, RatePosterior):
             return tf.reduce_sum(log_rates), posterior.integrated_rate(rule)
 
         return terms
+
+    def _spread(self) -> float:
+        """The events that the variance of f adds, about evenly wherever the true ones are."""
+        return self.num_observations * float(self._posterior().integrated_moments()[1])
+
+    def _clustering(self, spread: float, better_model: str) -> Iterator[str]:
+        """The flaw of a fit that spreads so many events, if it is one."""
+        if spread > max(0.3 * len(self.events), 25):
+            yield (
+                f"The events are too tightly clustered for one lengthscale: the fit spreads about "
+                f"{spread:.0f} of the {len(self.events)} evenly over the domain, so its peaks are "
+                f"too low and its empty parts too high. Use gpflow_cox.models.{better_model}."
+            )

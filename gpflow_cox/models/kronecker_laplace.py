@@ -30,6 +30,7 @@ from ._grid_defaults import Scales, halved_cells, pair_scales, start_spectra
 from ._grid_model import GridModel
 from ._gridded import Counts, Gridded, as_likelihood, bin_events, check_counts, read_counts
 from ._linear_terms import LinearTerms
+from ._on_grid import Cache
 from .base import Curvature, require_float64
 from .rate_posterior import no_autograph
 
@@ -37,16 +38,6 @@ _RANKS_FOR_LEARNING = 400, 700
 _HIGH_RANK = 1024  # For the posterior, and for learning on a grid that it makes exact.
 _EVENTS_PER_RANK, _MANY_EVENTS = 20, 20_000
 _FURTHEST_MEAN = 100  # From the logarithm of the mean rate.
-
-
-class _Cache:
-    """The posterior with the parameters for which it holds, out of the sight of `tf.Module`."""
-
-    key: Any = None
-    rates: CellRates
-
-    def __deepcopy__(self, _: Any) -> "_Cache":
-        return _Cache()
 
 
 class KroneckerLaplace(GridModel):
@@ -136,7 +127,7 @@ class KroneckerLaplace(GridModel):
         self._has_events = gridded.events is not None
         self.events = np.zeros((0, domain.dim)) if gridded.events is None else gridded.events
         self._measure, self.num_observations = measure, num_observations
-        self._tiling, self._terms, self._cache = tiling, terms, _Cache()
+        self._tiling, self._terms, self._cache = tiling, terms, Cache[CellRates]()
         self._data = gridded.observations(likelihood, num_observations)
         self._options = options | {"covariates": covariates}
         self._fallback = scales if is_own else None
@@ -332,36 +323,36 @@ class KroneckerLaplace(GridModel):
 
     def _rates(self) -> CellRates:
         """The posterior for the current parameters, computed once."""
-        parts = self.kernel, self.likelihood, self.mean_function
-        key = [(id(part), [v.numpy().tobytes() for v in part.variables]) for part in parts]
-        if key != self._cache.key:
-            _, mean, mode = self._laplace()
-            laplace.report(mode.converged)
-            options, features = self._options, self._terms.on_grid
-            budget = 2**21 if self._data.total < _MANY_EVENTS else 2**20
-            posterior = GridPosterior(
-                factorise(self.kernel, self._tiling),
-                tf.stop_gradient(mean),
-                features,
-                self._data,
-                mode,
-                options["rank"] or _HIGH_RANK,
-                options["num_draws"] or int(np.clip(budget // self._tiling.size, 32, 256)),
-            )
-            if options["correct_mean"] and is_for_counts(self.likelihood):
-                posterior.correct_mean()
-            self._cache.rates = CellRates(
-                posterior, self._tiling, self._terms.covariates, self._mean_at, self._terms
-            )
-            self._cache.key = key
-        return self._cache.rates
+        return self._cache.get([self.kernel, self.likelihood, self.mean_function], self._new_rates)
+
+    def _new_rates(self) -> CellRates:
+        _, mean, mode = self._laplace()
+        laplace.report(mode.converged)
+        options, terms = self._options, self._terms
+        budget = 2**21 if self._data.total < _MANY_EVENTS else 2**20
+        posterior = GridPosterior(
+            factorise(self.kernel, self._tiling),
+            tf.stop_gradient(mean),
+            terms.on_grid,
+            self._data,
+            mode,
+            options["rank"] or _HIGH_RANK,
+            options["num_draws"] or int(np.clip(budget // self._tiling.size, 32, 256)),
+        )
+        if options["correct_mean"] and is_for_counts(self.likelihood):
+            posterior.correct_mean()
+        return CellRates(posterior, self._tiling, terms.covariates, self._mean_at, terms)
 
     def diagnose(self) -> list[str]:
         if not self._has_rate():
             return list(_grid_flaws.of_likelihood(self._data, self._laplace()[2].f))
         if not self._has_events:
             return []
-        return list(_grid_flaws.of_grid(self.kernel, self._tiling, self.events))
+        cure = (
+            "Use `refine` or a higher `grid_shape`. If the peaks are only repeated coordinates, "
+            "use likelihood=gpflow_cox.likelihoods.NegativeBinomial() for the smooth rate beneath."
+        )
+        return list(_grid_flaws.of_grid(self.kernel, self._tiling, self.events, cure))
 
 
 def _checked_kernel(

@@ -137,12 +137,4 @@ class VBPP(SquareField, CoxProcess):
         if lines := self._nodal_lines(posterior):
             cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
             flaws.append(f"{lines} Fit again with {cure}.")
-        # The variance of f adds to the rate about evenly, wherever the events are.
-        spread = self.num_observations * float(posterior.integrated_moments()[1])
-        if spread > max(0.3 * len(self.events), 25):
-            flaws.append(
-                f"The events are too tightly clustered for one lengthscale: the fit spreads about "
-                f"{spread:.0f} of the {len(self.events)} evenly over the domain, so its peaks are "
-                "too low and its empty parts too high. Use gpflow_cox.models.KroneckerLaplace."
-            )
-        return flaws
+        return [*flaws, *self._clustering(self._spread(), "KroneckerLaplace")]

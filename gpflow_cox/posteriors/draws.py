@@ -11,7 +11,7 @@ from .._checks import Array
 from ..linalg.kronecker import Tucker, outer
 from ..linalg.points import Points, distinct_rows
 from .factors import Expansion
-from .gaussian import Posterior
+from .gaussian import GaussianExpansion
 from .marginals import as_points_of, residual_covariance
 
 _MOST_DENSE = 3000  # Points whose covariance is factorised as a whole.
@@ -140,7 +140,7 @@ def add_residual(
 
 
 def draw(
-    posterior: Posterior, sets: Sequence[Array], count: int, rng: np.random.Generator
+    posterior: GaussianExpansion, sets: Sequence[Array], count: int, rng: np.random.Generator
 ) -> Iterator[list[tf.Tensor]]:
     """Batches of joint draws of f from q, each with [S, N] for every set of points."""
     points = [as_points_of(posterior.factors, X) for X in sets]

@@ -13,6 +13,7 @@ from gpflow.kernels import Kernel
 from ..covariances import Kuf, Kuu
 from ..domains import Box
 from ..inducing_variables import ProductFeatures
+from ..inducing_variables._grid import InducingGrid
 from ..inducing_variables.combinations import CombinedFeatures, static_size
 from ..inducing_variables.harmonics import HarmonicFeatures
 from ..integrals import Phi, Psi
@@ -107,8 +108,8 @@ class Expansion:
 def factorise(
     inducing_variable: InducingVariables, kernel: Kernel, domain: Box, *, dense: bool
 ) -> list[Factor]:
-    """One factor for each part of `ProductFeatures`. Anything else, or `dense`, is one factor."""
-    if isinstance(inducing_variable, ProductFeatures) and not dense:
+    """One factor for each part of a product or a grid. Anything else, or `dense`, is one."""
+    if isinstance(inducing_variable, ProductFeatures | InducingGrid) and not dense:
         pairs = inducing_variable._separate_pairs(kernel, domain.dim)
         return [Factor(*pair, domain) for pair in pairs]
     return [Factor(inducing_variable, kernel, domain)]

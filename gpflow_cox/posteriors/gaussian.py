@@ -17,6 +17,7 @@ functions into them, and that pulls the lengthscales back to where they were at 
 import functools
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -30,6 +31,8 @@ from .means import Means
 from .precision import Head, Precision
 from .rules import Rule
 
+_Self = TypeVar("_Self", bound="GaussianExpansion")
+
 
 class Coordinates(Module):
     """What gives the weights their meaning. It is held while an optimiser or a sampler runs."""
@@ -41,8 +44,8 @@ class Coordinates(Module):
         self.rule, self.head = rule, head
         self.information = 4.0 * num_observations * rule.measure.mass
         self.bases = [tf.Variable(np.eye(factor.size), trainable=False) for factor in factors]
-        # Where the inducing points were when the basis was renewed, if there are any.
-        points = factors[0].points
+        # Where the inducing points were when the basis was renewed, if any could move.
+        points = factors[0].points if len(factors) == 1 else None
         self.reference_points = None if points is None else tf.Variable(points, trainable=False)
         self.reference_offset = tf.Variable(0.0, trainable=False, dtype=tf.float64)
 
@@ -56,7 +59,20 @@ class VariationalGaussian(Module):
         self.covariance = family(shape)
 
 
-class Posterior(Expansion):
+class GaussianExpansion(Expansion):
+    """An expansion whose weights [M_1, ..., M_D] have this mean and covariance."""
+
+    mean: tf.Tensor
+    covariance: Covariance
+
+    def given(self: _Self, weights: tf.Tensor) -> _Self:
+        """Become p(f | w) at these weights."""
+        self.mean = tf.convert_to_tensor(weights)
+        self.covariance = Covariance((), tf.zeros_like(self.mean), -np.inf)
+        return self
+
+
+class Posterior(GaussianExpansion):
     """
     q(f) at the current values of all parameters. Make a new one when they change.
 
@@ -77,12 +93,6 @@ class Posterior(Expansion):
         if q is not None:
             self.covariance = q.covariance(self.precision)
             self.mean = self.from_standard(tf.convert_to_tensor(q.mean))
-
-    def given(self, weights: tf.Tensor) -> "Posterior":
-        """Become p(f | w) at these weights."""
-        self.mean = tf.convert_to_tensor(weights)
-        self.covariance = Covariance((), tf.zeros_like(self.mean), -np.inf)
-        return self
 
     def _transform(self, factor: Factor, basis: tf.Variable) -> tf.Tensor:
         kuu, held = factor.kuu(), tf.stop_gradient(basis)

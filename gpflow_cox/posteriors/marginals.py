@@ -20,13 +20,13 @@ from ..linalg.chunks import map_rows
 from ..linalg.kronecker import Tucker, contract_rows, contraction_width, row_kron, weighted_gram
 from ..linalg.points import Points
 from .factors import Expansion, Factor
-from .gaussian import Posterior
+from .gaussian import GaussianExpansion, Posterior
 from .precision import Head
 
 Marginals: TypeAlias = Callable[[Posterior], MeanAndVariance]
 
 
-def _cores(posterior: Posterior) -> list[tf.Tensor]:
+def _cores(posterior: GaussianExpansion) -> list[tf.Tensor]:
     """
     Those of the mean and of the terms of the variance, bᵀSb − bᵀb + k(x, x).
 
@@ -41,7 +41,7 @@ def _cores(posterior: Posterior) -> list[tf.Tensor]:
 
 
 def _functions(
-    posterior: Posterior,
+    posterior: GaussianExpansion,
     cores: Sequence[tf.Tensor],
     columns: Sequence[tf.Tensor],
     roots: Sequence[tf.Tensor],
@@ -61,11 +61,13 @@ def _functions(
     return list(map(Tucker, cores, matrices))
 
 
-def _arguments(posterior: Posterior) -> Any:
+def _arguments(posterior: GaussianExpansion) -> Any:
     return posterior.transforms, posterior.covariance.roots, _cores(posterior)
 
 
-def _moments(posterior: Posterior, arguments: Any, rows: Sequence[tf.Tensor], contract: Any) -> Any:
+def _moments(
+    posterior: GaussianExpansion, arguments: Any, rows: Sequence[tf.Tensor], contract: Any
+) -> Any:
     transforms, roots, cores = arguments
     columns = posterior.columns(rows, transforms)
     priors = [f.prior(x, full_cov=False) for f, x in zip(posterior.factors, rows, strict=True)]
@@ -73,7 +75,7 @@ def _moments(posterior: Posterior, arguments: Any, rows: Sequence[tf.Tensor], co
     return mean, tf.nn.relu(tf.add_n(terms))
 
 
-def by_contraction(posterior: Posterior, X: tf.Tensor) -> MeanAndVariance:
+def by_contraction(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVariance:
     """The mean and variance [N] at any points, in bounded memory, on any device."""
 
     def moments(rows: tf.Tensor, arguments: Any) -> tf.Tensor:
@@ -93,7 +95,7 @@ def residual_covariance(posterior: Expansion, X: tf.Tensor) -> tf.Tensor:
     return prior - math.prod(tf.matmul(column, column, transpose_b=True) for column in columns)
 
 
-def joint(posterior: Posterior, X: tf.Tensor) -> MeanAndVariance:
+def joint(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVariance:
     """The mean [N] and covariance [N, N]."""
     columns = posterior.columns([X] * len(posterior.factors), posterior.transforms)
     roots, scales, _, blocks = posterior.covariance

@@ -96,7 +96,7 @@ class Means:
         return self._blocks
 
     def prior(self) -> tf.Tensor:
-        """Of k(x, x). Factors that share a rule are harmonic, so theirs is constant."""
+        """Of k(x, x). Factors that share a rule are stationary, so theirs is constant."""
         return math.prod(self._priors)
 
     def captured(self) -> tf.Tensor:

@@ -57,6 +57,15 @@ class Basis(NamedTuple):
         return tf.reshape(outer([tf.reduce_sum(tf.square(c), axis=1) for c in self.columns]), [-1])
 
 
+def nystrom(matrix: tf.Tensor, directions: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Combinations T [n, M] of the directions with Tᵀ matrix T = I but for jitter, and matrix T."""
+    across = matrix @ directions
+    gram = tf.matmul(directions, across, transpose_a=True)
+    diagonal = tf.linalg.diag_part(gram)
+    root = inverse_cholesky(tf.linalg.set_diag(gram, diagonal + _JITTER * tf.reduce_sum(diagonal)))
+    return tf.matmul(directions, root, transpose_b=True), tf.matmul(across, root, transpose_b=True)
+
+
 class Prior(NamedTuple):
     """
     K = ⊗ matrices + featuresᵀ features, with a `head` whose functions carry a part of it.
@@ -75,13 +84,9 @@ class Prior(NamedTuple):
         With Nyström's approximation from fixed directions [n_d, M_d] as the head. Unlike
         eigenvectors, that is smooth in the matrices.
         """
-        columns = []
-        for matrix, own in zip(matrices, directions, strict=True):
-            across = matrix @ own
-            gram = tf.matmul(own, across, transpose_a=True)
-            diagonal = tf.linalg.diag_part(gram)
-            gram = tf.linalg.set_diag(gram, diagonal + _JITTER * tf.reduce_sum(diagonal))
-            columns.append(tf.matmul(across, inverse_cholesky(gram), transpose_b=True))
+        columns = [
+            nystrom(matrix, own)[1] for matrix, own in zip(matrices, directions, strict=True)
+        ]
         return cls(tuple(matrices), Basis(tuple(columns), features))
 
     @property

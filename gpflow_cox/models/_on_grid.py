@@ -1,0 +1,73 @@
+"""What the models on a grid share."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import tensorflow as tf
+
+from .._checks import Array
+from ..domains._cells import Cells
+from ..domains._grids import split_cells
+from ..domains._measure import Measure
+from ..domains._tiling import Tiling
+from .rate_posterior import RatePosterior
+
+_Value = TypeVar("_Value")
+
+
+class Cache(Generic[_Value]):
+    """A value with the state of the modules for which it holds, out of the sight of `tf.Module`."""
+
+    _key: Any = None
+    _value: _Value
+
+    def get(self, modules: Sequence[tf.Module], compute: Callable[[], _Value]) -> _Value:
+        """The value, computed again if any of the modules' variables has changed."""
+        key = [(id(part), [v.numpy().tobytes() for v in part.variables]) for part in modules]
+        if key != self._key:
+            self._value = compute()
+            self._key = key
+        return self._value
+
+    def __deepcopy__(self, _: Any) -> "Cache[_Value]":
+        return Cache()
+
+
+class OnGrid(RatePosterior):
+    """A posterior with one value for each cell of a grid."""
+
+    _tiling: Tiling
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """The number of cells on each axis. All sites are counted on the first of their axes."""
+        return self._tiling.shape
+
+    @property
+    def edges(self) -> tuple[Array | None, ...]:
+        """Those of the cells on each axis, and None on the axes of sites."""
+        return tuple(copy.copy(self._tiling.edges.get(axis)) for axis in range(self.domain.dim))
+
+    def _eagerly(
+        self, function: Callable[..., Any], X: Any, shapes: Sequence[Any], *tensors: tf.Tensor
+    ) -> Any:
+        """`function` of checked locations. Even when compiled it sees the current parameters."""
+        X = self._as_locations(X, "X")
+        if tf.executing_eagerly():
+            return function(X, *tensors)
+        dtypes = [tf.float64] * len(shapes)
+        values = tf.py_function(lambda *given: list(function(*given)), [X, *tensors], dtypes)
+        return tuple(map(tf.ensure_shape, values, shapes))
+
+    def _resolution(self) -> Array:
+        return np.array(self.grid_shape)
+
+    def _cells(self, measure: Measure, most: int, fineness: float = 1.0) -> Cells:
+        edges = self._tiling.edges_over(measure.bounds)
+        room = (most / Tiling(measure, edges).size) ** (1 / max(len(self._tiling.edges), 1))
+        return Cells(measure, split_cells(edges, int(np.clip(room, 1, fineness))))
+
+    def _subdivide(self, cells: Cells, most: int) -> Cells:
+        return Cells(cells.measure, self._tiling.edges_over(cells.measure.bounds, cells.edges))

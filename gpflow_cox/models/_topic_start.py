@@ -1,0 +1,99 @@
+"""
+How many topics a pattern shows, and a first allocation of its events to them.
+
+Both come from the table of counts by type and by cell, with cells that hold equally many events.
+So they are free of units, and the cells are small where the events are dense.
+"""
+
+import math
+
+import numpy as np
+
+from .._checks import Array
+
+_MOST_TOPICS = 8  # By default.
+_FEWEST_PER_CELL, _MOST_CELLS = 10, 256
+_SHUFFLES, _STARTS, _SWEEPS = 19, 12, 150
+_PSEUDO_COUNT = 0.25
+
+
+def _cells(events: Array, extent: Array, depth: int) -> Array:
+    """Each event's cell [N], after halving every cell `depth` times along its widest spread."""
+    cells, points = np.zeros(len(events), int), (events - events[:1]) / extent
+    for _ in range(depth):
+        for rows in [np.flatnonzero(cells == cell) for cell in np.unique(cells)]:
+            # Rounding must not decide between axes that tie, as on a lattice.
+            spreads = points[rows].std(axis=0) * (1 + 1e-6 * np.arange(len(extent)))
+            x = points[rows, np.argmax(spreads)]
+            upper = x > np.median(x)
+            cells[rows] = 2 * cells[rows] + (upper if upper.any() else x == x.max())
+    return np.unique(cells, return_inverse=True)[1]
+
+
+def _table(types: Array, cells: Array) -> Array:
+    shape = types.max() + 1, cells.max() + 1
+    return np.bincount(types * shape[1] + cells, minlength=math.prod(shape)).reshape(shape)
+
+
+def _depth(events: Array) -> int:
+    wanted = min(2 * math.sqrt(len(events)), len(events) / _FEWEST_PER_CELL, _MOST_CELLS)
+    return max(round(math.log2(max(wanted, 1))), 1)
+
+
+def default_num_topics(events: Array, types: Array, extent: Array) -> int:
+    """One more than the directions in which the types differ more than shuffled labels ever do."""
+    types = np.unique(types, return_inverse=True)[1]
+    if not types.any():
+        return 1
+    rng, found = np.random.default_rng(0), 0
+
+    def contrasts(labels: Array, cells: Array) -> Array:
+        table = _table(labels, cells)
+        scales = np.sqrt(np.outer(table.sum(axis=1), table.sum(axis=0)))
+        return np.linalg.svd(table / scales, compute_uv=False)[1:_MOST_TOPICS]
+
+    for depth in {max(_depth(events) - 2, 1), _depth(events)}:
+        cells = _cells(events, extent, depth)
+        chance = max(contrasts(rng.permutation(types), cells)[:1].sum() for _ in range(_SHUFFLES))
+        found = max(found, int(np.sum(contrasts(types, cells) > chance + 1e-9)))
+    return 1 + found
+
+
+def allocate(
+    events: Array, types: Array, extent: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """
+    Each event's probabilities [N, count] of the topics, with the largest topic first.
+
+    They are those of the best of several non-negative factorisations of the table, each started
+    from types that are far apart.
+    """
+    if count == 1 or not len(events):
+        return np.full((len(events), count), 1 / count)
+    types, cells = np.unique(types, return_inverse=True)[1], _cells(events, extent, _depth(events))
+    table = _table(types, cells).astype(float)
+    sizes, overall = table.sum(axis=1), table.sum(axis=0) / len(events)
+    profiles = (table + overall * len(overall) / 4) / (sizes[:, None] + len(overall) / 4)
+
+    best: tuple[float, Array, Array] | None = None
+    for _ in range(_STARTS):
+        chosen, distances = [], np.ones(len(table))
+        for _ in range(count):
+            chances = sizes * distances + 1e-12
+            chosen.append(own := profiles[rng.choice(len(table), p=chances / chances.sum())])
+            distances = np.minimum(distances, np.sum((profiles**0.5 - own**0.5) ** 2, axis=1))
+        topics = np.array(chosen) * rng.gamma(10, 0.1, (count, len(overall)))
+        shares = np.ones((len(table), count))
+        for _ in range(_SWEEPS):
+            ratio = table / (shares @ topics)
+            shares, topics = shares * (ratio @ topics.T), topics * (shares.T @ ratio)
+            shares, topics = (x + _PSEUDO_COUNT for x in (shares, topics))
+            shares, topics = (x / x.sum(axis=1, keepdims=True) for x in (shares, topics))
+        fit = np.sum(table * np.log(shares @ topics))
+        if best is None or fit > best[0]:
+            best = fit, shares, topics
+
+    assert best is not None
+    chances = best[1][types] * best[2].T[cells]
+    chances /= chances.sum(axis=1, keepdims=True)
+    return chances[:, np.argsort(-chances.sum(axis=0), kind="stable")]
