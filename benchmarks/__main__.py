@@ -10,10 +10,10 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from . import cases, laplace, uncertainty
+from . import cases, laplace, multitype, uncertainty
 from .cases import Row
 
-Case = Callable[[Path], Row]
+Case = Callable[[Path], Row | list[Row]]
 REPEATS = 3
 
 
@@ -92,21 +92,33 @@ TABLES: dict[str, dict[str, Case]] = {
         " x ".join(map(str, shape)): partial(laplace.product_rate, shape=shape)
         for shape in [(128, 128), (17, 26, 416), (1000, 1000), (256, 256, 256), (10,) * 8]
     },
+    "few-shots": {"all methods": multitype.few_shots},
+    "all-shots": {"LPPA": multitype.all_shots},
+    "hidden-quarters": {
+        weights: partial(multitype.hidden_quarters, weights=weights)
+        for weights in ("random", "icm", "lgcp")
+    },
+    "marked": {
+        f"{name}, {kind}": partial(multitype.marked, name=name, kind=kind)
+        for name in multitype.TYPE_COLUMNS
+        for kind in ("LPPA", "MCPM", "VBPP", "KroneckerLaplace", "KernelSmoother")
+    },
 }
 
 
-def _once(case: Case, folder: Path) -> Row:
+def _once(case: Case, folder: Path) -> list[Row]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(case, folder).result()
+        result = pool.submit(case, folder).result()
+    return result if isinstance(result, list) else [result]
 
 
-def _measure(case: Case, folder: Path) -> Row:
+def _measure(case: Case, folder: Path) -> list[Row]:
     """A fit that takes under a minute is repeated, and the run of median time is kept."""
-    rows = [_once(case, folder)]
-    if rows[0].get("seconds", 60) >= 60:
-        return rows[0]
-    rows += [_once(case, folder) for _ in range(REPEATS - 1)]
-    return sorted(rows, key=lambda row: row["seconds"])[REPEATS // 2]
+    runs = [_once(case, folder)]
+    if runs[0][0].get("seconds", 60) >= 60:
+        return runs[0]
+    runs += [_once(case, folder) for _ in range(REPEATS - 1)]
+    return sorted(runs, key=lambda rows: rows[0]["seconds"])[REPEATS // 2]
 
 
 def main() -> None:
@@ -123,8 +135,9 @@ def main() -> None:
         rows = []
         for label, case in TABLES[title].items():
             print(f"{title}: {label}", file=sys.stderr)
-            row = {"case": label} | _measure(case, arguments.folder)
-            rows.append({k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()})
+            for row in _measure(case, arguments.folder):
+                short = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()}
+                rows.append({"case": label} | short)
         print(
             f"\n## {title}\n\n{tabulate(rows, 'keys', 'github', disable_numparse=True)}", flush=True
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import shapely
@@ -25,6 +26,13 @@ def histogram(events: Array, box: gc.Box, shape: tuple[int, int]) -> Array:
 def centres(box: gc.Box, shape: tuple[int, int]) -> Array:
     """The centres of the cells, [N, 2]."""
     return cartesian(cell_centres(box, shape))
+
+
+def save_figure(figure: Any, name: str) -> None:
+    """As out/NAME.png."""
+    Path("out").mkdir(exist_ok=True)
+    figure.savefig(f"out/{name}.png", dpi=80)
+    plt.close(figure)
 
 
 class Pattern:

@@ -118,7 +118,7 @@ def _panels(count: int) -> tuple["Figure", list["Axes"]]:
 
     columns = count if count <= 4 else math.ceil(math.sqrt(count * 1.5))
     rows = math.ceil(count / columns)
-    size = (6.4, 4.8) if count == 1 else (3.9 * columns, 3.2 * rows)
+    size = (6.4, 4.8) if count == 1 else (4.3 * columns, 3.2 * rows)
     figure = plt.figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 

@@ -19,10 +19,11 @@ from ..domains._tiling import Tiling
 from ..likelihoods.mixed_poisson import MixedPoisson
 from ..posteriors.mixing import Mixing
 from ..posteriors.regression import GridRegression
+from ._cache import Cache
 from ._gridded import check_counts
 from ._latent_cells import LatentCells
 from ._mixed_rates import Latents
-from ._on_grid import Cache, OnGrid
+from ._on_grid import OnGrid
 from ._typed_counts import TypedCounts
 from .multitype import MultiTypeProcess
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -13,26 +13,6 @@ from ..domains._grids import split_cells
 from ..domains._measure import Measure
 from ..domains._tiling import Tiling
 from .rate_posterior import RatePosterior
-
-_Value = TypeVar("_Value")
-
-
-class Cache(Generic[_Value]):
-    """A value with the state of the modules for which it holds, out of the sight of `tf.Module`."""
-
-    _key: Any = None
-    _value: _Value
-
-    def get(self, modules: Sequence[tf.Module], compute: Callable[[], _Value]) -> _Value:
-        """The value, computed again if any of the modules' variables has changed."""
-        key = [(id(part), [v.numpy().tobytes() for v in part.variables]) for part in modules]
-        if key != self._key:
-            self._value = compute()
-            self._key = key
-        return self._value
-
-    def __deepcopy__(self, _: Any) -> "Cache[_Value]":
-        return Cache()
 
 
 class OnGrid(RatePosterior):

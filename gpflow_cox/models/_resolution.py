@@ -22,7 +22,8 @@ _SIGNAL_TO_NOISE = 0.005  # Of the highest frequency worth having.
 
 def part_budget(dim: int, pilot: Pilot) -> float:
     """The most features for one of several topics, which are smaller than a whole pattern's."""
-    return max(_FEATURES_PER_EVENT * pilot.num_events, _LEAST_FOR_A_PART[dim - 1])
+    wanted = _FEATURES_PER_EVENT * pilot.num_events
+    return float(np.clip(wanted, _LEAST_FOR_A_PART[dim - 1], _BUDGET[dim - 1][0]))
 
 
 def default_frequencies(domain: Box, pilot: Pilot, most_features: float) -> list[int]:

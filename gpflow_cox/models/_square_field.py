@@ -72,17 +72,20 @@ class SquareField(Module, RatePosterior):
         options: FieldOptions,
         pilot: Pilot,
         whole: Pilot | None = None,
+        places: Array | None = None,
     ) -> None:
         """
         Choose whatever is not given from the `pilot`, and start the posterior near it.
 
         :param whole: that of all the events, which sets the resolution if `pilot` saw a part.
+        :param places: where `_at_events` looks, if not at the events.
         """
         num_frequencies, padding, grid_shape, inducing_variable, covariance, backend = options
         as_choice(covariance, [None, *FAMILIES], "covariance")
         self._backend = as_choice(backend, ["auto", "nufft", "tensorflow"], "backend")
         self.events, self._measure, self.num_observations = events, measure, num_observations
-        self._events, box = tf.constant(events), measure.bounds
+        places = events if places is None else places
+        self._places, box = tf.constant(places), measure.bounds
 
         self._pads_itself = all(x is None for x in (padding, grid_shape, inducing_variable))
         self._finest = pilot.finest if num_frequencies is None else np.full(box.dim, np.inf)
@@ -116,10 +119,10 @@ class SquareField(Module, RatePosterior):
         coupled = rule.members if covariance == "block" else ()
         head = default_head(shape, coupled, pilot, self._LARGEST_HEAD)
         self._coordinates = Coordinates(factors, rule, num_observations, head)
-        use_nufft = self._uses_nufft(len(events))
+        use_nufft = self._uses_nufft(len(places))
         use_log_scale(self.kernel, box, pilot)
         self.q = VariationalGaussian(shape, FAMILIES[covariance])
-        self._nufft = marginals.ByNufft(factors, events) if use_nufft else None
+        self._nufft = marginals.ByNufft(factors, places) if use_nufft else None
 
         # The coordinates come from the pilot's kernel, so that a poor start cannot spoil them.
         self._pilot = pilot
@@ -214,7 +217,7 @@ class SquareField(Module, RatePosterior):
     def _at_events(self, posterior: Posterior) -> MeanAndVariance:
         if self._nufft is not None:
             return self._nufft(posterior)
-        return marginals.by_contraction(posterior, self._events)
+        return marginals.by_contraction(posterior, self._places)
 
     def _log_rates(self, mean: tf.Tensor, variance: tf.Tensor, *, penalise: bool) -> tf.Tensor:
         """E log λ from the moments of f, less the penalty on nodal lines if that is asked for."""

@@ -24,13 +24,13 @@ from ..posteriors.laplace.factors import factorise
 from ..posteriors.laplace.posterior import GridPosterior
 from ..posteriors.laplace.prior import Prior, Spectrum, head_shape, spectra
 from . import _fisher, _grid_flaws
+from ._cache import Cache
 from ._cell_rates import CellRates
 from ._default_kernel import assign_pilot_values, check_periodic_axes, kernel_for_grid
 from ._grid_defaults import Scales, halved_cells, pair_scales, start_spectra
 from ._grid_model import GridModel
 from ._gridded import Counts, Gridded, as_likelihood, bin_events, check_counts, read_counts
 from ._linear_terms import LinearTerms
-from ._on_grid import Cache
 from .base import Curvature, require_float64
 from .rate_posterior import no_autograph
 

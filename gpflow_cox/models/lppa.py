@@ -18,7 +18,10 @@ from ..domains import Domain
 from ..domains._measure import Measure
 from ..likelihoods._topics import Gamma, Known, TopicPoisson, Weights
 from ..posteriors import draws
+from ..posteriors.gaussian import Posterior
 from ..posteriors.shares import Shares
+from ..special import expected_log_square
+from ._cache import Cache
 from ._default_kernel import weak_prior
 from ._mixed_rates import Latents, OneType, side_by_side
 from ._pilot import Pilot
@@ -41,6 +44,13 @@ class Topic(SquareField):
     def __init__(self, *arguments: Any) -> None:
         super().__init__()
         self._assemble(*arguments)
+        self._cache = Cache[Posterior]()
+
+    def _given(self, *, collapsed: bool) -> Posterior:
+        # The types are often asked about one by one.
+        if collapsed or not tf.executing_eagerly():
+            return super()._given(collapsed=collapsed)
+        return self._cache.get([self], self._posterior)
 
 
 class LPPA(MultiTypeProcess):
@@ -101,12 +111,13 @@ class LPPA(MultiTypeProcess):
         )
         drawn = np.argmax(chances / rng.exponential(size=chances.shape), axis=1)
         whole = Pilot(events, measure, repeats)
+        places, self._place_of = np.unique(events, axis=0, return_inverse=True)
         self.topics = []
         variables = [inducing_variable, *(deepcopy(inducing_variable) for _ in kernels[1:])]
         for index, (own, variable) in enumerate(zip(kernels, variables, strict=True)):
             pilot = Pilot(events, measure, repeats, drawn == index) if count > 1 else whole
             settings = options._replace(inducing_variable=variable)
-            self.topics.append(Topic(events, measure, repeats, own, settings, pilot, whole))
+            self.topics.append(Topic(events, measure, repeats, own, settings, pilot, whole, places))
         self._use_kernels([topic.kernel for topic in self.topics])
         self.avoid_nodal_lines = avoid_nodal_lines
         self._log_exposure = measure.log_exposure(events)
@@ -119,7 +130,8 @@ class LPPA(MultiTypeProcess):
             log_rates.append(topic._log_rates(*topic._at_events(posterior), penalise=penalise))
             # The types' shares of a topic add up to 1, so they drop out of the integral.
             rest -= self.num_observations * posterior.integrated_rate() + posterior.prior_kl()
-        logs = tf.stack(log_rates, axis=1) + tf.gather(law.expected_log(), self.event_types)
+        logs = tf.gather(tf.stack(log_rates, axis=1), self._place_of)
+        logs += tf.gather(law.expected_log(), self.event_types)
         return tf.reduce_sum(tf.reduce_logsumexp(logs, axis=1)) + rest
 
     @no_autograph
@@ -173,8 +185,8 @@ class LPPA(MultiTypeProcess):
 
     def _expected_logs(self, events: Array) -> Array:
         """E log (f_t + β_t)², [N, T]."""
-        logs = [t.likelihood.expected_log_rate(*t.predict_f(events)) for t in self.topics]
-        return np.concatenate(logs, axis=1)
+        mean, variance = self._latent_moments(events, False)
+        return expected_log_square(mean + self.likelihood.offsets, variance).numpy()
 
     def topic_probabilities(self, events: Any = None) -> Any:
         """
