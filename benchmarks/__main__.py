@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from . import cases, laplace, multitype, uncertainty
+from . import cases, laplace, multitype, sigmoid, uncertainty
 from .cases import Row
 
 Case = Callable[[Path], Row | list[Row]]
@@ -103,6 +103,21 @@ TABLES: dict[str, dict[str, Case]] = {
         for name in multitype.TYPE_COLUMNS
         for kind in ("LPPA", "MCPM", "VBPP", "KroneckerLaplace", "KernelSmoother")
     },
+    "sigmoid-adams": {label: partial(sigmoid.adams, label=label) for label in sigmoid.ON_ADAMS},
+    "stvb": {
+        f"{name}, {label}": partial(sigmoid.real, name=name, label=label)
+        for name in ("neurons", "porto_taxi")
+        for label in sigmoid.ON_MAPS
+    }
+    | {
+        f"porto_taxi in time, {label}": partial(sigmoid.taxis_in_time, label=label)
+        for label in ("STVB", "VBPP")
+    },
+    "sgcp": {
+        f"{thinning}, {levels} levels": partial(sigmoid.coal, thinning=thinning, num_levels=levels)
+        for thinning, levels in [("redraw", 1), ("redraw", 2), ("redraw", 4), ("metropolis", 1)]
+    },
+    "convolved": {"both": sigmoid.convolved},
 }
 
 

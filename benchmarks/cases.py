@@ -31,19 +31,23 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.perf_counter() - start
 
 
-def _fit(events: Array, domain: gc.domains.Domain, **options: Any) -> tuple[gc.models.VBPP, Row]:
+def timed_fit(build: Any, *arguments: Any, **options: Any) -> tuple[Any, Row]:
+    """From construction to convergence."""
     start = time.perf_counter()
-    model = gc.models.VBPP(events, domain, **options)
-    result = gc.fit(model, progress=False)
-    return model, {
-        "events": len(events),
-        "inducing variables": " x ".join(map(str, model.q.mean.shape)),
-        "seconds": time.perf_counter() - start,
-        "peak GB": peak_gigabytes(),
-        "evaluations": result.num_evaluations,
-        "converged": result.converged,
-        "ELBO": f"{float(model.elbo()):.1f}",
-    }
+    model = build(*arguments, **options)
+    result = gc.fit(model, progress=False, seed=0)
+    row = {"seconds": time.perf_counter() - start, "evaluations": result.num_evaluations}
+    if result.r_hat:
+        size = min(result.effective_sample_size.values())
+        row = {"seconds": row["seconds"], "R-hat": f"{max(result.r_hat.values()):.3f}"}
+        row |= {"least effective samples": round(size), "a second": size / row["seconds"]}
+    return model, row | {"converged": result.converged}
+
+
+def _fit(events: Array, domain: gc.domains.Domain, **options: Any) -> tuple[gc.models.VBPP, Row]:
+    model, row = timed_fit(gc.models.VBPP, events, domain, **options)
+    sizes = {"events": len(events), "inducing variables": " x ".join(map(str, model.q.mean.shape))}
+    return model, sizes | row | {"peak GB": peak_gigabytes(), "ELBO": f"{float(model.elbo()):.1f}"}
 
 
 def in_space(folder: Path, name: str, **options: Any) -> Row:

@@ -1,7 +1,6 @@
 """The measurements of `LPPA` and `MCPM`. Each takes the data folder and returns one row."""
 
 import itertools
-import time
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +15,12 @@ from gpflow_cox._checks import Array
 from gpflow_cox.evaluation import KernelSmoother
 from gpflow_cox.models import LPPA, MCPM
 
-from .cases import Row, peak_gigabytes, timed
+from .cases import Row, peak_gigabytes, timed, timed_fit
 from .data import Pattern, centres, histogram, save_figure
 
 PLAYERS, SHOTS, TOPICS, SPLITS = 40, 25, 3, 10
 NMF_CELLS = (17, 13)
 TYPE_COLUMNS = {"btb": ("spoligotype", 4), "lansing": ("marks", 6)}
-
-
-def _fit(build: Any, *arguments: Any, **options: Any) -> tuple[Any, Row]:
-    start = time.perf_counter()
-    model = build(*arguments, **options)
-    result = gc.fit(model, progress=False)
-    return model, {
-        "seconds": time.perf_counter() - start,
-        "evaluations": result.num_evaluations,
-        "converged": result.converged,
-    }
 
 
 def _by_type(table: pd.DataFrame, column: str, names: Any) -> dict[Any, Array]:
@@ -87,7 +75,7 @@ def _shot_splits(pattern: Pattern) -> Any:
 
 def _one_split(box: gc.Box, train: Any, test: Any, split: int) -> dict[str, list[float]]:
     """For each method, the known and the new players' log-likelihoods, and the seconds of a fit."""
-    model, row = _fit(LPPA, train[0], box, num_topics=TOPICS)
+    model, row = timed_fit(LPPA, train[0], box, num_topics=TOPICS)
     if not row["converged"]:
         raise RuntimeError(f"The fit to split {split} did not converge.")
     save_figure(gc.plotting.plot_topics(model), f"topics-{PLAYERS}-players-{split}")
@@ -124,7 +112,7 @@ def all_shots(folder: Path) -> Row:
     pattern = Pattern(folder, "nba_shots")
     names, table = np.unique(pattern.table["player"]), pattern.table
     train, test = (_by_type(table[table["train"] == flag], "player", names) for flag in (1, 0))
-    model, row = _fit(LPPA, train, pattern.box, num_topics=6)
+    model, row = timed_fit(LPPA, train, pattern.box, num_topics=6)
     row |= {"peak GB": peak_gigabytes(), "players": len(names), "shots": len(pattern.train)}
     save_figure(gc.plotting.plot_topics(model), "topics-all-players")
     topics, weights = model.predict_topics(np.concatenate(list(test.values()))), model.weights
@@ -165,7 +153,7 @@ def hidden_quarters(folder: Path, weights: str) -> Row:
         seen = counts.copy()
         for cells in hidden:
             seen[cells] = np.nan
-        model, row = _fit(MCPM.from_counts, seen, box, weights=weights, **options)
+        model, row = timed_fit(MCPM.from_counts, seen, box, weights=weights, **options)
         mean = model.predict_intensity(X).numpy().reshape(counts.shape)
         draws = model.sample_intensity(X, 1000, seed=rng).numpy().reshape(-1, *counts.shape)
         scores.append(
@@ -189,14 +177,14 @@ def marked(folder: Path, name: str, kind: str) -> Row:
     names = sorted(table[column].value_counts().index[:count])
     train, test = (_by_type(table[table["train"] == flag], column, names) for flag in (1, 0))
     if kind in ("LPPA", "MCPM"):
-        model, row = _fit(getattr(gc.models, kind), train, window)
+        model, row = timed_fit(getattr(gc.models, kind), train, window)
         save_figure(gc.plotting.plot_type_probabilities(model), f"types-{name}-{kind}")
         estimates, row["latent functions"] = list(map(model.of_type, names)), model.num_latent_gps
     elif kind == "KernelSmoother":
         estimates, seconds = timed(lambda: [KernelSmoother(x, window) for x in train.values()])
         row = {"seconds": seconds}
     else:
-        fits = [_fit(getattr(gc.models, kind), events, window) for events in train.values()]
+        fits = [timed_fit(getattr(gc.models, kind), events, window) for events in train.values()]
         estimates = [model for model, _ in fits]
         row = {key: sum(own[key] for _, own in fits) for key in ("seconds", "evaluations")}
         row["converged"] = all(own["converged"] for _, own in fits)

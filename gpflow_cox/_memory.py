@@ -1,5 +1,6 @@
 """Refusing, before anything is allocated, work that cannot fit in memory."""
 
+import functools
 from pathlib import Path
 
 import psutil
@@ -8,6 +9,7 @@ import psutil
 _LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+@functools.cache
 def _capacity() -> float:
     limits = [float(psutil.virtual_memory().total)]
     for name in _LIMIT_FILES:

@@ -67,8 +67,10 @@ def _label_curves(ax: "Axes", label: str) -> None:
 class _Maps:
     """Functions on the first two axes of a domain, averaged over the others."""
 
-    def __init__(self, domain: Domain, predict: _Predict, width: int) -> None:
+    def __init__(self, model: RatePosterior, predict: _Predict, width: int) -> None:
+        domain, share = model.domain, model._FINEST_MAP / _SHAPES[2][0]
         shape = _SHAPES.get(domain.dim, (24, 24, *[2] * (domain.dim - 2)))
+        shape = tuple(math.ceil(share * count) for count in shape)
         self._domain, self._cells = domain, (cells := Cells(Measure(domain), shape))
         chunks = np.array_split(
             cells.centres, math.ceil(len(cells.masses) * width / _FLOATS_PER_CHUNK)
@@ -138,7 +140,7 @@ def plot_intensity(model: RatePosterior, *, ax: "Axes | None" = None) -> "Axes":
 
     ax, label = ax or _panels(1)[1][0], "rate" if model._num_types == 1 else "rate of all types"
     if model.domain.dim > 1:
-        maps = _Maps(model.domain, total, model._num_types)
+        maps = _Maps(model, total, model._num_types)
         image = maps.draw(
             maps.images[0], ax, _root_scale(), model.events if model._has_events else None
         )
@@ -166,7 +168,7 @@ def plot_topics(model: LPPA) -> "Figure":
         _lines(model.domain, model.predict_topics, names, axes[0])
         _label_curves(axes[0], "density")
         return figure
-    maps = _Maps(model.domain, model.predict_topics, len(names))
+    maps = _Maps(model, model.predict_topics, len(names))
     for ax, values, name in zip(axes, maps.images, names, strict=True):
         _colour_bar(maps.draw(values, ax, _root_scale()), ax, maps.label("density"))
         ax.set_title(name)
@@ -184,7 +186,9 @@ def plot_type_probabilities(
     from matplotlib.colors import Normalize
 
     if not isinstance(model, MultiTypeProcess):
-        raise TypeError(f"`model` must be an LPPA or an MCPM, not {type(model).__name__}.")
+        raise TypeError(
+            f"`model` must have many types, as MCPM has, not be a {type(model).__name__}."
+        )
     names = list(model.types if types is None else [types] if isinstance(types, str) else types)
     if not 0 < len(names) <= _MOST_PANELS:
         raise ValueError(f"Choose 1 to {_MOST_PANELS} `types` to show, not {len(names)}.")
@@ -198,7 +202,7 @@ def plot_type_probabilities(
         _lines(model.domain, predict, names, axes[0])
         _label_curves(axes[0], "probability")
         return figure
-    maps = _Maps(model.domain, predict, model._num_types)
+    maps = _Maps(model, predict, model._num_types)
     norm = Normalize(0, max(values.max() for values in maps.images))
     for ax, values, name in zip(axes, maps.images, names, strict=True):
         image = maps.draw(values, ax, norm, model.of_type(name).events)

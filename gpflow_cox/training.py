@@ -15,7 +15,8 @@ from tqdm.auto import tqdm
 from ._checks import as_count, as_number, as_rng
 from ._rounds import Ending, Optimiser, run_rounds
 from ._warnings import ConvergenceWarning, ModelWarning, SolverWarning
-from .models import VBPPMC, CoxProcess
+from .models import CoxProcess
+from .models._sampled import SampledProcess
 from .monitor import TensorBoardLog
 from .samplers.diagnostics import FEWEST_SAMPLES
 
@@ -25,7 +26,7 @@ _Folder: TypeAlias = str | os.PathLike[str] | None
 @dataclass(frozen=True)
 class FitResult:
     """
-    How a fit went. For a sampled model the loss and counts are those of its variational start.
+    How a fit went. For a sampled model the loss and counts are those of its start.
 
     :ivar converged: whether the loss settled within the tolerance, or the chains mixed.
     :ivar message: why the fit stopped.
@@ -83,7 +84,7 @@ def fit(
 ) -> FitResult:
     """
     Fit a model in place, by rounds of `gpflow.optimizers.Scipy` with `model.renew()` between.
-    A sampled model then runs its chains from there.
+    A sampled model runs its chains, `VBPPMC` from such a fit.
 
     If it does not converge it warns. Then, and when it is interrupted or fails, the model holds
     the best state found or the draws made so far. Calling `fit` again goes on from that state, or
@@ -115,15 +116,18 @@ def fit(
     given = {name: as_count(value, name) for name, value in options.items() if value is not None}
     hidden, rng = None if progress is None else not progress, as_rng(seed)
 
-    if isinstance(model, VBPPMC):
+    if isinstance(model, SampledProcess):
         chains = _Chains(**given)
         _check_chains(model, chains)
-        result = _optimise(model._start_to_fit(), max_iterations, tolerance, hidden, logdir)
+        if (start := model._start_to_fit()) is not None:
+            result = _optimise(start, max_iterations, tolerance, hidden, logdir)
+        else:
+            result = FitResult(False, "", float(model.training_loss()), 0, 0, 0.0)
         result = _sample(model, result, chains, rng, hidden, logdir)
     elif given:
         raise ValueError(
             f"`{next(iter(given))}` is for sampled models, and {type(model).__name__} is "
-            "optimised. Leave it out, or use VBPPMC."
+            "optimised. Leave it out, or use VBPPMC or SGCP."
         )
     else:
         result = _optimise(model, max_iterations, tolerance, hidden, logdir)
@@ -180,7 +184,7 @@ def _optimise(
     return FitResult(*ending, len(history), optimiser.num_evaluations, 0.0, tuple(history))
 
 
-def _check_chains(model: VBPPMC, chains: _Chains) -> None:
+def _check_chains(model: SampledProcess, chains: _Chains) -> None:
     if chains.num_samples < FEWEST_SAMPLES:
         raise ValueError(
             f"`num_samples` must be at least {FEWEST_SAMPLES} for R-hat to exist; got "
@@ -190,7 +194,7 @@ def _check_chains(model: VBPPMC, chains: _Chains) -> None:
 
 
 def _sample(
-    model: VBPPMC,
+    model: SampledProcess,
     start: FitResult,
     chains: _Chains,
     rng: np.random.Generator,

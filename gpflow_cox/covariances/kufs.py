@@ -5,10 +5,11 @@ import tensorflow as tf
 from check_shapes import check_shapes
 from gpflow.base import TensorLike, TensorType
 from gpflow.covariances import Kuf
+from gpflow.inducing_variables import FallbackSharedIndependentInducingVariables
 from gpflow.kernels import Kernel
 
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
-from ..kernels import PeriodicMatern
+from ..kernels import GaussianConvolution, PeriodicMatern
 from ..kernels._matern import MATERNS, decay_rate, matern_order
 from ..kernels._structure import lengthscale, single_axis
 from ..linalg.kronecker import row_kron
@@ -70,3 +71,11 @@ def _kuf_product(features: ProductFeatures, kernel: Kernel, X: TensorType) -> tf
 @check_shapes("features: [M, D, 1]", "X: [batch..., N, D]", "return: [M, batch..., N]")
 def _kuf_sum(features: SumFeatures, kernel: Kernel, X: TensorType) -> tf.Tensor:
     return tf.concat([Kuf(*pair, X) for pair in features._pairs(kernel)], axis=0)
+
+
+@Kuf.register(FallbackSharedIndependentInducingVariables, GaussianConvolution, TensorLike)
+@check_shapes("points: [M, D, Q]", "X: [N, D]", "return: [M, Q2, N, P]")
+def _kuf_convolution(
+    points: FallbackSharedIndependentInducingVariables, kernel: GaussianConvolution, X: TensorType
+) -> tf.Tensor:
+    return kernel._blocks(points.inducing_variable.Z, X, latent=(True, False))

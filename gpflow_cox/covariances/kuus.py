@@ -7,12 +7,13 @@ import tensorflow as tf
 from check_shapes import check_shapes
 from gpflow.base import TensorType
 from gpflow.covariances import Kuu
+from gpflow.inducing_variables import FallbackSharedIndependentInducingVariables
 from gpflow.kernels import Kernel
 
 from .._memory import require_memory
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ..inducing_variables.harmonics import HarmonicFeatures
-from ..kernels import PeriodicMatern
+from ..kernels import GaussianConvolution, PeriodicMatern
 from ..kernels._matern import MATERNS, decay_rate, matern_order, spectral_density
 from ..kernels._structure import lengthscale
 from ..linalg.kronecker import kron
@@ -100,3 +101,15 @@ def _kuu_unsupported(features: HarmonicFeatures, kernel: Kernel, *, jitter: floa
         "PeriodicMatern. For a product or sum, combine them with ProductFeatures or SumFeatures. "
         "Any other kernel needs inducing points."
     )
+
+
+@Kuu.register(FallbackSharedIndependentInducingVariables, GaussianConvolution)
+@check_shapes("points: [M, D, Q]", "return: [Q2, M, M]")
+def _kuu_convolution(
+    points: FallbackSharedIndependentInducingVariables,
+    kernel: GaussianConvolution,
+    *,
+    jitter: float = 0.0,
+) -> tf.Tensor:
+    gram = kernel.Kgg(Z := points.inducing_variable.Z, Z)
+    return gram + jitter * tf.eye(points.num_inducing, dtype=gram.dtype)

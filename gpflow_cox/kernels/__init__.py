@@ -1,10 +1,12 @@
 """Kernels that GPflow lacks."""
 
+from .convolution import GaussianConvolution
 from .matern_mixture import MaternMixture
 from .periodic import PeriodicMatern, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
 from .spectral_mixture import SpectralMixture
 
 __all__ = [
+    "GaussianConvolution",
     "MaternMixture",
     "PeriodicMatern",
     "PeriodicMatern12",

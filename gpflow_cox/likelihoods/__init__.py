@@ -3,5 +3,6 @@
 from .mixed_poisson import MixedPoisson
 from .negative_binomial import NegativeBinomial
 from .poisson_process import SquareLinkPoissonProcess
+from .sigmoid import SigmoidPoissonProcess
 
-__all__ = ["MixedPoisson", "NegativeBinomial", "SquareLinkPoissonProcess"]
+__all__ = ["MixedPoisson", "NegativeBinomial", "SigmoidPoissonProcess", "SquareLinkPoissonProcess"]

@@ -3,16 +3,16 @@
 from typing import Any
 
 import tensorflow as tf
-from check_shapes import check_shapes, inherit_check_shapes
+from check_shapes import check_shapes
 from gpflow import Parameter
-from gpflow.base import MeanAndVariance, TensorType
-from gpflow.likelihoods import QuadratureLikelihood
+from gpflow.base import TensorType
 
 from .._checks import as_probabilities
 from ..special import expected_log_square, square_exceedance, square_quantile
+from ._rows import EventRows
 
 
-class SquareLinkPoissonProcess(QuadratureLikelihood):
+class SquareLinkPoissonProcess(EventRows):
     """
     A Poisson process with rate λ = (f + offset)².
 
@@ -26,7 +26,7 @@ class SquareLinkPoissonProcess(QuadratureLikelihood):
     """
 
     def __init__(self, offset: TensorType = 1.0) -> None:
-        super().__init__(input_dim=None, latent_dim=1, observation_dim=2)
+        super().__init__()
         self.offset = Parameter(offset)
 
     @check_shapes("F: [shape...]", "return: [shape...]")
@@ -55,40 +55,5 @@ class SquareLinkPoissonProcess(QuadratureLikelihood):
         """P(λ > threshold) for f ~ N(Fmu, Fvar)."""
         return square_exceedance(self.offset + Fmu, Fvar, threshold)
 
-    @staticmethod
-    def _events_and_volume(Y: TensorType) -> tuple[tf.Tensor, tf.Tensor]:
-        if Y.shape[-1] != 2:
-            raise ValueError(
-                f"`Y` must have the two columns (events, volume), not {Y.shape[-1]}. Give an event "
-                "the row (1, 0), a quadrature node (0, weight), and a bin (count, size)."
-            )
-        return Y[..., 0], Y[..., 1]
-
-    @inherit_check_shapes
-    def _log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
-        events, volume = self._events_and_volume(Y)
-        rate = self.rate(F)[..., 0]
-        return tf.math.xlogy(events, rate) - volume * rate
-
-    @inherit_check_shapes
-    def _variational_expectations(
-        self, X: TensorType, Fmu: TensorType, Fvar: TensorType, Y: TensorType
-    ) -> tf.Tensor:
-        events, volume = self._events_and_volume(Y)
-        log_rate, rate = self.expected_log_rate(Fmu, Fvar), self.expected_rate(Fmu, Fvar)
-        return events * log_rate[..., 0] - volume * rate[..., 0]
-
-    @inherit_check_shapes
-    def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
-        return self.rate(F)
-
-    @inherit_check_shapes
-    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
-        return self.rate(F)
-
-    @inherit_check_shapes
-    def _predict_mean_and_var(
-        self, X: TensorType, Fmu: TensorType, Fvar: TensorType
-    ) -> MeanAndVariance:
-        mean = self.expected_rate(Fmu, Fvar)
-        return mean, mean + 2 * Fvar * (2 * self.rate(Fmu) + Fvar)
+    def _rate_variance(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
+        return 2 * Fvar * (2 * self.rate(Fmu) + Fvar)

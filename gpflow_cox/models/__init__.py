@@ -3,18 +3,24 @@
 from ._linear_terms import Coefficients
 from ._nodal_lines import NodalLines
 from .base import CoxProcess
+from .convolved_sgcp import ConvolvedSGCP
 from .kronecker_laplace import KroneckerLaplace
 from .lppa import LPPA
 from .mcpm import MCPM
+from .sgcp import SGCP
+from .stvb import STVB
 from .vbpp import VBPP
 from .vbppmc import VBPPMC
 
 __all__ = [
     "LPPA",
     "MCPM",
+    "SGCP",
+    "STVB",
     "VBPP",
     "VBPPMC",
     "Coefficients",
+    "ConvolvedSGCP",
     "CoxProcess",
     "KroneckerLaplace",
     "NodalLines",

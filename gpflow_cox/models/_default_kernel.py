@@ -13,6 +13,7 @@ from gpflow.kernels import (
     ArcCosine,
     Kernel,
     Linear,
+    MultioutputKernel,
     Periodic,
     Product,
     SquaredExponential,
@@ -36,8 +37,6 @@ from ._pilot import (
     DEFAULT_ORDER,
     LENGTHSCALE_LOG_SD,
     LENGTHSCALE_MODE,
-    VARIANCE_RATE,
-    VARIANCE_SHAPE,
     Pilot,
 )
 
@@ -69,11 +68,6 @@ def weak_prior(mode: Any) -> tfp.distributions.Distribution:
     return tfp.distributions.LogNormal(location, _WEAK_LOG_SD)
 
 
-def _root_variance_prior(pilot: Pilot) -> tfp.distributions.Distribution:
-    shape, rate = np.float64(VARIANCE_SHAPE), np.float64(VARIANCE_RATE / pilot.rate)
-    return tfp.distributions.Gamma(shape, rate)
-
-
 def _periodic(axis: int, domain: Box, lengthscale: float, num_frequencies: int) -> Kernel:
     return _PERIODIC_MATERNS[DEFAULT_ORDER](
         domain.extent[axis], num_frequencies, lengthscales=lengthscale, active_dims=[axis]
@@ -88,7 +82,7 @@ def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int
         else MATERNS[DEFAULT_ORDER](lengthscales=lengthscale, active_dims=[axis])
         for axis, lengthscale in enumerate(pilot.lengthscales)
     ]
-    return _finish(parts, domain, pilot.variance, _root_variance_prior(pilot))
+    return _finish(parts, domain, pilot.variance, pilot.variance_prior())
 
 
 def kernel_for_grid(domain: Box, shape: Sequence[int], scales: Scales, unit: float) -> Kernel:
@@ -115,7 +109,7 @@ def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kern
     for axis in domain.periodic:
         harmonics = max(math.floor((shape[axis] - 1) / 2), 1)
         parts.append(_periodic(axis, domain, lengthscales[axis], harmonics))
-    return _finish(parts, domain, pilot.variance, _root_variance_prior(pilot))
+    return _finish(parts, domain, pilot.variance, pilot.variance_prior())
 
 
 def _scale(parameter: Parameter, factor: Any) -> None:
@@ -144,6 +138,13 @@ def assign_pilot_values(kernel: Kernel, domain: Box, pilot: Pilot | Scales) -> N
                 wanted = np.exp(np.mean(np.log(wanted)))
             _scale(leaf.lengthscales, wanted / leaf.lengthscales.numpy())
     _assign_variance(kernel, pilot.variance)
+
+
+def check_kernel(kernel: Any, domain: Box) -> None:
+    """Refuse a user's `kernel` for one function unless it suits the domain."""
+    if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
+        raise TypeError(f"`kernel` must be a single-output GPflow kernel; got {kernel!r}.")
+    check_periodic_axes(kernel, domain)
 
 
 def check_periodic_axes(kernel: Kernel, domain: Box) -> None:

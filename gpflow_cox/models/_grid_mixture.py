@@ -22,13 +22,13 @@ from ..posteriors.regression import GridRegression
 from ._cache import Cache
 from ._gridded import check_counts
 from ._latent_cells import LatentCells
+from ._mixed_process import MixedProcess
 from ._mixed_rates import Latents
 from ._on_grid import OnGrid
 from ._typed_counts import TypedCounts
-from .multitype import MultiTypeProcess
 
 
-class GridMixture(MultiTypeProcess, OnGrid):
+class GridMixture(MixedProcess, OnGrid):
     """Answers the common interface, and GPflow's, from `_posteriors` and `likelihood`."""
 
     q: Mixing

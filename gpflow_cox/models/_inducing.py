@@ -1,4 +1,4 @@
-"""Choosing and checking the kernel and inducing variables of a square-link model."""
+"""Choosing and checking the kernel and inducing variables of a sparse model."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gpflow import Parameter, set_trainable
 from gpflow.inducing_variables import InducingPoints, InducingVariables
-from gpflow.kernels import Kernel, MultioutputKernel, Product, Sum
+from gpflow.kernels import Kernel, Product, Sum
 
 from .._checks import Array, as_floats, as_points, counts_per_axis, per_axis
 from .._memory import require_memory
@@ -17,8 +17,8 @@ from ..inducing_variables._grid import InducingGrid
 from ..inducing_variables.combinations import leaf_pairs
 from ..kernels import PeriodicMatern
 from ..kernels._matern import MATERNS
-from ..kernels._structure import single_axis
-from ._default_kernel import check_periodic_axes, kernel_for_features, kernel_for_points
+from ..kernels._structure import active_axes, leaves, single_axis
+from ._default_kernel import check_kernel, kernel_for_features, kernel_for_points
 from ._pilot import Pilot
 from ._scaling import Inside, retransform
 
@@ -47,6 +47,12 @@ def _features(kernel: Kernel, domain: Box, counts: list[int], pads: Array, *, as
     return FourierFeatures(domain.lower[axis] - pad, domain.upper[axis] + pad, counts[axis])
 
 
+def has_features(kernel: Any, dim: int) -> bool:
+    """Whether the kernel is made of parts that `_features` takes."""
+    kinds = (*MATERNS, PeriodicMatern)
+    return all(isinstance(k, kinds) and len(active_axes(k, dim)) == 1 for k in leaves(kernel))
+
+
 def _as_padding(padding: Any, domain: Box) -> Array:
     pads = as_floats(per_axis(0 if padding is None else padding, domain.dim, "padding"), "padding")
     if not np.all(np.isfinite(pads) & (pads >= 0)):
@@ -68,7 +74,7 @@ def _confine(points: InducingPoints, domain: Box, pilot: Pilot) -> None:
     outside = np.flatnonzero(~domain.contains(Z))
     if not outside.size:
         # A unit step moves the function near a point by a few standard errors.
-        signal = 4 * pilot.num_events / len(Z) * pilot.variance / pilot.rate
+        signal = 4 * pilot.num_events / len(Z) * pilot.relative_variance
         steps = 3 * np.minimum(pilot.lengthscales, domain.extent) / np.sqrt(1 + signal)
         locations = Parameter(points.Z, trainable=points.Z.trainable)
         points.Z = retransform(locations, Inside(domain, steps))
@@ -123,9 +129,7 @@ def choose_components(
             "`inducing_variable` of your own."
         )
     if kernel is not None:
-        if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
-            raise TypeError(f"`kernel` must be a single-output GPflow kernel; got {kernel!r}.")
-        check_periodic_axes(kernel, domain)
+        check_kernel(kernel, domain)
 
     if grid_shape is not None:
         shape: list[Any] = counts_per_axis(grid_shape, domain.dim, "grid_shape")

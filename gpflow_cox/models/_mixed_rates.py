@@ -15,7 +15,7 @@ from .estimate import HeldOut
 from .rate_posterior import RatePosterior
 
 if TYPE_CHECKING:
-    from .multitype import MultiTypeProcess
+    from ._mixed_process import MixedProcess
 
 _FLOATS_PER_BATCH = 2**23
 
@@ -36,7 +36,7 @@ class MixedRates(RatePosterior):
     """Answers the common interface from a model's latent functions and a mixture of them."""
 
     @abc.abstractmethod
-    def _parts(self) -> tuple["MultiTypeProcess", Mixture]:
+    def _parts(self) -> tuple["MixedProcess", Mixture]:
         """The model and the mixture, at the current parameters."""
 
     def _latent_at(self, X: Any, *, collapsed: bool = False) -> tuple[Latents, Mixture]:
@@ -88,7 +88,7 @@ class OneType(MixedRates):
 
     def __init__(
         self,
-        model: "MultiTypeProcess",
+        model: "MixedProcess",
         mixture: Callable[[], Mixture],
         events: Array | None,
         measure: Measure,
@@ -98,7 +98,7 @@ class OneType(MixedRates):
         self._has_events, self.num_observations = events is not None, num_observations
         self.events = np.zeros((0, model.domain.dim)) if events is None else events
 
-    def _parts(self) -> tuple["MultiTypeProcess", Mixture]:
+    def _parts(self) -> tuple["MixedProcess", Mixture]:
         return self._model, self._mixture()
 
     @property

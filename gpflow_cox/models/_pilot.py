@@ -16,6 +16,7 @@ import numpy as np
 import scipy.fft
 import scipy.optimize
 import scipy.special
+import tensorflow_probability as tfp
 
 from .._checks import Array
 from ..domains import Domain, Sites
@@ -31,9 +32,9 @@ DEFAULT_ORDER = 1  # Matérn 3/2
 LENGTHSCALE_MODE, LENGTHSCALE_LOG_SD = 0.3, 1.5
 VARIANCE_SHAPE, VARIANCE_RATE = 1.5, 0.5
 
-MAX_DIM = 4
-_CELLS = (2048, 192, 64, 20)  # On each axis, by dimension.
-_BANDS = (64, 24, 12, 7)
+_CELLS = (2048, 192, 64, 20, 10, 7, 5, 4, 3, 3)  # On each axis, by dimension.
+_BANDS = (64, 24, 12, 7, 5, 4, 3, 3, 2, 2)
+MAX_DIM = len(_CELLS)
 _SWEEPS = 14
 _DAMPING = 0.75
 
@@ -131,7 +132,7 @@ class Pilot:
     :ivar rate: the mean rate, as if there were one event when there are none.
     :ivar coverage: how much of its bounding box the domain fills, at its typical exposure.
     :ivar offset: the mean of the square root of the rate, with standard error `offset_error`.
-    :ivar variance: its variance.
+    :ivar variance: its variance, and `relative_variance` that over the mean rate.
     :ivar lengthscales: its lengthscale on each axis, [D].
     :ivar degrees_of_freedom: about how many of its coefficients the events determine.
     :ivar finest: on each axis, the most waves that the rounding of the coordinates can carry, [D].
@@ -181,12 +182,22 @@ class Pilot:
             width = math.sqrt(gain.sum() / (2 * full))  # √2 posterior deviations
 
         assert logs is not None
-        self._root = root * math.sqrt(self.rate)
+        self._root, self._shares = root * math.sqrt(self.rate), shares
         self.offset = float(np.sum(self._root * shares))
         self.offset_error = math.sqrt(self.rate * (1 + signal.flat[0]) / (4 * full))
-        self.variance = self.rate * math.exp(logs[0])
+        self.relative_variance = math.exp(logs[0])
+        self.variance = self.rate * self.relative_variance
         self.lengthscales = domain.extent * np.exp(logs[1:])
         self.degrees_of_freedom = 1 + float(np.sum(gain**2)) * self.coverage
+
+    def variance_prior(self) -> tfp.distributions.Distribution:
+        """That of the default kernel."""
+        shape, rate = np.float64(VARIANCE_SHAPE), np.float64(VARIANCE_RATE / self.rate)
+        return tfp.distributions.Gamma(shape, rate)
+
+    def latent(self, axes: Sequence[Array]) -> Array:
+        """f plus its offset on a lattice."""
+        return self.root_rate(axes)
 
     def root_rate(self, axes: Sequence[Array]) -> Array:
         """The square root of the rate on a lattice, by cosine interpolation."""

@@ -30,7 +30,7 @@ def default_frequencies(domain: Box, pilot: Pilot, most_features: float) -> list
     """Reach on each axis to where the signal is far below the noise, within a budget."""
     relative = pilot.lengthscales / domain.extent
     information = 4 * pilot.num_events / pilot.coverage
-    peak = information * pilot.variance / pilot.rate * np.prod(axis_spectrum(relative, 0.0))
+    peak = information * pilot.relative_variance * np.prod(axis_spectrum(relative, 0.0))
     excess = peak / _SIGNAL_TO_NOISE
     cutoff = math.sqrt(2 * DEFAULT_ORDER + 1) / relative * excess ** (1 / (2 * DEFAULT_ORDER + 2))
     padded = np.where(np.isin(range(domain.dim), domain.periodic), 1, 1 + 5 * relative)

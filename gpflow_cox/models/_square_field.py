@@ -1,223 +1,45 @@
 """A rate (f + β)² with a variational posterior: the whole of `VBPP`'s, or a topic of `LPPA`."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from gpflow import Module, Parameter
-from gpflow.base import MeanAndVariance
-from gpflow.kernels import Kernel
-from gpflow.utilities import assert_params_false
+from gpflow import Parameter
 
-from .._checks import Array, as_choice, as_probabilities
-from .._memory import require_memory
-from .._variables import restoring
-from ..domains._measure import Measure, as_measure
-from ..domains.base import as_domain
-from ..inducing_variables._grid import InducingGrid
-from ..integrals.quadrature import mean_prior_variance
+from .._checks import Array
+from ..domains._measure import Measure
 from ..likelihoods import SquareLinkPoissonProcess
-from ..posteriors import draws, marginals
-from ..posteriors.factors import Factor, factorise
-from ..posteriors.families import FAMILIES
-from ..posteriors.gaussian import Coordinates, Posterior, VariationalGaussian
-from ..posteriors.lattice import Lattice
+from ..posteriors import draws
+from ..posteriors.factors import Factor
+from ..posteriors.gaussian import Posterior
 from ..posteriors.rules import Rule
-from ._default_kernel import assign_pilot_values
-from ._inducing import choose_components
 from ._nodal_lines import crossing_penalty
-from ._padding import Repadding
-from ._pilot import MAX_DIM, Pilot
-from ._resolution import DENSE_BUDGET, default_frequencies, default_head, part_budget
-from ._scaling import Steps, use_log_scale
+from ._pilot import Pilot
+from ._scaling import Steps
+from ._sparse_field import SparseField, field_measure
 from .estimate import HeldOut
-from .rate_posterior import RatePosterior, no_autograph
+
+_MOST_AXES = 4
 
 
 def square_link_measure(domain: Any, exposure: Any, model: str) -> Measure:
     """The measure of a user's `domain` and `exposure`, for the model of this name."""
-    if as_domain(domain, "domain").dim > MAX_DIM:
-        raise ValueError(
-            f"`domain` has {domain.dim} axes, and {model} takes at most {MAX_DIM}. Leave out the "
-            "axes that matter least."
-        )
-    return as_measure(domain, exposure)
+    return field_measure(domain, exposure, model, _MOST_AXES)
 
 
-class FieldOptions(NamedTuple):
-    """The models' arguments of these names, unchecked."""
+class SquareField(SparseField):
+    """Its closed-form integrals and its predictions. The objective is its owner's."""
 
-    num_frequencies: Any
-    padding: Any
-    grid_shape: Any
-    inducing_variable: Any
-    covariance: Any
-    backend: Any
+    @property
+    def _offset(self) -> Parameter:
+        return self.likelihood.offset
 
-
-class SquareField(Module, RatePosterior):
-    """Its parameters, start, renewals and predictions. The objective is its owner's."""
-
-    _MOST_FEATURES, _LARGEST_HEAD = math.inf, 420  # Caps on the defaults.
-    _SPLITS_GRIDS = False
-
-    def _assemble(
-        self,
-        events: Array,
-        measure: Measure,
-        num_observations: int,
-        kernel: Kernel | None,
-        options: FieldOptions,
-        pilot: Pilot,
-        whole: Pilot | None = None,
-        places: Array | None = None,
-    ) -> None:
-        """
-        Choose whatever is not given from the `pilot`, and start the posterior near it.
-
-        :param whole: that of all the events, which sets the resolution if `pilot` saw a part.
-        :param places: where `_at_events` looks, if not at the events.
-        """
-        num_frequencies, padding, grid_shape, inducing_variable, covariance, backend = options
-        as_choice(covariance, [None, *FAMILIES], "covariance")
-        self._backend = as_choice(backend, ["auto", "nufft", "tensorflow"], "backend")
-        self.events, self._measure, self.num_observations = events, measure, num_observations
-        places = events if places is None else places
-        self._places, box = tf.constant(places), measure.bounds
-
-        self._pads_itself = all(x is None for x in (padding, grid_shape, inducing_variable))
-        self._finest = pilot.finest if num_frequencies is None else np.full(box.dim, np.inf)
-        self._has_own_kernel = kernel is not None
-        most_features = DENSE_BUDGET if covariance == "full" else self._MOST_FEATURES
-        if whole is not None and whole is not pilot:
-            most_features = min(most_features, part_budget(box.dim, pilot))
-        self.kernel, self.inducing_variable = choose_components(
-            box,
-            pilot,
-            kernel,
-            inducing_variable,
-            frequencies=lambda: default_frequencies(box, whole or pilot, most_features),
-            splits_grids=self._SPLITS_GRIDS and covariance != "full",
-            grid_shape=grid_shape,
-            num_frequencies=num_frequencies,
-            padding=padding,
-        )
+    def _link(self, factors: Sequence[Factor], pilot: Pilot) -> tuple[Rule, float]:
         offset = Parameter(pilot.offset, transform=Steps(pilot.offset_error, log=False))
         self.likelihood = SquareLinkPoissonProcess(offset)
-
-        if covariance is None:
-            is_harmonic = Factor(self.inducing_variable, self.kernel, box).is_harmonic
-            is_grid = isinstance(self.inducing_variable, InducingGrid)
-            covariance = "block" if is_harmonic or is_grid else "full"
-        self._dense = covariance == "full"
-        factors = self._factors()
-        shape = [factor.size for factor in factors]
-        self._check_size(factors, covariance)
-        rule = Rule(factors, measure, held=True)
-        coupled = rule.members if covariance == "block" else ()
-        head = default_head(shape, coupled, pilot, self._LARGEST_HEAD)
-        self._coordinates = Coordinates(factors, rule, num_observations, head)
-        use_nufft = self._uses_nufft(len(places))
-        use_log_scale(self.kernel, box, pilot)
-        self.q = VariationalGaussian(shape, FAMILIES[covariance])
-        self._nufft = marginals.ByNufft(factors, places) if use_nufft else None
-
-        # The coordinates come from the pilot's kernel, so that a poor start cannot spoil them.
-        self._pilot = pilot
-        with restoring(self.kernel.trainable_variables):
-            self._start_from_pilot()
-
-    def _factors(self) -> list[Factor]:
-        box = self._measure.bounds
-        return factorise(self.inducing_variable, self.kernel, box, dense=self._dense)
-
-    def _posterior(self, *, with_q: bool = True) -> Posterior:
-        offset = tf.convert_to_tensor(self.likelihood.offset)
-        return Posterior(self._factors(), self._coordinates, offset, self.q if with_q else None)
-
-    def _given(self, *, collapsed: bool) -> Posterior:
-        """The posterior, or the prior given the inducing variables at their posterior mean."""
-        posterior = self._posterior()
-        return posterior.given(posterior.mean) if collapsed else posterior
-
-    def _lattice(self) -> Lattice:
-        return Lattice(self._factors(), self._measure.bounds)
-
-    def _uses_nufft(self, num_points: int) -> bool:
-        factors = self._factors()
-        if self._backend == "nufft" and not marginals.ByNufft.applies(factors):
-            raise ValueError(
-                '`backend` "nufft" needs Fourier or periodic features on at most 3 axes, a product '
-                'kernel, and a covariance other than "full". Use "auto".'
-            )
-        if self._backend == "auto":
-            return marginals.ByNufft.pays(factors, num_points, self._coordinates.head)
-        return self._backend == "nufft" and num_points > 0
-
-    def _check_size(self, factors: Sequence[Factor], covariance: str) -> None:
-        shape = [factor.size for factor in factors]
-        size = math.prod(shape)
-        # L-BFGS and its copies hold about 40 numbers for each parameter; the rest is one gradient.
-        needed = 40.0 * (size + FAMILIES[covariance].num_parameters(shape)) + 30.0 * size
-        needed += 30.0 * sum(n**2 for n in shape) + 40.0 * len(self.events)
-        if self._backend != "tensorflow" and marginals.ByNufft.applies(factors):
-            needed += 8.0 * marginals.ByNufft.grid_size(factors)
-        require_memory(
-            needed,
-            f'A model with {size:,} inducing variables and the "{covariance}" covariance',
-            "Lower `num_frequencies` or `grid_shape`. Fourier features with `covariance` "
-            '"diagonal" need least.',
-        )
-
-    def _start_from_pilot(self) -> None:
-        assign_pilot_values(self.kernel, self._measure.bounds, self._pilot)
-        if self.likelihood.offset.trainable:
-            self.likelihood.offset.assign(self._pilot.offset)
-        repadding = self._repadding() if self._pads_itself else None
-        self._restart(self._pilot.root_rate(self._lattice().axes), repadding)
-
-    def _second_start(self) -> bool:
-        # From a far-off lengthscale the ELBO is raised soonest by giving up on f altogether.
-        collapsed = self._prior_variance() < 0.01 * self._pilot.variance
-        if collapsed and self.q.mean.trainable:
-            self._start_from_pilot()
-            return True
-        return False
-
-    def _prior_variance(self) -> float:
-        return float(mean_prior_variance(self.kernel, self._measure.bounds))
-
-    def _repadding(self) -> Repadding:
-        return Repadding(self.inducing_variable, self.kernel, self._measure.bounds, self._finest)
-
-    def _restart(self, root_rate: Array, repadding: Repadding | None = None) -> None:
-        """Start the posterior afresh, near these values on the lattice."""
-        if repadding is not None:
-            repadding.apply()
-            self._coordinates.rule.refresh(self._factors())
-        self._posterior().renew_bases(self.q)
-        posterior = self._posterior(with_q=False)
-        self.q.covariance.reset(posterior.precision)
-        posterior.centre(self.q, self._lattice().project(posterior, root_rate))
-
-    def renew(self) -> None:
-        """Renew the posterior's basis, and the default padding if that is worth the restart."""
-        posterior = self._posterior()
-        if self._pads_itself:
-            repadding, information = self._repadding(), self._coordinates.information
-            # Variance that the features miss costs the ELBO once in the integral, once at events.
-            gain = repadding.recovered * self._prior_variance() * information / 2
-            if gain > max(0.2, 1e-4 * len(self.events)):
-                self._restart(self._lattice().root_rate(posterior), repadding)
-                return
-        posterior.renew_bases(self.q)
-
-    def _at_events(self, posterior: Posterior) -> MeanAndVariance:
-        if self._nufft is not None:
-            return self._nufft(posterior)
-        return marginals.by_contraction(posterior, self._places)
+        rule = Rule(factors, self._measure, held=True)
+        return rule, 4.0 * self.num_observations * self._measure.mass
 
     def _log_rates(self, mean: tf.Tensor, variance: tf.Tensor, *, penalise: bool) -> tf.Tensor:
         """E log λ from the moments of f, less the penalty on nodal lines if that is asked for."""
@@ -225,55 +47,6 @@ class SquareField(Module, RatePosterior):
         if penalise:
             return log_rates - crossing_penalty(mean + self.likelihood.offset, variance)
         return log_rates
-
-    def prior_kl(self) -> tf.Tensor:
-        """The KL divergence of the posterior from the prior."""
-        return self._posterior().prior_kl()
-
-    @no_autograph
-    def predict_f(
-        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
-    ) -> MeanAndVariance:
-        """
-        The mean [N, 1] of f, and its variance [N, 1] or covariance [1, N, N].
-
-        The offset is not included: the rate is (f + model.likelihood.offset)².
-        """
-        assert_params_false(self.predict_f, full_output_cov=full_output_cov)
-        return self._predict_f(self._posterior(), Xnew, full_cov)
-
-    def _predict_f(self, posterior: Posterior, Xnew: Any, full_cov: bool) -> MeanAndVariance:
-        X = self._as_locations(Xnew, "X")
-        if full_cov:
-            require_memory(
-                6.0 * (X.shape[0] or 0) ** 2,
-                f"The covariance of {X.shape[0]} points",
-                "Use full_cov=False, or fewer points in `X`.",
-            )
-            mean, covariance = marginals.joint(posterior, tf.convert_to_tensor(X))
-            return mean[:, None], covariance[None]
-        # The fast paths have no gradient in X, so they are kept to arrays, which ask for none.
-        if tf.is_tensor(X):
-            mean, variance = marginals.by_contraction(posterior, X)
-        else:
-            mean, variance = self._marginals_at(X)(posterior)
-        return mean[:, None], variance[:, None]
-
-    def _marginals_at(self, X: Array) -> marginals.Marginals:
-        use_nufft = self._uses_nufft(len(X) // 4)
-        return marginals.prepare(self._factors(), X, self._measure.bounds, use_nufft=use_nufft)
-
-    def predict_intensity(self, X: Any) -> tf.Tensor:
-        return self.likelihood.expected_rate(*self.predict_f(X))
-
-    def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
-        levels = as_probabilities(q, "q")
-        mean, variance = self.predict_f(X)
-        return self.likelihood.rate_quantiles(mean, variance, levels)
-
-    def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
-        mean, variance = self.predict_f(X)
-        return self.likelihood.rate_exceedance(mean, variance, threshold)
 
     def _rule(self, measure: Measure) -> Rule | None:
         return None if measure is self._measure else Rule(self._factors(), measure)
@@ -286,9 +59,6 @@ class SquareField(Module, RatePosterior):
     ) -> Iterator[list[tf.Tensor]]:
         for batch in draws.draw(self._posterior(), sets, count, rng):
             yield [self.likelihood.rate(values[..., None]) for values in batch]
-
-    def _resolution(self) -> Array:
-        return self._lattice().shape
 
     def _bound_terms(self, held: HeldOut, *, collapsed: bool) -> tuple[tf.Tensor, tf.Tensor]:
         return self._terms_given(held.events, held.measure)(self._given(collapsed=collapsed))

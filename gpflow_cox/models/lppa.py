@@ -23,13 +23,14 @@ from ..posteriors.shares import Shares
 from ..special import expected_log_square
 from ._cache import Cache
 from ._default_kernel import weak_prior
+from ._mixed_process import MixedProcess, count_latent, kernel_for_each
 from ._mixed_rates import Latents, OneType, side_by_side
 from ._pilot import Pilot
 from ._scaling import Steps
-from ._square_field import FieldOptions, SquareField, square_link_measure
+from ._sparse_field import FieldOptions
+from ._square_field import SquareField, square_link_measure
 from ._topic_start import allocate, default_num_topics
 from .base import require_float64
-from .multitype import MultiTypeProcess, count_latent, kernel_for_each
 from .rate_posterior import no_autograph
 
 _MOST_SWEEPS, _SETTLED = 10_000, 1e-7  # For a new type; the second in events.
@@ -53,7 +54,7 @@ class Topic(SquareField):
         return self._cache.get([self], self._posterior)
 
 
-class LPPA(MultiTypeProcess):
+class LPPA(MixedProcess):
     """
     Many types of event, whose rates are positive mixtures Σ_t γ_pt (f_t + β_t)² of shared topics.
 

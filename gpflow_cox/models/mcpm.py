@@ -10,9 +10,8 @@ from gpflow import set_trainable
 from gpflow.kernels import Kernel
 from gpflow.optimizers import Scipy
 
-from .._checks import Array, as_choice, as_count, as_floats, as_rng
+from .._checks import Array, as_choice, as_count, as_rng
 from .._memory import require_memory
-from .._per_type import is_per_type
 from ..domains import Domain
 from ..domains.base import as_domain
 from ..likelihoods.mixed_poisson import MixedPoisson, as_weights
@@ -25,6 +24,7 @@ from ._default_kernel import assign_pilot_values, check_periodic_axes, kernel_fo
 from ._grid_defaults import pair_scales, start_spectra
 from ._grid_mixture import GridMixture
 from ._gridded import Counts
+from ._mixed_process import count_latent, kernel_for_each
 from ._mixed_rates import OneType
 from ._mixing_start import factorised, smoothed_log_rates
 from ._typed_counts import TypedCounts, read_types
@@ -38,7 +38,6 @@ from ._weight_priors import (
     as_descriptors,
 )
 from .base import require_float64
-from .multitype import count_latent, kernel_for_each
 from .rate_posterior import no_autograph
 
 _MOST_LATENT = 4  # By default.
@@ -139,19 +138,6 @@ class MCPM(GridMixture):
         if "grid_shape" in options:
             raise TypeError("`from_counts` takes no `grid_shape`: it is the shape of `counts`.")
         return cls(Counts(counts), domain, **options)
-
-    def _as_offsets(self, offsets: Any) -> Array | None:
-        if offsets is None:
-            return None
-        if is_per_type(offsets):
-            offsets = [own for _, own in self._types.unpack(offsets, "offsets")]
-        values = as_floats(offsets, "offsets")
-        if values.shape not in ((), (self._num_types,)) or not np.isfinite(values).all():
-            raise ValueError(
-                f"`offsets` must be one finite log rate, or one for each of the {self._num_types} "
-                f"types; got {offsets!r}."
-            )
-        return np.broadcast_to(values, self._num_types)
 
     def _choose_kernels(self, kernels: list[Any], data: TypedCounts, kind: str) -> None:
         """Check the user's, and fill in the default ones."""

@@ -27,6 +27,8 @@ no_autograph = tf.autograph.experimental.do_not_convert
 class RatePosterior(RateEstimate):
     """A `RateEstimate` with uncertainty."""
 
+    _FINEST_MAP = 256  # The most pixels on an axis that a picture can afford.
+
     @abc.abstractmethod
     def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
         """The posterior quantiles of the rate at `X`, for Q probabilities `q`, as [Q, N, P]."""

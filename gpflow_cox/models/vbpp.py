@@ -1,5 +1,6 @@
 """The variational Cox process with the square link."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -9,11 +10,11 @@ from gpflow.kernels import Kernel
 from .._checks import as_count
 from ..domains import Domain
 from ..domains._measure import Measure
-from ..posteriors import marginals
 from ..posteriors.gaussian import Posterior
 from ._nodal_lines import NodalLines, find_nodal_lines
 from ._pilot import Pilot
-from ._square_field import FieldOptions, SquareField, square_link_measure
+from ._sparse_field import FieldOptions
+from ._square_field import SquareField, square_link_measure
 from .base import CoxProcess, require_float64
 from .rate_posterior import no_autograph
 
@@ -76,24 +77,11 @@ class VBPP(SquareField, CoxProcess):
         self.avoid_nodal_lines = avoid_nodal_lines
         self._log_exposure = measure.log_exposure(events)
 
-    def _as_batch(self, batch: Any) -> tf.Tensor:
-        points = self._as_locations(batch, "batch")
-        if tf.executing_eagerly() or not tf.is_tensor(points):
-            self._measure.as_events(points, "batch")
-        if points.shape[0] == 0 and len(self.events):
-            raise ValueError("`batch` is empty. Give at least one event, or leave it out for all.")
-        return tf.convert_to_tensor(points)
-
     def _expected_log_likelihood(
         self, posterior: Posterior, batch: Any, *, penalise: bool
     ) -> tf.Tensor:
-        if batch is None:
-            mean, variance = self._at_events(posterior)
-        else:
-            mean, variance = marginals.by_contraction(posterior, self._as_batch(batch))
-        event_term = tf.reduce_sum(self._log_rates(mean, variance, penalise=penalise))
-        if batch is not None:
-            event_term *= len(self.events) / tf.maximum(tf.cast(tf.size(mean), tf.float64), 1.0)
+        log_rates = functools.partial(self._log_rates, penalise=penalise)
+        event_term = self._sum_at_events(log_rates, posterior, batch)
         area_term = self.num_observations * posterior.integrated_rate()
         return event_term + self._log_exposure - area_term
 
@@ -129,7 +117,7 @@ class VBPP(SquareField, CoxProcess):
         mean, variance = self._at_events(posterior)
         lattice, root = self._lattice(), (mean + posterior.offset).numpy()
         volumes = Measure(self.domain).linear_binning(lattice.shape.tolist())
-        in_cells = lattice.root_rate(posterior)
+        in_cells = lattice.latent(posterior)
         return find_nodal_lines(self.events, root, variance.numpy(), in_cells, volumes)
 
     def diagnose(self) -> list[str]:

@@ -1,7 +1,6 @@
 """The square-link Cox process, with its inducing variables and hyperparameters sampled."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,25 +13,22 @@ from gpflow import Parameter, set_trainable
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.optimizers import Scipy
-from gpflow.utilities import assert_params_false, parameter_dict
+from gpflow.utilities import assert_params_false
 
 from .._checks import Array, as_floats, as_points, as_probabilities
-from .._memory import require_memory
 from .._variables import restoring
-from .._warnings import ModelWarning
 from ..domains import Domain
 from ..domains._measure import Measure
 from ..posteriors import marginals
 from ..posteriors.draws import Residual
 from ..posteriors.gaussian import Posterior
 from ..samplers.diagnostics import FEWEST_SAMPLES, Mixing, assess_mixing
-from ..samplers.draws import Draws
 from ..samplers.hmc import run_hmc
 from ._chain import Preconditioner, scattered_start, standardised_density
 from ._default_kernel import assign_pilot_values
-from ._priors import add_gamma_priors
+from ._priors import add_priors, gamma
+from ._sampled import SampledProcess
 from ._scaling import Steps, retransform
-from .base import CoxProcess
 from .estimate import HeldOut
 from .vbpp import VBPP
 
@@ -61,7 +57,7 @@ class _Unlisted:
     module: _Start
 
 
-class VBPPMC(CoxProcess):
+class VBPPMC(SampledProcess):
     """
     A Cox process with rate (f + β)², by the sparse MCMC of John and Hensman (2018, section 3.2).
 
@@ -115,7 +111,7 @@ class VBPPMC(CoxProcess):
                 parameter.prior = None
         with restoring(self.kernel.trainable_variables):
             assign_pilot_values(self.kernel, self._measure.bounds, pilot)
-            add_gamma_priors(self._named_parameters())
+            add_priors(self._named_parameters(), gamma)
 
         standard = tfp.distributions.Normal(np.float64(0), np.float64(1))
         self.V = Parameter(start._posterior().mean, prior=standard)
@@ -124,14 +120,6 @@ class VBPPMC(CoxProcess):
     @property
     def _start(self) -> _Start:
         return self._unlisted.module
-
-    def _named_parameters(self) -> dict[str, Parameter]:
-        named = parameter_dict(self).items()
-        return {name: value for name, value in named if isinstance(value, Parameter)}
-
-    @property
-    def _state(self) -> list[tf.Variable]:
-        return [parameter.unconstrained_variable for parameter in self.parameters]
 
     def _conditional(self) -> Posterior:
         return self._start._posterior(with_q=False).given(self.V)
@@ -144,12 +132,6 @@ class VBPPMC(CoxProcess):
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         """E[log p(events | f)] at the current parameters, less the penalty on nodal lines."""
         return self._log_likelihood(self._conditional())
-
-    @property
-    def draws(self) -> dict[str, Array]:
-        """The values [chains, samples, ...] of each trainable parameter, by its name in GPflow."""
-        draws, named = self._view(), self._named_parameters()
-        return {name: draws.of(value) for name, value in named.items() if value.trainable}
 
     def assign_draws(self, states: Sequence[Any]) -> None:
         """
@@ -172,11 +154,6 @@ class VBPPMC(CoxProcess):
         given = dict(zip(map(id, self.trainable_variables), arrays, strict=True))
         columns = [given.get(id(v), np.broadcast_to(v, (count, *v.shape))) for v in self._state]
         self._keep(np.concatenate([x.reshape(1, count, -1) for x in columns], axis=2))
-
-    def _keep(self, chains: Array) -> None:
-        """Hold the unconstrained values of all parameters, by chain and sample."""
-        # The open shape lets a checkpoint restore any number. A copy loses it, so none is reused.
-        self._chains = tf.Variable(chains, trainable=False, shape=[None, None, chains.shape[2]])
 
     def _start_to_fit(self) -> VBPP:
         self._start.is_held = bool(tf.size(self._chains))
@@ -224,38 +201,11 @@ class VBPPMC(CoxProcess):
         named = {name: values for name, values in self.draws.items() if name != ".V"}
         return assess_mixing(named | {"the rate": rates, "the log density": logs})
 
-    def _check_ready(self, num_draws: int) -> None:
-        for name, parameter in self._named_parameters().items():
-            if parameter.trainable and parameter.prior is None:
-                raise ValueError(
-                    f"The parameter {name} of `model` is trainable but has no prior, so it cannot "
-                    "be sampled. Set its `prior`, or fix it with gpflow.set_trainable."
-                )
-        if not self.V.trainable:
-            raise ValueError("`model.V` is fixed, but `fit` samples it. Make it trainable again.")
-        require_memory(
-            4.0 * num_draws * self._chains.shape[-1],
-            f"{num_draws:,} draws of {self._chains.shape[-1]:,} parameters",
-            "Lower `num_samples`, `num_chains` or `num_frequencies`.",
-        )
-
-    def _view(self) -> Draws:
-        return Draws(self.parameters, self._chains.numpy())
-
     def _each(self, function: Callable[[Posterior], Any], states: Any = None) -> Iterator[Any]:
         return self._view().each(lambda: function(self._conditional()), states)
 
     def _average(self, function: Callable[[Posterior], Any]) -> Any:
         return self._view().average(lambda: function(self._conditional()))
-
-    def _warn_if_unsampled(self) -> None:
-        if not tf.size(self._chains):
-            warnings.warn(
-                "This VBPPMC has no draws, so it answers from its current parameters alone and "
-                "shows almost no uncertainty. Call gpflow_cox.fit, or `assign_draws`.",
-                ModelWarning,
-                stacklevel=3,
-            )
 
     def _at(self, X: Any) -> marginals.Marginals:
         return self._start._marginals_at(as_points(X, self.domain.dim, "X"))

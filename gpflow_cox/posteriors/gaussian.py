@@ -1,12 +1,12 @@
 """
-The variational posterior of a square-link model.
+The variational posterior of a model on inducing variables.
 
-Each factor's inducing variables are turned into weights, which writes the function as
-f(x) = b(x)ᵀw + a residual, with w ~ N(0, I) under the prior and b a Kronecker product. Under the
-square link the Fisher information of w is constant: 4 · observations · ∫ b bᵀ. The basis is chosen
-to make that diagonal on a box, and on each factor alone otherwise. The bound holds in any basis, so
-the eigenvectors are not differentiated. They are held while an optimiser runs, and renewed between
-runs.
+Each factor's inducing variables are turned into weights, which writes the function as f(x) = b(x)ᵀw
++ a residual, with w ~ N(0, I) under the prior and b a Kronecker product. Under the square link the
+Fisher information of w is constant: 4 · observations · ∫ b bᵀ. Under the sigmoid it is a weighted
+integral, whose weights are held too. The basis is chosen to make that diagonal on a box, and on
+each factor alone otherwise. The bound holds in any basis, so the eigenvectors are not
+differentiated. They are held while an optimiser runs, and renewed between runs.
 
 As the kernel changes, the held basis is kept orthonormal by Gram–Schmidt, from the least informed
 function to the most. So functions that are small in the domain stay small, which is how the exact
@@ -35,14 +35,17 @@ _Self = TypeVar("_Self", bound="GaussianExpansion")
 
 
 class Coordinates(Module):
-    """What gives the weights their meaning. It is held while an optimiser or a sampler runs."""
+    """
+    What gives the weights their meaning. It is held while an optimiser or a sampler runs.
+
+    :param information: times the `rule`'s mean of b bᵀ, it is the Fisher information of w.
+    """
 
     def __init__(
-        self, factors: Sequence[Factor], rule: Rule, num_observations: int, head: Head | None
+        self, factors: Sequence[Factor], rule: Rule, information: float, head: Head | None
     ) -> None:
         super().__init__()
-        self.rule, self.head = rule, head
-        self.information = 4.0 * num_observations * rule.measure.mass
+        self.rule, self.information, self.head = rule, information, head
         self.bases = [tf.Variable(np.eye(factor.size), trainable=False) for factor in factors]
         # Where the inducing points were when the basis was renewed, if any could move.
         points = factors[0].points if len(factors) == 1 else None
@@ -76,7 +79,7 @@ class Posterior(GaussianExpansion):
     """
     q(f) at the current values of all parameters. Make a new one when they change.
 
-    :param offset: β, where the rate is (f + β)².
+    :param offset: β, where the rate is a function of f + β.
     :param q: without it, choose the weights with `given`.
     """
 

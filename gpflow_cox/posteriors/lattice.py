@@ -51,15 +51,15 @@ class Lattice:
         ]
         return posterior.columns(list(map(tf.constant, rows)), posterior.transforms)
 
-    def root_rate(self, posterior: Posterior) -> Array:
+    def latent(self, posterior: Posterior) -> Array:
         """The posterior mean of f + β."""
         values = kron_matvec(self._columns(posterior), posterior.mean) + posterior.offset
         return values.numpy().reshape(self.shape[self._order]).transpose(np.argsort(self._order))
 
-    def project(self, posterior: Posterior, root_rate: Array) -> tf.Tensor:
-        """The weights with which f + β is close to `root_rate`, by ridge regression."""
+    def project(self, posterior: Posterior, latent: Array) -> tf.Tensor:
+        """The weights with which f + β is close to `latent`, by ridge regression."""
         columns = self._columns(posterior)
-        target = root_rate.transpose(self._order).reshape([len(column) for column in columns])
+        target = latent.transpose(self._order).reshape([len(column) for column in columns])
         left, right, gains = [], [], []
         for column in columns:
             gram = tf.matmul(column, column, transpose_a=True) / len(column)

@@ -17,7 +17,14 @@ from ..domains import Box
 from ..inducing_variables import FourierFeatures, PeriodicFeatures
 from ..linalg import nufft
 from ..linalg.chunks import map_rows
-from ..linalg.kronecker import Tucker, contract_rows, contraction_width, row_kron, weighted_gram
+from ..linalg.kronecker import (
+    Tucker,
+    contract_rows,
+    contraction_width,
+    kron_matvec,
+    row_kron,
+    weighted_gram,
+)
 from ..linalg.points import Points
 from .factors import Expansion, Factor
 from .gaussian import GaussianExpansion, Posterior
@@ -86,6 +93,13 @@ def by_contraction(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVarianc
     width = sum(contraction_width(core.shape) for core in arguments[-1][1:])
     mean, variance = tf.unstack(map_rows(moments, X, arguments, width), 2, axis=1)
     return mean, variance
+
+
+def on_lattice(posterior: GaussianExpansion, rows: Sequence[tf.Tensor]) -> MeanAndVariance:
+    """The mean and variance [n_1, ..., n_D] at every combination of the factors' rows [n_d, D]."""
+    return _moments(
+        posterior, _arguments(posterior), rows, lambda own: kron_matvec(own.columns, own.core)
+    )
 
 
 def residual_covariance(posterior: Expansion, X: tf.Tensor) -> tf.Tensor:

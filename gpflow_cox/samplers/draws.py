@@ -27,12 +27,16 @@ class Draws:
         current = Scipy.pack_tensors(self._variables).numpy()
         self.states = chains.reshape(-1, len(current)) if chains.size else current[None]
 
-    def of(self, parameter: Parameter) -> Array:
-        """Its values [chains, samples, ...]."""
+    def free(self, parameter: Parameter) -> Array:
+        """Its columns of `states`."""
         index = [other is parameter for other in self._parameters].index(True)
         ends = np.cumsum([0, *(math.prod(variable.shape) for variable in self._variables)])
-        shape = (*self._chains.shape[:2], *self._variables[index].shape)
-        free = self._chains[..., ends[index] : ends[index + 1]].reshape(shape)
+        return self.states[:, ends[index] : ends[index + 1]]
+
+    def of(self, parameter: Parameter) -> Array:
+        """Its values [chains, samples, ...]."""
+        count, shape = self._chains.shape[:2], parameter.unconstrained_variable.shape
+        free = self.free(parameter)[: math.prod(count)].reshape(*count, *shape)
         return parameter.bijector.forward(tf.constant(free)).numpy()
 
     def each(

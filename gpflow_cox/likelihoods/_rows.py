@@ -1,0 +1,69 @@
+"""A Poisson process as a GPflow likelihood, under any link."""
+
+import abc
+
+import tensorflow as tf
+from check_shapes import inherit_check_shapes
+from gpflow.base import MeanAndVariance, TensorType
+from gpflow.likelihoods import QuadratureLikelihood
+
+
+class EventRows(QuadratureLikelihood):
+    """Each row of Y is (events, volume), and adds events · log λ − volume · λ."""
+
+    def __init__(self) -> None:
+        super().__init__(input_dim=None, latent_dim=1, observation_dim=2)
+
+    @abc.abstractmethod
+    def rate(self, F: TensorType) -> tf.Tensor:
+        """λ given f."""
+
+    @abc.abstractmethod
+    def expected_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
+        """E[λ] for f ~ N(Fmu, Fvar)."""
+
+    @abc.abstractmethod
+    def expected_log_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
+        """E[log λ]."""
+
+    @abc.abstractmethod
+    def _rate_variance(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
+        """Var[λ]."""
+
+    @staticmethod
+    def _events_and_volume(Y: TensorType) -> tuple[tf.Tensor, tf.Tensor]:
+        if Y.shape[-1] != 2:
+            raise ValueError(
+                f"`Y` must have the two columns (events, volume), not {Y.shape[-1]}. Give an event "
+                "the row (1, 0), a quadrature node (0, weight), and a bin (count, size)."
+            )
+        return Y[..., 0], Y[..., 1]
+
+    @inherit_check_shapes
+    def _log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        events, volume = self._events_and_volume(Y)
+        rate = self.rate(F)[..., 0]
+        return tf.math.xlogy(events, rate) - volume * rate
+
+    @inherit_check_shapes
+    def _variational_expectations(
+        self, X: TensorType, Fmu: TensorType, Fvar: TensorType, Y: TensorType
+    ) -> tf.Tensor:
+        events, volume = self._events_and_volume(Y)
+        log_rate, rate = self.expected_log_rate(Fmu, Fvar), self.expected_rate(Fmu, Fvar)
+        return events * log_rate[..., 0] - volume * rate[..., 0]
+
+    @inherit_check_shapes
+    def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return self.rate(F)
+
+    @inherit_check_shapes
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return self.rate(F)
+
+    @inherit_check_shapes
+    def _predict_mean_and_var(
+        self, X: TensorType, Fmu: TensorType, Fvar: TensorType
+    ) -> MeanAndVariance:
+        mean = self.expected_rate(Fmu, Fvar)
+        return mean, mean + self._rate_variance(Fmu, Fvar)

@@ -1,0 +1,162 @@
+"""SGCP and ConvolvedSGCP against STVB, their own draws and known rates."""
+
+import gpflow
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+import tensorflow_probability as tfp
+from gpflow.kernels import Matern12, SquaredExponential
+
+import gpflow_cox as gc
+from gpflow_cox.kernels import GaussianConvolution
+from gpflow_cox.models import SGCP, STVB, ConvolvedSGCP
+from tests.reference import HOLED, assert_close, gauss_legendre, uniform
+
+LINE, X = gc.Box(0, 10), np.linspace(0.2, 9.8, 25)[:, None]
+EVENTS = gc.evaluation.simulate(
+    lambda X: 12 * scipy.special.expit(1.5 * np.sin(0.7 * X[:, 0]) - 1), LINE, seed=0
+)
+
+
+def fixed(kernel):
+    gpflow.set_trainable(kernel, False)
+    return kernel
+
+
+def briefly(model, **options):
+    with pytest.warns(gc.ConvergenceWarning, match="did not mix"):
+        return gc.fit(
+            model, **{"num_chains": 2, "num_warmup": 5, "num_samples": 8, "seed": 0} | options
+        )
+
+
+@pytest.fixture(scope="module")
+def model():
+    model = SGCP(EVENTS, LINE, kernel=fixed(SquaredExponential(1.0, 2.0)), num_levels=3)
+    result = gc.fit(model, num_chains=2, num_warmup=60, num_samples=300, seed=0)
+    assert result.converged and {"the rate", ".likelihood.max_rate"} < set(result.r_hat)
+    return model
+
+
+def test_stvbs_mean_and_band_are_close_to_the_samplers(model):
+    assert len(np.unique(model._levels)) > 1
+    gc.fit(other := STVB(EVENTS, LINE, kernel=fixed(SquaredExponential(1.0, 2.0))))
+    bands = [own.predict_intensity_quantiles(X, [0.05, 0.95]).numpy() for own in (model, other)]
+    width = bands[0][1] - bands[0][0]
+    assert np.abs((other.predict_intensity(X) - model.predict_intensity(X)) / width).max() < 0.1
+    assert np.abs((bands[1] - bands[0]) / width).max() < 0.25
+
+
+def test_the_calls_agree_with_the_draws_and_with_quadrature(model):
+    points = np.array([[1.0], [6.5], [14.0], [14.3]])
+    draws, (mean, variance) = (
+        model.sample_intensity(points, 1200, seed=0).numpy(),
+        model.predict_y(points),
+    )
+    assert np.all(np.abs(draws.mean(0) - mean) < 4 * scipy.stats.sem(draws))
+    np.testing.assert_allclose(draws.var(0), variance - mean, rtol=0.25)
+    assert np.corrcoef(draws[:, 2:, 0].T)[0, 1] > 0.95
+    quantile = model.predict_intensity_quantiles(points, 0.8)[0]
+    np.testing.assert_allclose(model.predict_exceedance(points, quantile), 0.2, atol=0.04)
+    nodes, weights = gauss_legendre(gc.Box(2, 7), 3)
+    expected = weights @ model.predict_intensity(nodes).numpy()
+    assert_close(model.expected_count(gc.Box(2, 7)), expected, 2e-3)
+    bound, plain = (model.held_out_log_likelihood(points[:2], way) for way in ("Lp", "mean"))
+    gap = np.sum(np.log(draws[:, :2]).mean(0) - np.log(draws[:, :2].mean(0)))
+    assert bound - plain == pytest.approx(gap, abs=0.01)
+    covariance = model.predict_f(points, full_cov=True)[1][0]
+    assert_close(np.diag(covariance), model.predict_f(points)[1][:, 0], 1e-5)
+
+
+def test_a_copy_predicts_the_same(model):
+    assert model.draws[".likelihood.offset"].shape == (2, 300)
+    assert "max_rate" in gpflow.utilities.tabulate_module_summary(model)
+    assert_close(
+        gpflow.utilities.deepcopy(model).predict_intensity(X), model.predict_intensity(X), 1e-12
+    )
+
+
+def test_a_rough_function_is_conditioned_on_all_events_of_each_draw(tmp_path):
+    kernel, events = fixed(Matern12(1.0, 2.0)), gc.evaluation.simulate(lambda X: 0.3, HOLED, seed=0)
+    briefly(model := SGCP(events, HOLED, kernel=kernel), logdir=tmp_path)
+    points, anchors, means = uniform(HOLED.bounds, 5), model._anchors[:, :2], []
+    root = np.linalg.cholesky(kernel(anchors) + 1e-6 * np.eye(len(anchors)))
+    for draw in model._sample_of().draws:
+        known, at_anchors = draw.known[:, :2], root @ draw.weights
+        values = kernel(known, anchors) @ np.linalg.solve(root.T, draw.weights)[:, None]
+        where, values = np.r_[anchors, known], np.r_[at_anchors, values[:, 0] + draw.residual]
+        gram = kernel(where) + 1e-6 * np.eye(len(where))
+        means.append(kernel(points, where).numpy() @ np.linalg.solve(gram, values))
+    assert_close(model.predict_f(points)[0][:, 0], np.mean(means, axis=0), 1e-4)
+    assert HOLED.contains(model.simulate(0)).all() and list(tmp_path.iterdir())
+
+
+def test_seeds_reproduce_in_any_units_and_an_interruption_keeps_the_draws(monkeypatch):
+    briefly(plain := SGCP(EVENTS, LINE))
+    moved, calls = SGCP(1e6 + 1e3 * EVENTS, gc.Box(1e6, 1e6 + 1e4)), iter(range(12))
+    with pytest.warns(gc.ModelWarning, match="has no draws"):
+        moved.expected_count()
+
+    def update(_):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(gc.training.tqdm, "update", update)
+    with pytest.raises(KeyboardInterrupt):
+        gc.fit(moved, num_chains=2, num_warmup=5, seed=0)
+    assert_close(
+        moved.draws[".kernel.lengthscales"] / 1e3, plain.draws[".kernel.lengthscales"], 1e-3
+    )
+
+
+def test_a_type_with_few_events_borrows_the_latent_function_of_another():
+    latent, rng = np.sin(0.9 * X[:, 0]), np.random.default_rng(0)
+
+    def rate(bound):
+        return lambda X: bound * scipy.special.expit(2 * np.sin(0.9 * X[:, 0]) - 0.5)
+
+    events = {k: gc.evaluation.simulate(rate(x), LINE, seed=rng) for k, x in [("a", 25), ("b", 2)]}
+    model = ConvolvedSGCP(events | {"c": []}, LINE)
+    briefly(model, num_warmup=40, num_samples=40)
+    assert np.corrcoef(model.predict_f(X)[0][:, 0], latent)[0, 1] > 0.9
+    rates = model.predict_intensity(X).numpy()
+    assert np.corrcoef(rates[:, 1], rate(2)(X))[0, 1] > 0.85
+    assert_close(model.of_type("b").predict_intensity(X), rates[:, 1:2], 1e-10)
+    np.testing.assert_allclose(model.expected_count(), [*map(len, events.values()), 0], 0.05, 2)
+    new = model.simulate(0)
+    each = [model.of_type(name).held_out_log_likelihood(own) for name, own in new.items()]
+    assert_close(model.held_out_log_likelihood(new), np.sum(each), 1e-10)
+    assert list(gc.evaluation.rmse(model, new, grid_shape=3)) == ["a", "b", "c"]
+    assert model.sample_counts(gc.Box(0, 5), 3).shape == (3, 3)
+
+
+PEAK = np.random.default_rng(0).normal(5, 0.1, 900)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "error", "message"),
+    [
+        (SGCP, {"events": uniform(LINE, 2001)}, ValueError, "at most 2,000.* Use STVB"),
+        (SGCP, {"events": PEAK}, ValueError, "Raise `num_levels`, or use STVB"),
+        (SGCP, {"num_levels": 0}, ValueError, "`num_levels`"),
+        (SGCP, {"thinning": "gibbs"}, ValueError, "`thinning` must be one of"),
+        (SGCP, {"kernel": GaussianConvolution(1)}, TypeError, "single-output"),
+        (ConvolvedSGCP, {"events": [uniform(LINE, 1001)] * 2}, ValueError, "Use MCPM or LPPA"),
+        (ConvolvedSGCP, {"kernel": SquaredExponential()}, TypeError, "GaussianConvolution"),
+        (ConvolvedSGCP, {"kernel": GaussianConvolution(3)}, ValueError, "has 3 outputs"),
+        (ConvolvedSGCP, {"domain": gc.Box(0, 10, periodic=[0])}, ValueError, "periodic axis"),
+        (ConvolvedSGCP, {"max_rate_prior": [None, 3]}, TypeError, r"`max_rate_prior\[1\]` must"),
+        (ConvolvedSGCP, {"offsets": [0, 0, 0]}, ValueError, "`offsets` has 3 entries"),
+    ],
+)
+def test_bad_input_is_refused(kind, options, error, message):
+    with pytest.raises(error, match=message):
+        kind(**{"events": EVENTS if kind is SGCP else [EVENTS] * 2, "domain": LINE} | options)
+
+
+def test_priors_that_the_sampler_cannot_use_are_refused():
+    model = SGCP(EVENTS, LINE)
+    model.likelihood.offset.prior = tfp.distributions.Laplace(np.float64(0), 1.0)
+    with pytest.raises(TypeError, match="offset` must be a tfp.distributions.Normal"):
+        gc.fit(model)
