@@ -111,5 +111,5 @@ def _kuu_convolution(
     *,
     jitter: float = 0.0,
 ) -> tf.Tensor:
-    gram = kernel.Kgg(Z := points.inducing_variable.Z, Z)
+    gram = kernel.Kgg(points.inducing_variable.Z, points.inducing_variable.Z)
     return gram + jitter * tf.eye(points.num_inducing, dtype=gram.dtype)

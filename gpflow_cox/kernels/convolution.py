@@ -105,7 +105,7 @@ class GaussianConvolution(IndependentLatent):
         """That [N, A, N2, B] between all outputs, or all latent functions, on each side."""
         (outputs, count), sides, shape = self.gains.shape, [], []
         for points, is_latent in zip(map(tf.convert_to_tensor, (X, X2)), latent, strict=True):
-            which = tf.range(outputs, outputs + count) if is_latent else tf.range(outputs)
+            which = list(range(outputs, outputs + count) if is_latent else range(outputs))
             flat = tf.reshape(points, [-1, points.shape[-1]])
             sides += [tf.repeat(flat, len(which), axis=0), tf.tile(which, tf.shape(flat)[:1])]
             shape += [tf.shape(points)[:-1], [len(which)]]

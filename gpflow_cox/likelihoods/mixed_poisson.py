@@ -127,7 +127,8 @@ class MixedPoisson(Mixture):
         It exists only where order² · Ω_pq · Fvar_q < 1 for every q. Elsewhere it is infinite,
         with a `ModelWarning` unless the call is compiled.
         """
-        values, exists = self._moment(Fmu, Fvar, order := as_number(order, "order"))
+        order = as_number(order, "order")
+        values, exists = self._moment(Fmu, Fvar, order)
         if tf.executing_eagerly() and not tf.reduce_all(exists):
             lacking = ~exists.numpy()
             warnings.warn(

@@ -18,9 +18,8 @@ from gpflow.utilities import assert_params_false, positive
 from .._checks import Array, as_choice, as_count, as_points
 from .._memory import require_memory
 from .._variables import restoring
-from ..domains import Box
 from ..domains._cells import Cells
-from ..domains._grids import cartesian, cell_centres
+from ..domains._grids import cell_centres
 from ..domains._measure import Measure
 from ..likelihoods import SigmoidPoissonProcess
 from ..samplers.diagnostics import FEWEST_SAMPLES, Mixing, assess_mixing
@@ -28,6 +27,7 @@ from ..samplers.field import Field, labelled
 from ..samplers.guide import Guide
 from ..samplers.sigmoid import Priors, Sampler, State
 from ..samplers.thinning import Envelope, locate
+from ._anchors import anchor_gaps, anchors
 from ._cache import Cache
 from ._default_kernel import assign_pilot_values
 from ._priors import add_priors, log_normal
@@ -35,11 +35,10 @@ from ._sampled import SampledProcess
 from ._scaling import use_log_scale
 from ._sigmoid_defaults import SigmoidPilot, gamma_parameters, held_down, offset_prior
 from ._thinned_rates import Conditionals, Draw, Sample, ThinnedRates
+from .rate_posterior import no_autograph
 
 MOST_AXES = 4
 _MOST_EVENTS, _MOST_POINTS = 2000, 4000  # Observed; and with the thinned ones, at the start.
-_ANCHORS = ((48, 128), (12, 20), (5, 7), (3, 4))  # The fewest and most on an axis, by dimension.
-_ANCHORS_PER_LENGTHSCALE = 4
 _MOST_PREDICTING = 400  # Draws.
 _NUM_WATCHED = 16  # Places at which the rate's mixing is judged.
 _MOST_CAPPED = 0.01
@@ -50,12 +49,6 @@ def smooth_pilot(events: Array, measure: Measure, repeats: int, prior: Any) -> S
     pilot = SigmoidPilot(events, measure, repeats, prior)
     pilot.lengthscales = np.minimum(pilot.lengthscales / math.sqrt(3), measure.bounds.extent)
     return pilot
-
-
-def anchor_counts(pilot: SigmoidPilot, box: Box) -> list[int]:
-    """How many gaps there are between the anchors on each axis."""
-    wanted = np.ceil(_ANCHORS_PER_LENGTHSCALE * box.extent / pilot.lengthscales)
-    return np.clip(wanted, *_ANCHORS[box.dim - 1]).astype(int).tolist()
 
 
 class ThinnedProcess(ThinnedRates, SampledProcess):
@@ -91,9 +84,11 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
         self._num_levels = as_count(num_levels, "num_levels")
         self._redraws = as_choice(thinning, ["redraw", "metropolis"], "thinning") == "redraw"
         box, self._rows, self._pilot = self._measure.bounds, rows, whole
-        counts = anchor_counts(whole, box)
+        counts = anchor_gaps(box, whole.lengthscales)
         self._grid, self._anchored = Cells(self._measure, counts), tuple(anchored)
-        self._anchors = labelled(_anchors(box, counts), anchored)
+        self._anchors = labelled(
+            anchors(box, whole.lengthscales, padded=0 not in anchored), anchored
+        )
         self._probes = labelled(self._grid.centres, range(len(pilots)))
         shares = scipy.special.expit([pilot.latent(cell_centres(box, counts)) for pilot in pilots])
         shares = shares[locate(box, tuple(counts), self._probes)].reshape(len(pilots), -1)
@@ -144,7 +139,7 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
         return Envelope(self._grid, self._levels.numpy(), self.num_observations)
 
     def _first_envelope(self) -> Envelope:
-        envelope = self._envelope()
+        envelope = Envelope(self._grid, np.ones(self._levels.shape), self.num_observations)
         envelope.cover(2 * self._first_shares, self._num_levels)
         return envelope
 
@@ -319,6 +314,7 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
             f"{type(self).__name__} has no density for single rows. Use held_out_log_likelihood."
         )
 
+    @no_autograph
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         """
         The log-likelihood at the current parameters, by quadrature and without the residual.
@@ -381,10 +377,3 @@ class _Record(NamedTuple):
         shares = scipy.special.expit(state.at_probes).reshape(len(state.max_rate), -1)
         rates = (state.max_rate[:, None] * shares).ravel()
         return cls(values, known if state.is_rough else known[:0].copy(), rates, len(known))
-
-
-def _anchors(box: Box, counts: Sequence[int]) -> Array:
-    """The corners of so many cells. On a periodic axis the last is the first."""
-    ends = zip(box.lower, box.upper, counts, strict=True)
-    lines = [np.linspace(low, high, count + 1) for low, high, count in ends]
-    return cartesian([x[:-1] if axis in box.periodic else x for axis, x in enumerate(lines)])

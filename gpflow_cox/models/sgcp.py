@@ -12,9 +12,10 @@ from gpflow.utilities import assert_params_false
 from .._checks import as_count, as_number
 from ..domains import Domain
 from ..samplers.field import labelled
+from ._anchors import anchor_gaps
 from ._default_kernel import check_kernel, kernel_for_points
 from ._sparse_field import field_measure
-from ._thinned import MOST_AXES, ThinnedProcess, anchor_counts, smooth_pilot
+from ._thinned import MOST_AXES, ThinnedProcess, smooth_pilot
 from .base import require_float64
 
 
@@ -62,7 +63,7 @@ class SGCP(ThinnedProcess):
         self._refuse_many_events()
         pilot = smooth_pilot(self.events, measure, self.num_observations, max_rate_prior)
         if kernel is None:
-            kernel = kernel_for_points(box, pilot, anchor_counts(pilot, box))
+            kernel = kernel_for_points(box, pilot, anchor_gaps(box, pilot.lengthscales))
             for parameter in kernel.parameters:
                 parameter.prior = None
         check_kernel(kernel, box)

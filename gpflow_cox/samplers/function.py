@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
+from check_shapes import disable_check_shapes
 
 from .._checks import Array
 from .field import Field, Process, outputs_of
 from .guide import LEAST_GAP, Observations
 
-_NUM_SLICES = 3
+_NUM_SLICES = 2
 
 
 class Bins(NamedTuple):
@@ -83,7 +84,8 @@ class FunctionMoves:
         seed, basis = tf.TensorSpec([2], tf.int32), shaped(theta.shape[0], count)
 
         def compiled(method: Any, *signature: Any) -> Any:
-            traced = tf.function(method, signature, autograph=False).get_concrete_function()
+            with disable_check_shapes():
+                traced = tf.function(method, signature, autograph=False).get_concrete_function()
 
             def call(*arguments: Any) -> Any:
                 return tf.nest.map_structure(

@@ -188,7 +188,9 @@ class Sampler:
             _TARGETS[1],
         )
         if (prior := self._priors.max_rate) is not None:
-            state, shifted = self._shift(self._gibbs(state, prior, rng), prior, rng)
+            # λ* is the slowest to mix.
+            for _ in range(2):
+                state, shifted = self._shift(self._gibbs(state, prior, rng), prior, rng)
         observed = 1.0 * (np.arange(len(state.rows)) < state.num_events)
         thinned = self.envelope.count(state.rows[state.num_events :])
         points = Points(state.rows, state.residual, self.envelope.at(state.rows), observed)

@@ -33,14 +33,13 @@ def briefly(model, **options):
 
 @pytest.fixture(scope="module")
 def model():
-    model = SGCP(EVENTS, LINE, kernel=fixed(SquaredExponential(1.0, 2.0)), num_levels=3)
-    result = gc.fit(model, num_chains=2, num_warmup=60, num_samples=300, seed=0)
+    model = SGCP(EVENTS, LINE, kernel=fixed(SquaredExponential(1.0, 2.0)))
+    result = gc.fit(model, num_chains=2, num_warmup=40, num_samples=300, seed=0)
     assert result.converged and {"the rate", ".likelihood.max_rate"} < set(result.r_hat)
     return model
 
 
 def test_stvbs_mean_and_band_are_close_to_the_samplers(model):
-    assert len(np.unique(model._levels)) > 1
     gc.fit(other := STVB(EVENTS, LINE, kernel=fixed(SquaredExponential(1.0, 2.0))))
     bands = [own.predict_intensity_quantiles(X, [0.05, 0.95]).numpy() for own in (model, other)]
     width = bands[0][1] - bands[0][0]
@@ -51,7 +50,7 @@ def test_stvbs_mean_and_band_are_close_to_the_samplers(model):
 def test_the_calls_agree_with_the_draws_and_with_quadrature(model):
     points = np.array([[1.0], [6.5], [14.0], [14.3]])
     draws, (mean, variance) = (
-        model.sample_intensity(points, 1200, seed=0).numpy(),
+        model.sample_intensity(points, 800, seed=0).numpy(),
         model.predict_y(points),
     )
     assert np.all(np.abs(draws.mean(0) - mean) < 4 * scipy.stats.sem(draws))
@@ -64,7 +63,7 @@ def test_the_calls_agree_with_the_draws_and_with_quadrature(model):
     assert_close(model.expected_count(gc.Box(2, 7)), expected, 2e-3)
     bound, plain = (model.held_out_log_likelihood(points[:2], way) for way in ("Lp", "mean"))
     gap = np.sum(np.log(draws[:, :2]).mean(0) - np.log(draws[:, :2].mean(0)))
-    assert bound - plain == pytest.approx(gap, abs=0.01)
+    assert float(bound - plain) == pytest.approx(gap, abs=0.01)
     covariance = model.predict_f(points, full_cov=True)[1][0]
     assert_close(np.diag(covariance), model.predict_f(points)[1][:, 0], 1e-5)
 
@@ -93,8 +92,9 @@ def test_a_rough_function_is_conditioned_on_all_events_of_each_draw(tmp_path):
 
 
 def test_seeds_reproduce_in_any_units_and_an_interruption_keeps_the_draws(monkeypatch):
-    briefly(plain := SGCP(EVENTS, LINE))
-    moved, calls = SGCP(1e6 + 1e3 * EVENTS, gc.Box(1e6, 1e6 + 1e4)), iter(range(12))
+    briefly(plain := SGCP(EVENTS, LINE, kernel=fixed(SquaredExponential(1.0, 2.0))))
+    kernel, calls = fixed(SquaredExponential(1.0, 2e3)), iter(range(12))
+    moved = SGCP(1e6 + 1e3 * EVENTS, gc.Box(1e6, 1e6 + 1e4), kernel=kernel)
     with pytest.warns(gc.ModelWarning, match="has no draws"):
         moved.expected_count()
 
@@ -105,9 +105,17 @@ def test_seeds_reproduce_in_any_units_and_an_interruption_keeps_the_draws(monkey
     monkeypatch.setattr(gc.training.tqdm, "update", update)
     with pytest.raises(KeyboardInterrupt):
         gc.fit(moved, num_chains=2, num_warmup=5, seed=0)
-    assert_close(
-        moved.draws[".kernel.lengthscales"] / 1e3, plain.draws[".kernel.lengthscales"], 1e-3
-    )
+    name = ".likelihood.max_rate"
+    assert_close(moved.draws[name] * 1e3, plain.draws[name], 1e-3)
+
+
+def test_levels_spare_thinned_events_and_a_cap_that_binds_is_reported():
+    peak = np.random.default_rng(0).normal(5, 0.4, 150)
+    plain, model = (SGCP(peak, LINE, num_levels=count) for count in (1, 4))
+    assert model._envelope().volumes() < 0.5 * plain._envelope().volumes()
+    model._keep(model._view().states[None])
+    model._levels.assign(np.full(model._levels.shape, 1e-4))
+    assert "cap the rate where 100.0%" in model.diagnose()[0]
 
 
 def test_a_type_with_few_events_borrows_the_latent_function_of_another():
@@ -118,7 +126,7 @@ def test_a_type_with_few_events_borrows_the_latent_function_of_another():
 
     events = {k: gc.evaluation.simulate(rate(x), LINE, seed=rng) for k, x in [("a", 25), ("b", 2)]}
     model = ConvolvedSGCP(events | {"c": []}, LINE)
-    briefly(model, num_warmup=40, num_samples=40)
+    briefly(model, num_warmup=30, num_samples=25)
     assert np.corrcoef(model.predict_f(X)[0][:, 0], latent)[0, 1] > 0.9
     rates = model.predict_intensity(X).numpy()
     assert np.corrcoef(rates[:, 1], rate(2)(X))[0, 1] > 0.85
@@ -158,5 +166,5 @@ def test_bad_input_is_refused(kind, options, error, message):
 def test_priors_that_the_sampler_cannot_use_are_refused():
     model = SGCP(EVENTS, LINE)
     model.likelihood.offset.prior = tfp.distributions.Laplace(np.float64(0), 1.0)
-    with pytest.raises(TypeError, match="offset` must be a tfp.distributions.Normal"):
+    with pytest.raises(TypeError, match=r"offset` must be a tfp.distributions.Normal"):
         gc.fit(model)

@@ -84,9 +84,6 @@ def test_the_bounds_match_sampling_from_the_posterior():
     expected, error = by_sampling(mixture, density)
     # The paper's T₃ takes μ(f) and f(y) as independent, which leaves out their covariance.
     left_out = 2 * float(mixture.likelihood.max_rate) * np.cov(mu, logs @ density * step)[0, 1]
-    print(
-        left_out, error, float(collapsed.elbo() - mixture.elbo()), float(mixture.elbo()) - expected
-    )
     assert float(mixture.elbo()) + left_out == pytest.approx(expected, abs=error)
     assert error < left_out < 1
     assert collapsed.elbo() > mixture.elbo()
@@ -112,7 +109,7 @@ def test_on_a_polygon_the_counts_match_quadrature_and_the_truth(model):
     assert_close(
         model.expected_count(district), weights @ model.predict_intensity(nodes).numpy(), 1e-3
     )
-    assert model.expected_count() == pytest.approx(len(model.events), rel=0.01)
+    assert float(model.expected_count()[0]) == pytest.approx(len(model.events), rel=0.01)
     low, high = model.predict_intensity_quantiles(nodes[::9], [0.025, 0.975]).numpy()[..., 0]
     assert np.mean((low < rate(nodes[::9])) & (rate(nodes[::9]) < high)) > 0.85
     counts = model.sample_counts(district, 500, seed=0).numpy()
@@ -130,8 +127,8 @@ def test_draws_agree_with_the_moments_the_quantiles_and_the_bound(model):
     assert np.abs(np.mean(draws < quantile, axis=0) - 0.8).max() < 0.015
     np.testing.assert_allclose(model.predict_exceedance(X, quantile), 0.2, atol=1e-3)
     logs = np.log(draws[:, :3, 0]).sum(axis=1) + np.log(2)
-    expected = logs.mean() - model.expected_count()[0]
-    assert model.held_out_log_likelihood(X[:3], "Lp") == pytest.approx(
+    expected = logs.mean() - float(model.expected_count()[0])
+    assert float(model.held_out_log_likelihood(X[:3], "Lp")) == pytest.approx(
         expected, abs=4 * scipy.stats.sem(logs)
     )
     assert_close(tf.function(model.predict_intensity)(tf.constant(X)), mean, 1e-10)
@@ -147,10 +144,11 @@ def test_plain_scipy_and_adam_on_batches_come_close_to_fit():
     assert Scipy().minimize(model.training_loss, model.trainable_variables).fun < best + 0.05
     Scipy.assign_tensors(model.trainable_variables, start)
     adam, rng = gpflow.keras.tf_keras.optimizers.legacy.Adam(0.03), np.random.default_rng(0)
-    step = tf.function(
-        lambda x: adam.minimize(lambda: model.training_loss(x), model.trainable_variables),
-        autograph=False,
-    )
+
+    @tf.function(autograph=False)
+    def step(batch):
+        adam.minimize(lambda: model.training_loss(batch), model.trainable_variables)
+
     for _ in range(300):
         step(tf.constant(rng.choice(EVENTS, 20, replace=False)))
     assert model.training_loss() < best + 1
@@ -158,15 +156,13 @@ def test_plain_scipy_and_adam_on_batches_come_close_to_fit():
 
 def test_five_axes_take_scattered_points_and_find_the_one_that_matters():
     box = gc.Box([0] * 5, [10, 1, 1, 1, 1])
-    model = STVB(
-        gc.evaluation.simulate(lambda X: 8 * rate(X), box, seed=0), box, inducing_variable=None
-    )
+    model = STVB(gc.evaluation.simulate(lambda X: 8 * rate(X), box, seed=0), box)
     gpflow.optimizers.Scipy().minimize(
         model.training_loss, model.trainable_variables, options={"maxiter": 25}
     )
     X = uniform(box, 200)
     assert np.std(model.predict_intensity(X)[:, 0] - 8 * rate(X)) < 0.4 * np.std(8 * rate(X))
-    assert model.expected_count() == pytest.approx(len(model.events), rel=0.02)
+    assert float(model.expected_count()[0]) == pytest.approx(len(model.events), rel=0.02)
 
 
 @pytest.mark.parametrize("kernel", [None, RationalQuadratic(lengthscales=[2.0, 2.0, 5.0])])
@@ -176,7 +172,7 @@ def test_sites_through_time_are_summed_exactly(kernel):
     events = gc.evaluation.simulate(rate, domain, seed=0)
     model = perturb(STVB(events, domain, kernel=kernel, num_frequencies=None if kernel else 3))
     X = np.c_[sites.locations.repeat(400, axis=0), np.tile(times, 4)]
-    assert model.expected_count() == pytest.approx(
+    assert float(model.expected_count()[0]) == pytest.approx(
         np.sum(model.predict_intensity(X)) / 40, rel=1e-3
     )
 

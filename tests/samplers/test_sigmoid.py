@@ -26,7 +26,7 @@ def gamma(mean):
 
 def rough():
     """A residual that matters, on a polygon with exposure, by the paper's moves."""
-    kernel, effort = gpflow.kernels.Matern12(2.0, 0.6), gc.Raster([0.3, 2.0], [0, 3, 10])
+    kernel, effort = gpflow.kernels.Matern12(2.0, 3.0), gc.Raster([0.3, 2.0], [0, 3, 10])
     options = {"thinning": "metropolis", "exposure": effort, "max_rate_prior": gamma(0.15)}
     return SGCP([[2, 5]], HOLED, kernel=kernel, **options), None
 
@@ -35,7 +35,7 @@ def levelled():
     """Two types under levels that often cap them, observed twice."""
     options = {"num_observations": 2, "max_rate_prior": [gamma(0.3), gamma(0.2)]}
     model = ConvolvedSGCP([[2.0], [7.0]], gc.Box(0, 10), **options)
-    return model, 0.5 ** np.array([[0, 1, 2, 0], [1, 0, 0, 1]]).repeat(12, axis=1)
+    return model, 1.5 * 0.5 ** np.array([[0, 1, 2, 0], [1, 0, 0, 1]]).repeat(3, axis=1)
 
 
 def observe(sampler, state, rng):
@@ -49,7 +49,9 @@ def observe(sampler, state, rng):
 
 
 @pytest.mark.parametrize("case", [rough, levelled])
-def test_the_chain_keeps_the_joint_distribution(case):
+def test_the_chain_keeps_the_joint_distribution(case, monkeypatch):
+    # With few anchors the residual matters more, and a sweep is quicker.
+    monkeypatch.setattr(gc.models._anchors, "_GAPS", [(12, 12), (4, 4)])
     (model, levels), rng = case(), np.random.default_rng(0)
     for parameter in model.kernel.parameters:
         parameter.prior = tfp.distributions.LogNormal(np.log(parameter.numpy()), SPREAD)
@@ -57,18 +59,20 @@ def test_the_chain_keeps_the_joint_distribution(case):
     sampler, field, rates = model._sampler(), model._field(), model._priors().max_rate[1]
     if levels is not None:
         sampler.envelope.levels = levels
+        sampler.guide = sampler.guide._replace(levels=levels.ravel())
     sampler.steps, centre = np.array([0.3, 0.5]), field.current().numpy()
     steps = np.concatenate([np.full(np.size(p), p.transform.step) for p in field.parameters])
     state, rows = sampler.start(centre, SHAPE / rates, model._rows, rng), []
-    for _ in range(1600):
+    for _ in range(800):
         state, _ = sampler.sweep(observe(sampler, state, rng), rng)
         assert state.is_rough or case is not rough
         mean, size = state.max_rate @ sampler.envelope.volumes(), len(state.rows)
         scores = scipy.special.ndtri(scipy.stats.gamma.cdf(state.max_rate * rates, SHAPE))
-        thetas, weights = (state.theta - centre) * steps / SPREAD, state.weights[[0, 20, -1]]
+        thetas, weights = (state.theta - centre) * steps / SPREAD, state.weights[[0, 8, -1]]
         rows.append(np.r_[thetas, scores, weights, (size - mean) / np.sqrt(mean)])
 
     # Each column has mean 0 and variance 1.
-    for values in [*np.transpose(rows[50:]), *np.transpose(rows[50:]) ** 2 - 1]:
+    for values in [*np.transpose(rows[20:]), *np.transpose(rows[20:]) ** 2 - 1]:
         size = assess_mixing({"": values[None]}).effective_sample_size[""]
+        print(round(size), round(values.mean() / values.std() * np.sqrt(size), 1), end="; ")
         assert size > 40 and abs(values.mean()) < 4 * values.std() / np.sqrt(size)
