@@ -103,7 +103,8 @@ TABLES: dict[str, dict[str, Case]] = {
         for name in multitype.TYPE_COLUMNS
         for kind in ("LPPA", "MCPM", "VBPP", "KroneckerLaplace", "KernelSmoother")
     },
-    "sigmoid-adams": {label: partial(sigmoid.adams, label=label) for label in sigmoid.ON_ADAMS},
+    "sigmoid-adams": {label: partial(sigmoid.adams, label=label) for label in sigmoid.ON_ADAMS}
+    | {"known knots, λ3": sigmoid.known_knots},
     "stvb": {
         f"{name}, {label}": partial(sigmoid.real, name=name, label=label)
         for name in ("neurons", "porto_taxi")

@@ -31,11 +31,11 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.perf_counter() - start
 
 
-def timed_fit(build: Any, *arguments: Any, **options: Any) -> tuple[Any, Row]:
-    """From construction to convergence."""
+def timed_fit(build: Any, *arguments: Any, settings: Any = None, **options: Any) -> tuple[Any, Row]:
+    """From construction to convergence, with these `settings` of `fit`."""
     start = time.perf_counter()
     model = build(*arguments, **options)
-    result = gc.fit(model, progress=False, seed=0)
+    result = gc.fit(model, progress=False, seed=0, **settings or {})
     row = {"seconds": time.perf_counter() - start, "evaluations": result.num_evaluations}
     if result.r_hat:
         size = min(result.effective_sample_size.values())

@@ -18,6 +18,7 @@ from .cases import Row, timed_fit
 from .data import Pattern, save_figure
 
 DRAWS = 10
+SHORT_CHAINS = {"num_chains": 2, "num_warmup": 40, "num_samples": 120}
 ON_ADAMS = {
     "STVB": STVB,
     "STVB, mixture": partial(STVB, bound="mixture"),
@@ -52,7 +53,8 @@ def adams(folder: Path, label: str) -> list[Row]:
     for number in (1, 2, 3):
         truth, figures, fits = gc.datasets.adams(number), [], []
         for seed in range(DRAWS):
-            model, row = timed_fit(ON_ADAMS[label], truth.simulate(seed=seed), truth.domain)
+            events, chains = truth.simulate(seed=seed), SHORT_CHAINS if label == "SGCP" else {}
+            model, row = timed_fit(ON_ADAMS[label], events, truth.domain, settings=chains)
             figures.append(_against_truth(model, truth, seed))
             fits.append(row)
         (error, held_out, covered), errors = np.mean(figures, axis=0), scipy.stats.sem(figures)
@@ -68,6 +70,21 @@ def adams(folder: Path, label: str) -> list[Row]:
             }
         )
     return rows
+
+
+def known_knots(folder: Path) -> Row:
+    """A floor for λ3: the maximum-likelihood fit of its own form, with the five knots known."""
+    truth, x, errors = gc.datasets.adams(3), np.linspace(0, 100, 1001), []
+
+    def hats(x: Array) -> Array:
+        return np.transpose([np.interp(x, np.linspace(0, 100, 5), own) for own in np.eye(5)])
+
+    for seed in range(DRAWS):
+        at_events, heights = hats(truth.simulate(seed=seed)[:, 0]), np.ones(5)
+        for _ in range(500):
+            heights *= (1 / (at_events @ heights)) @ at_events / [12.5, 25, 25, 25, 12.5]
+        errors.append(100 * np.mean((hats(x) @ heights - truth(x)[:, 0]) ** 2))
+    return {"squared error": f"{np.mean(errors):.2f} ± {scipy.stats.sem(errors):.2f}"}
 
 
 def _on_held_out(model: Any, test: Array) -> Row:

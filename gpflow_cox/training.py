@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from gpflow.utilities import parameter_dict
 from tqdm.auto import tqdm
 
 from ._checks import as_count, as_number, as_rng
@@ -108,6 +109,7 @@ def fit(
         )
     if not model.trainable_variables:
         raise ValueError("`model` has nothing to train. Free some of it with gpflow.set_trainable.")
+    _check_priors(model)
     max_iterations = as_count(max_iterations, "max_iterations")
     if tolerance is None:
         tolerance = max(1e-5 * model._size_of_data(), 1e-4)
@@ -139,6 +141,16 @@ def fit(
     for flaw in flaws:
         warnings.warn(flaw, ModelWarning, stacklevel=2)
     return dataclasses.replace(result, seconds=time.perf_counter() - began, warnings=tuple(flaws))
+
+
+def _check_priors(model: CoxProcess) -> None:
+    for name, parameter in parameter_dict(model).items():
+        prior = getattr(parameter, "prior", None)
+        if prior is not None and parameter.trainable and prior.dtype != parameter.dtype:
+            raise TypeError(
+                f"The prior of the parameter {name} of `model` is in {prior.dtype.name}. Give TFP "
+                "doubles, as in tfp.distributions.Gamma(np.float64(2), np.float64(2))."
+            )
 
 
 def _log(model: CoxProcess, logdir: _Folder, objective: str) -> Any:

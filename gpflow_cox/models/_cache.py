@@ -22,5 +22,6 @@ class Cache(Generic[_Value]):
             self._key = key
         return self._value
 
-    def __deepcopy__(self, _: Any) -> "Cache[_Value]":
-        return Cache()
+    def __reduce__(self) -> Any:
+        # A copy starts empty.
+        return Cache, ()

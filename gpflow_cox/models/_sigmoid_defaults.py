@@ -36,16 +36,17 @@ def gamma_parameters(prior: Any, name: str) -> tuple[Array, Array]:
     return shape, rate
 
 
-def held_down(max_rate: float, prior: Sequence[float], count: int) -> list[str]:
-    """The flaw of a fit whose λ*, with this posterior mean, is far above its prior."""
-    # The posterior expects this many fewer events than there are.
-    if (lost := prior[1] * max_rate - prior[0]) <= max(2 * count**0.5, 0.05 * count, 5):
+def too_few(expected: float, count: int, cure: str) -> list[str]:
+    """The flaw of a fit that expects far fewer events than there are, if it is one."""
+    if count - expected <= max(2 * count**0.5, 0.05 * count, 5):
         return []
-    return [
-        f"The peaks of the rate are far above what the prior of λ* allows, so the fit expects "
-        f"{lost:.0f} fewer than the {count} events. Pass a wider `max_rate_prior`, such as "
-        f"tfp.distributions.Gamma(1.0, {0.5 / max_rate:.2g}), or use KroneckerLaplace."
-    ]
+    return [f"λ* is held too low: the fit expects {expected:.0f} of the {count} events. {cure}"]
+
+
+def wider_prior(max_rate: float) -> str:
+    """The cure for that, given the posterior mean of λ*."""
+    example = f"tfp.distributions.Gamma(1.0, {0.5 / max_rate:.2g})"
+    return f"Pass a wider `max_rate_prior`, such as {example}, or use KroneckerLaplace."
 
 
 class SigmoidPilot(Pilot):

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,10 @@ def field_measure(domain: Any, exposure: Any, model: str, most_axes: int = MAX_D
         raise ValueError(
             f"`domain` has {domain.dim} axes, and {model} takes at most {most_axes}. Leave out the "
             "axes that matter least."
+        )
+    if isinstance(exposure, Mapping):
+        raise TypeError(
+            f"{model} takes one `exposure` for all events. MCPM takes one for each type."
         )
     return as_measure(domain, exposure)
 

@@ -13,10 +13,9 @@ from gpflow.base import MeanAndVariance
 from gpflow.functions import Zero
 from gpflow.kernels import Kernel
 from gpflow.optimizers import Scipy
-from gpflow.utilities import assert_params_false, positive
+from gpflow.utilities import positive
 
 from .._checks import Array, as_choice, as_count, as_points
-from .._memory import require_memory
 from .._variables import restoring
 from ..domains._cells import Cells
 from ..domains._grids import cell_centres
@@ -33,12 +32,12 @@ from ._default_kernel import assign_pilot_values
 from ._priors import add_priors, log_normal
 from ._sampled import SampledProcess
 from ._scaling import use_log_scale
-from ._sigmoid_defaults import SigmoidPilot, gamma_parameters, held_down, offset_prior
+from ._sigmoid_defaults import SigmoidPilot, gamma_parameters, offset_prior, too_few, wider_prior
 from ._thinned_rates import Conditionals, Draw, Sample, ThinnedRates
 from .rate_posterior import no_autograph
 
 MOST_AXES = 4
-_MOST_EVENTS, _MOST_POINTS = 2000, 4000  # Observed; and with the thinned ones, at the start.
+_MOST_EVENTS, _MOST_POINTS = 2000, 6000  # Observed; and with the thinned ones, at the start.
 _MOST_PREDICTING = 400  # Draws.
 _NUM_WATCHED = 16  # Places at which the rate's mixing is judged.
 _MOST_CAPPED = 0.01
@@ -112,7 +111,6 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
         self.likelihood = self._first_likelihood(pilots, offsets)
         standard = tfp.distributions.Normal(np.float64(0), np.float64(1))
         self.V = Parameter(np.zeros(len(self._anchors)), prior=standard)
-        self._conditionals = Cache[Conditionals]()
         self._keep_all([])
 
     def _first_likelihood(
@@ -243,6 +241,7 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
         self._keep(np.array([[own.values for own in x] for x in chains] or np.zeros((0, 0, size))))
         flat = [own.known for chain in chains for own in chain]
         rows = [np.c_[np.full(len(own), index), own] for index, own in enumerate(flat)]
+        self._conditionals = Cache[Conditionals]()
         # Each has its draw's number, a row, and the residual there.
         self._known = tf.Variable(
             np.vstack([np.zeros((0, width)), *rows]), False, shape=[None, width]
@@ -261,7 +260,9 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
                 Draw(thetas[i], weights[i], own[:, 1:-1], own[:, -1], offsets[i], max_rates[i])
             )
         return Sample(
-            draws, self._conditionals.get([], lambda: Conditionals(field)), self._envelope()
+            draws,
+            self._conditionals.get([self.kernel], lambda: Conditionals(field)),
+            self._envelope(),
         )
 
     def _parts(self) -> tuple[Sample, Sequence[int]]:
@@ -272,39 +273,10 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
         return np.array(self._levels.shape[1:]) * (4 if self.domain.dim == 1 else 2)
 
     def _latent_moments(self, X: Any, full_cov: bool) -> MeanAndVariance:
-        X, sample, outputs = as_points(X, self.domain.dim, "X"), self._sample_of(), self._anchored
-        if not full_cov:
-            parts = (sample.moments(X[rows], outputs) for rows in sample.chunks(len(X), outputs))
-            pairs = [(m.mean(axis=0), m.var(axis=0) + v.mean(axis=0)) for m, v in parts]
-            return tuple(tf.constant(np.concatenate(own)) for own in zip(*pairs, strict=True))
-        cure = "Use full_cov=False, or fewer points in `X`."
-        require_memory(
-            (5.0 + len(outputs)) * len(X) ** 2, f"The covariance of {len(X)} points", cure
+        X = as_points(X, self.domain.dim, "X")
+        return (Sample.joint if full_cov else Sample.marginals)(
+            self._sample_of(), X, self._anchored
         )
-        results = []
-        for output in outputs:
-            means, total = list[tf.Tensor](), 0.0
-            for draw in sample.draws:
-                mean, covariance = sample.conditionals.joint(*draw[:4], labelled(X, [output]))
-                means, total = [*means, mean], total + covariance
-            deviations = means - np.mean(means, axis=0)
-            results.append(
-                (np.mean(means, axis=0), (total + deviations.T @ deviations) / len(means))
-            )
-        mean, covariance = map(tf.stack, zip(*results, strict=True))
-        return tf.transpose(mean), covariance
-
-    def predict_y(
-        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
-    ) -> MeanAndVariance:
-        """The mean and variance [N, P] of the count in a unit volume."""
-        assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
-        mean, spread = tf.unstack(
-            self._summarise(
-                Xnew, lambda own, _: tf.stack([own.rates(), own.representatives().var(0)])
-            )
-        )
-        return mean, mean + spread
 
     def predict_log_density(
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
@@ -336,10 +308,16 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
     def diagnose(self) -> list[str]:
         if not tf.size(self._chains):
             return []
-        flaws, prior = self._capping() if self._num_levels > 1 else [], self._priors().max_rate
-        means = np.exp(self._view().free(self.likelihood.max_rate)).mean(axis=0)
-        for output, own in enumerate(() if prior is None else prior.T):
-            flaws += held_down(means[output], own, int(np.sum(self._rows[:, -1] == output)))
+        flaws, max_rate = self._capping() if self._num_levels > 1 else [], self.likelihood.max_rate
+        means = np.exp(self._view().free(max_rate)).mean(axis=0)
+        counts = np.bincount(self._rows[:, -1].astype(int), minlength=self._num_types)
+        if (prior := self._priors().max_rate) is None:
+            expected, cure = self.num_observations * self.expected_count().numpy(), "Raise it."
+        else:
+            # This identity of the posterior spares a prediction.
+            expected, cure = counts + prior[0] - prior[1] * means, ""
+        for mean, own, count in zip(means, expected, counts, strict=True):
+            flaws += too_few(own, count, cure or wider_prior(mean))
         return flaws
 
     def _capping(self) -> list[str]:

@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 import tensorflow as tf
+from gpflow.base import MeanAndVariance
+from gpflow.utilities import assert_params_false
 
 from .._checks import Array, as_points, as_probabilities
+from .._memory import require_memory
 from ..domains._measure import Measure
 from ..likelihoods._logistic import expected_log_sigmoid, expected_sigmoid
 from ..samplers.field import Field, labelled
@@ -91,6 +94,28 @@ class Sample(NamedTuple):
         pairs = [self.conditionals.marginals(*draw[:4], rows) for draw in self.draws]
         return np.reshape(pairs, (len(pairs), 2, len(outputs), len(X))).transpose(1, 0, 3, 2)
 
+    def marginals(self, X: Array, outputs: Sequence[int]) -> MeanAndVariance:
+        """The mean and the variance [N, P] of f over all draws."""
+        parts = (self.moments(X[rows], outputs) for rows in self.chunks(len(X), outputs))
+        pairs = [(m.mean(axis=0), m.var(axis=0) + v.mean(axis=0)) for m, v in parts]
+        return tuple(tf.constant(np.concatenate(own)) for own in zip(*pairs, strict=True))
+
+    def joint(self, X: Array, outputs: Sequence[int]) -> MeanAndVariance:
+        """Its mean [N, P] and covariance [P, N, N]."""
+        cure, results = "Use full_cov=False, or fewer points in `X`.", []
+        require_memory(
+            (5.0 + len(outputs)) * len(X) ** 2, f"The covariance of {len(X)} points", cure
+        )
+        for output in outputs:
+            means, total = np.zeros((len(self.draws), len(X))), 0.0
+            for own, draw in zip(means, self.draws, strict=True):
+                own[:], covariance = self.conditionals.joint(*draw[:4], labelled(X, [output]))
+                total += covariance
+            deviations = means - means.mean(axis=0)
+            results.append((means.mean(axis=0), (total + deviations.T @ deviations) / len(means)))
+        mean, covariance = map(tf.stack, zip(*results, strict=True))
+        return tf.transpose(mean), covariance
+
     def chunks(self, count: int, outputs: Sequence[int]) -> list[slice]:
         """Of so many points, for which `moments` fits in memory."""
         size = max(_FLOATS_PER_CHUNK // (len(self.draws) * len(outputs)), 1)
@@ -155,6 +180,14 @@ class ThinnedRates(RatePosterior):
     def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
         levels = as_probabilities(q, "q")
         return self._summarise(X, lambda own, _: np.quantile(own.representatives(), levels, axis=0))
+
+    def predict_y(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """The mean and variance [N, P] of the count in a unit volume."""
+        assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
+        both = self._summarise(Xnew, lambda x, _: tf.stack([x.rates(), x.representatives().var(0)]))
+        return both[0], both[0] + both[1]
 
     def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
         def chance(logits: _Logits, rows: slice) -> Array:

@@ -1,6 +1,7 @@
 """The multi-task Cox process model: log rates that are random mixtures of latent functions."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -306,6 +307,11 @@ class MCPM(GridMixture):
         for kernel in self.kernel.kernels if self._has_events else ():
             cure = "Use a higher `grid_shape`."
             flaws += _grid_flaws.of_grid(kernel, self._tiling, self.events, cure)
+        for name in itertools.compress(self.types, np.isnan(self.data[1]).all(axis=0)):
+            flaws.append(
+                f"No cell of type {name!r} was observed, so its rate is the prior's, whose mean is "
+                "far above its median. Leave it out, or use `descriptors` and `predict_new_type`."
+            )
         return list(dict.fromkeys(flaws))
 
     def predict_new_type(self, descriptors: Any) -> OneType:

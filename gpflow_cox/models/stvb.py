@@ -30,7 +30,7 @@ from ._inducing import has_features
 from ._padding import Repadding
 from ._pilot import Pilot
 from ._scaling import Steps
-from ._sigmoid_defaults import SigmoidPilot, held_down, offset_prior
+from ._sigmoid_defaults import SigmoidPilot, offset_prior, too_few, wider_prior
 from ._sparse_field import FieldOptions, SparseField, field_measure
 from .base import CoxProcess, require_float64
 from .estimate import HeldOut
@@ -257,7 +257,9 @@ class STVB(SparseField, CoxProcess):
                 f"expected count by {error:+.0%}. Raise `num_nodes` from "
                 f"{self._node_shape(self._factors(), 1).prod():,.0f}."
             )
-        return flaws + held_down(float(self.likelihood.max_rate), self._max_rate_prior, count)
+        max_rate = float(self.likelihood.max_rate)
+        cure = wider_prior(max_rate) + ' Or use bound="collapsed".' * bool(self.latent_events)
+        return flaws + too_few(self.num_observations * max_rate * float(own), count, cure)
 
 
 def _with_points(options: FieldOptions, kernel: Any, measure: Measure) -> FieldOptions:

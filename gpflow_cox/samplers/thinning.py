@@ -14,6 +14,7 @@ from .._checks import Array
 from ..domains import Box
 from ..domains._cells import Cells
 from ..domains._grids import cell_edges, cell_index
+from ..domains._regions import wrap_into
 
 # With a level of 1 the few thinned events near a peak would pin the function there.
 _TOP = 1.5
@@ -47,8 +48,12 @@ class Envelope:
 
     def at(self, rows: Array) -> Array:
         """l [n]. Past the ends of the domain it is 1."""
+        rows = np.c_[self._wrapped(rows[:, :-1]), rows[:, -1]]
         inside = self._box.contains(rows[:, :-1])
         return np.where(inside, self.levels[locate(self._box, self.levels.shape[1:], rows)], 1.0)
+
+    def _wrapped(self, X: Array) -> Array:
+        return wrap_into(X, self._box, self._box)
 
     def in_cells(self) -> Array:
         """l [P, C]."""
@@ -91,8 +96,7 @@ class Envelope:
         """Symmetric proposals, and the ratios [n] of their exposures, with 0 outside the domain."""
         measure, box, old = self.cells.measure, self._box, rows[:, :-1]
         steps = _JITTER * box.extent * ~np.isin(range(box.dim), measure.site_axes())
-        new, wraps = rng.normal(old, steps), list(box.periodic)
-        new[:, wraps] = (box.lower + (new - box.lower) % box.extent)[:, wraps]
+        new = self._wrapped(rng.normal(old, steps))
         ratios = measure.domain.contains(new) * measure.exposure_at(new) / measure.exposure_at(old)
         return np.c_[np.where(ratios[:, None] > 0, new, old), rows[:, -1]], ratios
 

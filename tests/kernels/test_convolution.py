@@ -42,13 +42,13 @@ def test_the_covariances_match_numerical_convolution():
     assert_close(kernel.K_diag(X), np.einsum("npnr->npr", kernel.K(X)), 1e-12)
 
 
-def test_in_gpflows_svgp_one_output_predicts_another():
+def test_in_gpflows_svgp_one_latent_function_fits_two_outputs():
     X = np.linspace(0, 6, 30)[:, None]
     Y, kernel = np.sin(X) * [1, 2], GaussianConvolution(2, widths=0.2)
-    model = gpflow.models.SVGP(kernel, gpflow.likelihoods.Gaussian(0.1), shared(X[::3]))
+    model = gpflow.models.SVGP(kernel, gpflow.likelihoods.Gaussian(0.01), shared(X[::3] * 1.4 - 1))
     gpflow.set_trainable([model.likelihood, model.inducing_variable], False)
     loss = model.training_loss_closure((X, Y))
-    gpflow.optimizers.Scipy().minimize(loss, model.trainable_variables, options={"maxiter": 80})
+    gpflow.optimizers.Scipy().minimize(loss, model.trainable_variables, options={"maxiter": 200})
     assert_close(model.predict_f(X)[0], Y, 0.05)
 
 

@@ -196,6 +196,11 @@ def test_the_fit_is_free_of_units_and_recovers_from_a_kernel_in_the_wrong_ones()
     assert all(3e6 < kernel.lengthscales.numpy() < 5e7 for kernel in model.kernel.kernels)
 
 
+def test_a_type_that_was_never_observed_is_reported():
+    model = MCPM.from_counts({"a": SMALL[..., 0], "b": SMALL[..., 1] * np.nan}, UNIT_CELLS)
+    assert "No cell of type 'b'" in model.diagnose()[-1]
+
+
 def test_a_rank_that_limits_the_detail_is_reported():
     model = MCPM.from_counts(counts_of(WEIGHTS[:1], 5)[0], LINE, rank=6)
     with pytest.warns(gc.ModelWarning, match="Raise `rank`"):

@@ -34,7 +34,7 @@ def briefly(model, **options):
 @pytest.fixture(scope="module")
 def model():
     model = SGCP(EVENTS, LINE, kernel=fixed(SquaredExponential(1.0, 2.0)))
-    result = gc.fit(model, num_chains=2, num_warmup=40, num_samples=300, seed=0)
+    result = gc.fit(model, num_chains=2, num_warmup=40, num_samples=450, seed=0)
     assert result.converged and {"the rate", ".likelihood.max_rate"} < set(result.r_hat)
     return model
 
@@ -69,14 +69,16 @@ def test_the_calls_agree_with_the_draws_and_with_quadrature(model):
 
 
 def test_a_copy_predicts_the_same(model):
-    assert model.draws[".likelihood.offset"].shape == (2, 300)
+    assert model.draws[".likelihood.offset"].shape == (2, 450)
     assert "max_rate" in gpflow.utilities.tabulate_module_summary(model)
     assert_close(
         gpflow.utilities.deepcopy(model).predict_intensity(X), model.predict_intensity(X), 1e-12
     )
 
 
-def test_a_rough_function_is_conditioned_on_all_events_of_each_draw(tmp_path):
+def test_a_rough_function_is_conditioned_on_all_events_of_each_draw(tmp_path, monkeypatch):
+    monkeypatch.setattr(gc.models._anchors, "_GAPS", [None, (3, 3)])
+    monkeypatch.setattr(SGCP, "_FINEST_MAP", 16)
     kernel, events = fixed(Matern12(1.0, 2.0)), gc.evaluation.simulate(lambda X: 0.3, HOLED, seed=0)
     briefly(model := SGCP(events, HOLED, kernel=kernel), logdir=tmp_path)
     points, anchors, means = uniform(HOLED.bounds, 5), model._anchors[:, :2], []
@@ -114,8 +116,13 @@ def test_levels_spare_thinned_events_and_a_cap_that_binds_is_reported():
     plain, model = (SGCP(peak, LINE, num_levels=count) for count in (1, 4))
     assert model._envelope().volumes() < 0.5 * plain._envelope().volumes()
     model._keep(model._view().states[None])
+    gpflow.set_trainable(model.likelihood.max_rate, False)
     model._levels.assign(np.full(model._levels.shape, 1e-4))
     assert "cap the rate where 100.0%" in model.diagnose()[0]
+    assert "expects 0 of the 150 events. Raise it" in model.diagnose()[1]
+    ring = SGCP(peak, gc.Box(0, 10, periodic=[0]), num_levels=4)
+    with pytest.warns(gc.ModelWarning, match="has no draws"):
+        assert_close(ring.predict_intensity(X + 10), ring.predict_intensity(X), 1e-8)
 
 
 def test_a_type_with_few_events_borrows_the_latent_function_of_another():
@@ -155,6 +162,7 @@ PEAK = np.random.default_rng(0).normal(5, 0.1, 900)
         (ConvolvedSGCP, {"kernel": GaussianConvolution(3)}, ValueError, "has 3 outputs"),
         (ConvolvedSGCP, {"domain": gc.Box(0, 10, periodic=[0])}, ValueError, "periodic axis"),
         (ConvolvedSGCP, {"max_rate_prior": [None, 3]}, TypeError, r"`max_rate_prior\[1\]` must"),
+        (ConvolvedSGCP, {"exposure": {0: 1, 1: 2}}, TypeError, "one `exposure` for all"),
         (ConvolvedSGCP, {"offsets": [0, 0, 0]}, ValueError, "`offsets` has 3 entries"),
     ],
 )
@@ -167,4 +175,7 @@ def test_priors_that_the_sampler_cannot_use_are_refused():
     model = SGCP(EVENTS, LINE)
     model.likelihood.offset.prior = tfp.distributions.Laplace(np.float64(0), 1.0)
     with pytest.raises(TypeError, match=r"offset` must be a tfp.distributions.Normal"):
+        gc.fit(model)
+    model.kernel.lengthscales.prior = tfp.distributions.Gamma(2.0, 2.0)
+    with pytest.raises(TypeError, match=r"\.kernel\.lengthscales of `model` is in float32"):
         gc.fit(model)

@@ -74,5 +74,4 @@ def test_the_chain_keeps_the_joint_distribution(case, monkeypatch):
     # Each column has mean 0 and variance 1.
     for values in [*np.transpose(rows[20:]), *np.transpose(rows[20:]) ** 2 - 1]:
         size = assess_mixing({"": values[None]}).effective_sample_size[""]
-        print(round(size), round(values.mean() / values.std() * np.sqrt(size), 1), end="; ")
         assert size > 40 and abs(values.mean()) < 4 * values.std() / np.sqrt(size)
