@@ -40,6 +40,7 @@ def timed_fit(build: Any, *arguments: Any, settings: Any = None, **options: Any)
     if result.r_hat:
         size = min(result.effective_sample_size.values())
         row = {"seconds": row["seconds"], "R-hat": f"{max(result.r_hat.values()):.3f}"}
+        row["of the rate"] = f"{result.r_hat['the rate']:.3f}"
         row |= {"least effective samples": round(size), "a second": size / row["seconds"]}
     return model, row | {"converged": result.converged}
 

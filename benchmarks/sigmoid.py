@@ -21,7 +21,6 @@ DRAWS = 10
 SHORT_CHAINS = {"num_chains": 2, "num_warmup": 40, "num_samples": 120}
 ON_ADAMS = {
     "STVB": STVB,
-    "STVB, mixture": partial(STVB, bound="mixture"),
     "SGCP": SGCP,
     "VBPP": VBPP,
     "KroneckerLaplace": KroneckerLaplace,
@@ -67,6 +66,7 @@ def adams(folder: Path, label: str) -> list[Row]:
                 "band covers": f"{covered:.0%}",
                 "median, most s": f"{np.median(times):.1f}, {max(times):.1f}",
                 "converged": sum(row["converged"] for row in fits),
+                "median R-hat": np.median([float(row.get("R-hat", "nan")) for row in fits]),
             }
         )
     return rows
@@ -162,6 +162,7 @@ def convolved(folder: Path) -> list[Row]:
             "band covers": f"{covered.mean():.0%}",
             "seconds in all": sum(own["seconds"] for own in fits),
             "R-hat": max(own["R-hat"] for own in fits),
+            "of the rate": max(own["of the rate"] for own in fits),
             "least effective samples": min(own["least effective samples"] for own in fits),
         }
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
+from threadpoolctl import threadpool_limits
 
 from .._checks import Array
 from .field import Field
@@ -150,14 +151,16 @@ class Sampler:
         drawn = rng.gamma(prior[0] + counts) / (prior[1] + self.envelope.volumes())
         return dataclasses.replace(state, max_rate=np.maximum(drawn, 1e-30 / prior[1]))
 
-    def _shift(self, state: State, prior: Array, rng: np.random.Generator) -> tuple[State, float]:
+    def _shift(
+        self, state: State, output: int, prior: Array, rng: np.random.Generator
+    ) -> tuple[State, float]:
         """
-        Change λ* by Δ and the function against it, so that the rate stays much the same.
+        Change one output's λ* by Δ and the function against it, so that the rate changes little.
 
         The thinned events' rate then changes by about Δ·l. So a rise scatters more at that rate,
         and a fall drops each with the chance that it is one of those. No integral is left over.
         """
-        logs = self.steps[1] * rng.normal(size=len(state.max_rate))
+        logs = self.steps[1] * rng.normal() * (np.arange(len(state.max_rate)) == output)
         old, new = state.max_rate, state.max_rate * np.exp(logs)
         rises, falls = np.maximum(new - old, 0), np.maximum(old - new, 0)
         more = self.extended(state, self.envelope.scatter(rises, rng), rng)
@@ -189,8 +192,8 @@ class Sampler:
         )
         if (prior := self._priors.max_rate) is not None:
             # λ* is the slowest to mix.
-            for _ in range(2):
-                state, shifted = self._shift(self._gibbs(state, prior, rng), prior, rng)
+            for output in np.resize(rng.permutation(prior.shape[1]), max(prior.shape[1], 2)):
+                state, shifted = self._shift(self._gibbs(state, prior, rng), output, prior, rng)
         observed = 1.0 * (np.arange(len(state.rows)) < state.num_events)
         thinned = self.envelope.count(state.rows[state.num_events :])
         points = Points(state.rows, state.residual, self.envelope.at(state.rows), observed)
@@ -233,7 +236,9 @@ class Sampler:
         """The chains' states after each sweep, and whether they were still warming up."""
         streams = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=len(states))]
         checkpoints, seen = {round(share * num_warmup) for share in _CHECKPOINTS}, list[State]()
-        with ThreadPoolExecutor(min(len(states), os.cpu_count() or 1)) as pool:
+        # BLAS's own threads would fight the chains' for the cores, at many times the cost.
+        workers = min(len(states), os.cpu_count() or 1)
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
             for iteration in range(num_warmup + num_samples):
                 states, chances = zip(*pool.map(self.sweep, states, streams), strict=True)
                 if iteration < num_warmup:
