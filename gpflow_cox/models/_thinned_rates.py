@@ -198,6 +198,10 @@ class ThinnedRates(RatePosterior):
 
         return self._summarise(X, chance)
 
+    def _fine_shape(self, measure: Measure, most: int, fineness: float = 1.0) -> list[int]:
+        # Every cell is visited for every draw.
+        return super()._fine_shape(measure, min(most, _MOST_CELLS), min(fineness, 2))
+
     def _integral(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
         cells = self._cells(measure, _MOST_CELLS, fineness=2)
         rates = self._summarise(cells.centres, lambda own, _: own.rates(), collapsed=collapsed)
