@@ -73,7 +73,7 @@ def adams(folder: Path, label: str) -> list[Row]:
 
 
 def known_knots(folder: Path) -> Row:
-    """A floor for λ3: the maximum-likelihood fit of its own form, with the five knots known."""
+    """A yardstick for λ3: the maximum-likelihood fit of its own form, with the five knots known."""
     truth, x, errors = gc.datasets.adams(3), np.linspace(0, 100, 1001), []
 
     def hats(x: Array) -> Array:
