@@ -11,6 +11,7 @@ from . import (
     likelihoods,
     models,
     plotting,
+    quadrature,
 )
 from ._warnings import ConvergenceWarning, ModelWarning
 from .domains import Box, Polygon, Raster, Sites
@@ -37,4 +38,5 @@ __all__ = [
     "likelihoods",
     "models",
     "plotting",
+    "quadrature",
 ]
