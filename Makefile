@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+EMUKIT := $(VENV)/emukit/bin/python
 
 # TensorFlow's notes about CPU features and missing GPUs.
 export TF_CPP_MIN_LOG_LEVEL ?= 2
@@ -33,10 +34,15 @@ format: $(READY)
 wheel-test: $(READY)
 	PYTHON=$(abspath $(BIN))/python bash .ci/wheel-test
 
+# A peer of the benchmarks. It needs NumPy 2, so it cannot share GPflow's environment.
+$(EMUKIT):
+	$(PYTHON) -m venv $(VENV)/emukit
+	$@ -m pip install --quiet emukit GPy
+
 # ONLY="bei neurons" runs just those tables.
-bench: $(READY)
+bench: $(READY) $(EMUKIT)
 	@test -n "$(DATA)" || { echo "Name the data folder: make bench DATA=path/to/data"; exit 2; }
-	$(BIN)/python -m benchmarks "$(DATA)" $(ONLY)
+	EMUKIT_PYTHON=$(EMUKIT) $(BIN)/python -m benchmarks "$(DATA)" $(ONLY)
 
 clean:
 	rm -rf $(VENV) build dist out *.egg-info

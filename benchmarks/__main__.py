@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from . import cases, laplace, multitype, sigmoid, uncertainty
+from . import cases, laplace, multitype, quadrature, sigmoid, uncertainty
 from .cases import Row
 
 Case = Callable[[Path], Row | list[Row]]
@@ -119,6 +119,18 @@ TABLES: dict[str, dict[str, Case]] = {
         for thinning, levels in [("redraw", 1), ("redraw", 2), ("redraw", 4), ("metropolis", 1)]
     },
     "convolved": {"both": sigmoid.convolved},
+    "mixtures": {
+        "lumpy": partial(quadrature.compare, name="lumpy", runs=16),
+        "smooth": partial(quadrature.compare, name="smooth", runs=16, peers=False),
+    },
+    "regression-evidence": {
+        name: partial(quadrature.compare, name=name, runs=4)
+        for name in ("earthquakes", "six inputs")
+    },
+    "model-evidence": {
+        kind: partial(quadrature.of_model, kind=kind)
+        for kind in ("VBPP", "KroneckerLaplace", "STVB")
+    },
 }
 
 
