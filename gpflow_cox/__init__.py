@@ -1,28 +1,39 @@
 """Cox processes for GPflow: the rate behind a pattern of events, with its uncertainty."""
 
-from . import (
-    covariances,
-    datasets,
-    domains,
-    evaluation,
-    inducing_variables,
-    integrals,
-    kernels,
-    likelihoods,
-    models,
-    plotting,
-    quadrature,
-)
-from ._warnings import ConvergenceWarning, ModelWarning
-from .domains import Box, Polygon, Raster, Sites
-from .training import FitResult, fit
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._warnings import ConvergenceWarning, DataWarning, ModelWarning
+
+if TYPE_CHECKING:
+    from . import (
+        covariances,
+        datasets,
+        domains,
+        evaluation,
+        inducing_variables,
+        integrals,
+        kernels,
+        likelihoods,
+        models,
+        plotting,
+        quadrature,
+    )
+    from .domains import Axis, Box, LocalProjection, Polygon, Raster, Sites
+    from .io.events import EventTable, read_events
+    from .io.saving import load, save
+    from .training import FitResult, fit
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Axis",
     "Box",
     "ConvergenceWarning",
+    "DataWarning",
+    "EventTable",
     "FitResult",
+    "LocalProjection",
     "ModelWarning",
     "Polygon",
     "Raster",
@@ -36,7 +47,35 @@ __all__ = [
     "integrals",
     "kernels",
     "likelihoods",
+    "load",
     "models",
     "plotting",
     "quadrature",
+    "read_events",
+    "save",
 ]
+
+# Each is imported at its first use, so that reading a file does not wait for TensorFlow.
+_HOMES = {
+    ".domains": ["Axis", "Box", "LocalProjection", "Polygon", "Raster", "Sites"],
+    ".io.events": ["EventTable", "read_events"],
+    ".io.saving": ["load", "save"],
+    ".training": ["FitResult", "fit"],
+}
+
+
+def _import(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(home, __name__), name)
+    return importlib.import_module(f".{name}", __name__)
+
+
+if not TYPE_CHECKING:
+    __getattr__ = _import
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "__version__"})

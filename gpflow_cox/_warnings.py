@@ -5,6 +5,10 @@ class ConvergenceWarning(UserWarning):
     """An optimiser, a sampler or a Monte Carlo estimate stopped before it converged."""
 
 
+class DataWarning(UserWarning):
+    """Rows of a file were left out, or it was read in a way that its owner should check."""
+
+
 class ModelWarning(UserWarning):
     """The fitted model has a flaw that its user should know of."""
 

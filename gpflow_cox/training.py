@@ -5,7 +5,7 @@ import dataclasses
 import os
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,12 +16,12 @@ from tqdm.auto import tqdm
 from ._checks import as_count, as_number, as_rng
 from ._rounds import Ending, Optimiser, run_rounds
 from ._warnings import ConvergenceWarning, ModelWarning, SolverWarning
+from .io._checkpoint import Checkpoint
 from .models import CoxProcess
 from .models._sampled import SampledProcess
-from .monitor import TensorBoardLog
 from .samplers.diagnostics import FEWEST_SAMPLES
 
-_Folder: TypeAlias = str | os.PathLike[str] | None
+_Path: TypeAlias = str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,39 @@ class _Chains(NamedTuple):
     num_samples: int = 400
 
 
+class _Watch(NamedTuple):
+    """Who hears of a fit's progress."""
+
+    hidden: bool | None
+    logdir: _Path
+    file: Checkpoint | None
+
+    def log(self, model: CoxProcess, objective: str) -> Any:
+        if self.logdir is None:
+            return contextlib.nullcontext()
+        from .monitor import TensorBoardLog  # It brings in matplotlib.
+
+        return TensorBoardLog(model, self.logdir, objective)
+
+    def step(self) -> None:
+        if self.file is not None:
+            self.file.write_if_due()
+
+    @contextlib.contextmanager
+    def keeping(self) -> Iterator[None]:
+        """Write the checkpoint at the end, and at Ctrl-C. A failure leaves the last one."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self._write()
+            raise
+        self._write()
+
+    def _write(self) -> None:
+        if self.file is not None:
+            self.file.write()
+
+
 def fit(
     model: CoxProcess,
     *,
@@ -81,7 +114,10 @@ def fit(
     num_chains: int | None = None,
     seed: Any = None,
     progress: bool | None = None,
-    logdir: _Folder = None,
+    logdir: _Path = None,
+    checkpoint: _Path = None,
+    checkpoint_seconds: float = 30.0,
+    custom: Mapping[str, Any] | None = None,
 ) -> FitResult:
     """
     Fit a model in place, by rounds of `gpflow.optimizers.Scipy` with `model.renew()` between.
@@ -100,6 +136,10 @@ def fit(
     :param seed: of the chains. A model that is only optimised has no use for it.
     :param progress: whether to show a progress bar. By default only in a terminal or notebook.
     :param logdir: a folder for TensorBoard: the objective, hyperparameters and the rate's picture.
+    :param checkpoint: a file in which to keep the model as the fit goes on, and when it ends. If
+        it exists, the fit goes on from there: run the same program again after a kill.
+    :param checkpoint_seconds: between its writes, which are kept to a tenth of the time.
+    :param custom: as for `save`.
     """
     began = time.perf_counter()
     if not isinstance(model, CoxProcess):
@@ -116,23 +156,28 @@ def fit(
     tolerance = as_number(tolerance, "tolerance", positive=True)
     options = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains}
     given = {name: as_count(value, name) for name, value in options.items() if value is not None}
-    hidden, rng = None if progress is None else not progress, as_rng(seed)
-
+    hidden, rng, chains = None if progress is None else not progress, as_rng(seed), _Chains(**given)
+    seconds = as_number(checkpoint_seconds, "checkpoint_seconds", positive=True)
     if isinstance(model, SampledProcess):
-        chains = _Chains(**given)
         _check_chains(model, chains)
-        if (start := model._start_to_fit()) is not None:
-            result = _optimise(start, max_iterations, tolerance, hidden, logdir)
-        else:
-            result = FitResult(False, "", float(model.training_loss()), 0, 0, 0.0)
-        result = _sample(model, result, chains, rng, hidden, logdir)
     elif given:
         raise ValueError(
             f"`{next(iter(given))}` is for sampled models, and {type(model).__name__} is "
             "optimised. Leave it out, or use VBPPMC or SGCP."
         )
-    else:
-        result = _optimise(model, max_iterations, tolerance, hidden, logdir)
+
+    file = None if checkpoint is None else Checkpoint(model, checkpoint, seconds, custom)
+    watch, so_far = _Watch(hidden, logdir, file), {} if file is None else file.chains
+    if so_far and (count := len(so_far["states"])) != chains.num_chains:
+        raise ValueError(f"`checkpoint` holds {count} chains. Pass num_chains={count} to go on.")
+    with watch.keeping():
+        start = model._start_to_fit() if isinstance(model, SampledProcess) else model
+        if start is None or so_far:
+            result = FitResult(False, "", float(model.training_loss()), 0, 0, 0.0)
+        else:
+            result = _optimise(start, max_iterations, tolerance, watch)
+        if isinstance(model, SampledProcess):
+            result = _sample(model, result, chains, rng, watch, so_far)
 
     flaws = model.diagnose()
     if not result.converged:
@@ -153,17 +198,11 @@ def _check_priors(model: CoxProcess) -> None:
             )
 
 
-def _log(model: CoxProcess, logdir: _Folder, objective: str) -> Any:
-    return contextlib.nullcontext() if logdir is None else TensorBoardLog(model, logdir, objective)
-
-
-def _optimise(
-    model: CoxProcess, max_iterations: int, tolerance: float, hidden: bool | None, logdir: _Folder
-) -> FitResult:
+def _optimise(model: CoxProcess, max_iterations: int, tolerance: float, watch: _Watch) -> FitResult:
     optimiser, history = Optimiser(model), list[float]()
     with (
-        tqdm(desc="Fitting", disable=hidden) as bar,
-        _log(model, logdir, model._OBJECTIVE) as log,
+        tqdm(desc="Fitting", disable=watch.hidden) as bar,
+        watch.log(model, model._OBJECTIVE) as log,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", SolverWarning)
@@ -172,6 +211,7 @@ def _optimise(
             if not end_of_round:
                 bar.set_postfix_str(f"loss {history[-1]:.3f}", refresh=False)
                 bar.update()
+                watch.step()
             if log is not None:
                 (log.picture if end_of_round else log.scalars)(len(history))
 
@@ -210,23 +250,30 @@ def _sample(
     start: FitResult,
     chains: _Chains,
     rng: np.random.Generator,
-    hidden: bool | None,
-    logdir: _Folder,
+    watch: _Watch,
+    so_far: dict[str, Any],
 ) -> FitResult:
-    total, step = chains.num_warmup + chains.num_samples, start.num_iterations
+    step = start.num_iterations
+    if done := len(so_far.get("records", ())):
+        step += chains.num_warmup + done
+        chains = chains._replace(num_warmup=0, num_samples=max(chains.num_samples - done, 0))
+        # The same seed must not bring back the numbers that the chains have used.
+        rng = np.random.default_rng([rng.integers(2**63), done])
+    total = chains.num_warmup + chains.num_samples
     with (
-        tqdm(desc="Sampling", total=total, disable=hidden) as bar,
-        _log(model, logdir, "log_posterior_density") as log,
+        tqdm(desc="Sampling", total=total, disable=watch.hidden) as bar,
+        watch.log(model, "log_posterior_density") as log,
     ):
 
         def report() -> None:
             nonlocal step
             step += 1
             bar.update()
+            watch.step()
             if log is not None:
                 log.scalars(step)
 
-        mixing = model._sample(*chains, rng, report)
+        mixing = model._sample(*chains, rng, report, so_far)
         if log is not None:
             log.picture(step)
     message = "The chains mixed."

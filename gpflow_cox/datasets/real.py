@@ -6,7 +6,8 @@ from importlib.resources import files
 import numpy as np
 
 from .._checks import Array
-from ..domains import Box
+from ..domains import Axis, Box
+from ..domains.axes import EAST, NORTH
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,27 +27,28 @@ class Dataset:
     credit: str
 
 
-def _load(name: str, domain: Box, credit: str) -> Dataset:
+def _load(name: str, box: Box, units: list[str], credit: str) -> Dataset:
     path = files(__package__) / "data" / f"{name}.csv"
     header, *rows = path.read_text(encoding="utf-8").splitlines()
-    return Dataset(
-        np.loadtxt(rows, delimiter=",", ndmin=2), domain, tuple(header.split(",")), credit
-    )
+    columns = tuple(header.split(","))
+    domain = box.with_axes(list(map(Axis, columns, units)))
+    return Dataset(np.loadtxt(rows, delimiter=",", ndmin=2), domain, columns, credit)
 
 
 def coal_mining() -> Dataset:
     """The dates, in years, of 191 explosions in British coal mines that killed ten or more."""
     credit = "Jarrett (1979), from Hand et al. (1994), via the R package boot"
-    return _load("coal_mining", Box([1851], [1963]), credit)
+    return _load("coal_mining", Box([1851], [1963]), ["year"], credit)
 
 
 def snow_cholera() -> Dataset:
     """The addresses of 578 deaths from cholera in Soho in 1854, in units of about 100 m."""
     credit = "John Snow (1855), digitised by Rusty Dodson and Waldo Tobler, via R's HistData"
-    return _load("snow_cholera", Box([7, 5], [19, 18]), credit)
+    return _load("snow_cholera", Box([7, 5], [19, 18]), ["100 m"] * 2, credit)
 
 
 def fiji_earthquakes() -> Dataset:
     """The longitude, latitude and depth in km of 1,000 earthquakes near Fiji since 1964."""
     credit = "John Woodhouse and the Harvard PRIM-H project, via R's datasets"
-    return _load("fiji_earthquakes", Box([165, -39, 40], [189, -10, 700]), credit)
+    box = Box([165, -39, 40], [189, -10, 700])
+    return _load("fiji_earthquakes", box, [EAST, NORTH, "km"], credit)

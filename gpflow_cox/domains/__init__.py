@@ -1,5 +1,6 @@
 """Observation windows, and rasters over them."""
 
+from .axes import Axis, LocalProjection
 from .base import Domain
 from .box import Box
 from .polygon import Polygon
@@ -7,4 +8,4 @@ from .product import Product
 from .raster import Raster
 from .sites import Sites
 
-__all__ = ["Box", "Domain", "Polygon", "Product", "Raster", "Sites"]
+__all__ = ["Axis", "Box", "Domain", "LocalProjection", "Polygon", "Product", "Raster", "Sites"]

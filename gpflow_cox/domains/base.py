@@ -1,14 +1,19 @@
 """What every observation window offers."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+import copy
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from .._checks import Array, as_points
+from .axes import Axis
 
 if TYPE_CHECKING:
     from .box import Box
+
+_Self = TypeVar("_Self", bound="Domain")
 
 
 class Domain(abc.ABC):
@@ -19,6 +24,7 @@ class Domain(abc.ABC):
     """
 
     _CURE = "enlarge the {0}"  # For events outside it.
+    _axes: tuple[Axis | None, ...] = ()
 
     @property
     @abc.abstractmethod
@@ -39,6 +45,26 @@ class Domain(abc.ABC):
     def contains(self, X: Any) -> Array:
         """For each row of `X` [N, D], whether it lies in the domain or on its boundary."""
 
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The name and unit of each axis. They play no part in comparing domains."""
+        return tuple(own or Axis(f"x{index}") for index, own in enumerate(self._labels()))
+
+    def _labels(self) -> tuple[Axis | None, ...]:
+        return self._axes or (None,) * self.dim
+
+    def with_axes(self: _Self, axes: Sequence[Axis | str | None]) -> _Self:
+        """The same domain with a name, or an `Axis`, for each axis. Plots and files show them."""
+        given = [axes] if isinstance(axes, Axis | str) else list(axes)
+        if len(given) != self.dim or not all(isinstance(x, Axis | str | None) for x in given):
+            raise ValueError(
+                f"`axes` must hold a name or a gpflow_cox.Axis for each of the {self.dim} axes; "
+                f"got {axes!r}."
+            )
+        labelled = copy.copy(self)
+        labelled._axes = tuple(Axis(own) if isinstance(own, str) else own for own in given)
+        return labelled
+
     def _parts(self) -> list[tuple[slice, "Domain"]]:
         """The domains of which this is the product, each with its axes."""
         return [(slice(0, self.dim), self)]
@@ -46,7 +72,9 @@ class Domain(abc.ABC):
     def __mul__(self, other: "Domain") -> "Domain":
         from .product import multiply
 
-        return multiply([self, other]) if isinstance(other, Domain) else NotImplemented
+        if not isinstance(other, Domain):
+            return NotImplemented
+        return multiply([self, other]).with_axes(self._labels() + other._labels())
 
 
 def as_domain(value: Any, name: str) -> Domain:

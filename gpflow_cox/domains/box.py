@@ -82,11 +82,14 @@ class Box(Domain):
         points = as_points(X, self.dim, "X")
         return np.all((points >= self.lower) & (points <= self.upper), axis=1)
 
+    def _key(self) -> tuple[tuple[float, ...], ...]:
+        return self._lower, self._upper, self._periodic
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Box) and vars(self) == vars(other)
+        return isinstance(other, Box) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash((self._lower, self._upper, self._periodic))
+        return hash(self._key())
 
     def __repr__(self) -> str:
         periodic = f", periodic={list(self.periodic)}" if self.periodic else ""

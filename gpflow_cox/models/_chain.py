@@ -24,15 +24,22 @@ class Preconditioner:
     moves with θ. The map shears that away, and scales θ by the ELBO's curvature along the shear.
 
     :param model: a fitted one.
+    :param arrays: those of an earlier map, to be used again.
     """
 
-    def __init__(self, model: VBPP, hyperparameters: Sequence[Parameter]) -> None:
+    def __init__(
+        self, model: VBPP, hyperparameters: Sequence[Parameter], arrays: Any = None
+    ) -> None:
         self._variables = [parameter.unconstrained_variable for parameter in hyperparameters]
         variables = [*self._variables, model.q.mean.unconstrained_variable]
-        self._centre = Scipy.pack_tensors(variables).numpy()
-        self._shape, self.size = model.q.mean.shape, len(self._centre)
-        self._count = count = self.size - self._shape.num_elements()
-        self._scales = np.exp(np.ravel(model.q.covariance.log_ratio) / 2)
+        self._shape, self.size = model.q.mean.shape, len(Scipy.pack_tensors(variables))
+        self._count = self.size - self._shape.num_elements()
+        self.arrays = arrays or self._fitted(model, variables)
+        self._centre, self._scales, self._directions = self.arrays
+
+    def _fitted(self, model: VBPP, variables: Sequence[tf.Variable]) -> tuple[Array, Array, Array]:
+        centre, count = Scipy.pack_tensors(variables).numpy(), self._count
+        scales = np.exp(np.ravel(model.q.covariance.log_ratio) / 2)
 
         @tf.function(autograph=False)
         def gradient(x: tf.Tensor) -> tf.Tensor:
@@ -42,14 +49,14 @@ class Preconditioner:
             return Scipy.pack_tensors(tape.gradient(loss, variables, unconnected_gradients="zero"))
 
         def hessian_times(directions: Array) -> Array:
-            moved = [gradient(self._centre + _STEP * direction) for direction in directions]
-            return (np.reshape(moved, directions.shape) - gradient(self._centre).numpy()) / _STEP
+            moved = [gradient(centre + _STEP * direction) for direction in directions]
+            return (np.reshape(moved, directions.shape) - gradient(centre).numpy()) / _STEP
 
         directions = np.eye(count, self.size)
-        directions[:, count:] = -hessian_times(directions)[:, count:] * self._scales**2
+        directions[:, count:] = -hessian_times(directions)[:, count:] * scales**2
         curvature = hessian_times(directions) @ directions.T
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        self._directions = (vectors / np.sqrt(np.maximum(values, _WIDEST**-2))).T @ directions
+        return centre, scales, (vectors / np.sqrt(np.maximum(values, _WIDEST**-2))).T @ directions
 
     def assign(self, x: tf.Tensor) -> tf.Tensor:
         """Give the hyperparameters their values in x = (θ, z), and return z."""

@@ -3,6 +3,7 @@
 import abc
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -30,8 +31,18 @@ class SampledProcess(CoxProcess):
         num_samples: int,
         rng: np.random.Generator,
         report: Callable[[], None],
+        chains: dict[str, Any],
     ) -> Mixing:
-        """Run the chains. If interrupted, keep the draws made so far."""
+        """
+        Run the chains for so many more iterations. If interrupted, keep the draws made so far.
+
+        :param chains: where they stand, as arrays and plain containers: empty until they have
+            warmed up, and then with "records", a list with an entry for each iteration since.
+        """
+
+    @abc.abstractmethod
+    def _keep_draws(self, chains: dict[str, Any]) -> None:
+        """Hold those of the records, unless they are too few to be judged."""
 
     def _start_to_fit(self) -> CoxProcess | None:
         """The model to optimise before that, if there is one."""

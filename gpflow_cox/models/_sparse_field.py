@@ -62,7 +62,7 @@ class FieldOptions(NamedTuple):
 class SparseField(Module, RatePosterior):
     """Its parameters, start, renewals and moments. The link and the objective are a subclass's."""
 
-    _MOST_FEATURES, _LARGEST_HEAD = math.inf, 420  # Caps on the defaults.
+    _LARGEST_HEAD = 420  # By default.
     _SPLITS_GRIDS = False
     likelihood: Any
 
@@ -74,6 +74,10 @@ class SparseField(Module, RatePosterior):
     @abc.abstractmethod
     def _link(self, factors: Sequence[Factor], pilot: Pilot) -> tuple[Rule, float]:
         """Set up β. Return the rule and the factor that make up the Fisher information."""
+
+    def _most_features(self) -> float:
+        """By default."""
+        return math.inf
 
     def _assemble(
         self,
@@ -102,7 +106,7 @@ class SparseField(Module, RatePosterior):
         self._pads_itself = all(x is None for x in (padding, grid_shape, inducing_variable))
         self._finest = pilot.finest if num_frequencies is None else np.full(box.dim, np.inf)
         self._has_own_kernel = kernel is not None
-        most_features = DENSE_BUDGET if covariance == "full" else self._MOST_FEATURES
+        most_features = DENSE_BUDGET if covariance == "full" else self._most_features()
         if whole is not None and whole is not pilot:
             most_features = min(most_features, part_budget(box.dim, pilot))
         self.kernel, self.inducing_variable = choose_components(
@@ -129,10 +133,9 @@ class SparseField(Module, RatePosterior):
         coupled = rule.members if covariance == "block" else ()
         head = default_head(shape, coupled, pilot, self._LARGEST_HEAD)
         self._coordinates = Coordinates(factors, rule, information, head)
-        use_nufft = self._uses_nufft(len(places))
+        self._nufft = self._planned_nufft()
         use_log_scale(self.kernel, box, pilot)
         self.q = VariationalGaussian(shape, FAMILIES[covariance])
-        self._nufft = marginals.ByNufft(factors, places) if use_nufft else None
 
         # The coordinates come from the pilot's kernel, so that a poor start cannot spoil them.
         self._pilot = pilot
@@ -165,6 +168,11 @@ class SparseField(Module, RatePosterior):
         if self._backend == "auto":
             return marginals.ByNufft.pays(factors, num_points, self._coordinates.head)
         return self._backend == "nufft" and num_points > 0
+
+    def _planned_nufft(self) -> marginals.ByNufft | None:
+        """The fast path at the events, if it is to be used."""
+        places = self._places.numpy()
+        return marginals.ByNufft(self._factors(), places) if self._uses_nufft(len(places)) else None
 
     def _check_size(self, factors: Sequence[Factor], covariance: str) -> None:
         shape = [factor.size for factor in factors]

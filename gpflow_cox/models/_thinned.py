@@ -193,34 +193,44 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
         num_samples: int,
         rng: np.random.Generator,
         report: Callable[[], None],
+        chains: dict[str, Any],
     ) -> Mixing:
-        sampler, theta, max_rate = self._sampler(), self._first_theta(), self.likelihood.max_rate
-        first = self._first_max_rate if max_rate.trainable else np.ravel(max_rate)
-        states = [sampler.start(theta, first, self._rows, rng) for _ in range(num_chains)]
-        pack, variables, records = self._packer(), self._state, []
+        sampler, max_rate = self._sampler(), self.likelihood.max_rate
+        if chains:
+            sampler.settings, states = chains["settings"], [State(**x) for x in chains["states"]]
+        else:
+            first = self._first_max_rate if max_rate.trainable else np.ravel(max_rate)
+            theta = self._first_theta()
+            states = [sampler.start(theta, first, self._rows, rng) for _ in range(num_chains)]
+        pack, variables, records = self._packer(), self._state, chains.get("records", [])
         try:
             for latest, warming_up in sampler.run(
                 states, num_warmup, num_samples, self._num_levels, rng
             ):
                 if not warming_up:
-                    records.append([_Record.of(own, pack(own)) for own in latest])
+                    records = [*records, [tuple(_Record.of(own, pack(own))) for own in latest]]
+                    where = list(map(vars, latest))
+                    chains.update(states=where, settings=sampler.settings, records=records)
                 Scipy.assign_tensors(variables, Scipy.unpack_tensors(variables, pack(latest[-1])))
                 report()
         finally:
-            if len(records) >= FEWEST_SAMPLES:
-                self._keep_all(list(zip(*records, strict=True)))
-                self._levels.assign(sampler.envelope.levels)
+            self._keep_draws(chains)
 
-        chains = list(zip(*records, strict=True))
+        each = _by_chain(records)
         watched = rng.choice(len(self._probes), _NUM_WATCHED * self._num_types)
         named = {name: values for name, values in self.draws.items() if name != ".V"}
         return assess_mixing(
             named
             | {
-                "the rate": np.array([[own.rates[watched] for own in x] for x in chains]),
-                "the number of thinned events": np.array([[own.size for own in x] for x in chains]),
+                "the rate": np.array([[own.rates[watched] for own in x] for x in each]),
+                "the number of thinned events": np.array([[own.size for own in x] for x in each]),
             }
         )
+
+    def _keep_draws(self, chains: dict[str, Any]) -> None:
+        if len(records := chains.get("records", ())) >= FEWEST_SAMPLES:
+            self._keep_all(_by_chain(records))
+            self._levels.assign(chains["settings"][0])
 
     def _packer(self) -> Callable[[State], Array]:
         """From a state to the unconstrained values of all parameters."""
@@ -355,3 +365,7 @@ class _Record(NamedTuple):
         shares = scipy.special.expit(state.at_probes).reshape(len(state.max_rate), -1)
         rates = (state.max_rate[:, None] * shares).ravel()
         return cls(values, known if state.is_rough else known[:0].copy(), rates, len(known))
+
+
+def _by_chain(records: Sequence[Sequence[Any]]) -> list[list[_Record]]:
+    return [list(map(_Record._make, chain)) for chain in zip(*records, strict=True)]

@@ -105,7 +105,6 @@ class STVB(SparseField, CoxProcess):
         options = FieldOptions(
             num_frequencies, padding, grid_shape, inducing_variable, covariance, backend
         )
-        self._MOST_FEATURES = _MOST_FEATURES[min(domain.dim, len(_MOST_FEATURES)) - 1]
         self._assemble(
             events, measure, repeats, kernel, _with_points(options, kernel, measure), pilot
         )
@@ -114,6 +113,9 @@ class STVB(SparseField, CoxProcess):
         if bound == "mixture":
             count = repeats * measure.mass * pilot.max_rate - len(events)
             self.latent_events = LatentEvents(components, self._factors(), self._nodes, count)
+
+    def _most_features(self) -> float:
+        return _MOST_FEATURES[min(self.domain.dim, len(_MOST_FEATURES)) - 1]
 
     @property
     def _offset(self) -> Parameter:

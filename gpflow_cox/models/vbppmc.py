@@ -39,8 +39,11 @@ _FLOATS_FOR_QUANTILES = 2**26
 class _Start(VBPP):
     """The variational fit from which the chains start. A gradient has to be cheap."""
 
-    _MOST_FEATURES, _LARGEST_HEAD = 51**2, 150
+    _LARGEST_HEAD = 150
     is_held = False  # Draws mean nothing once the basis or the padding has moved.
+
+    def _most_features(self) -> float:
+        return 51**2
 
     def renew(self) -> None:
         if not self.is_held:
@@ -166,13 +169,14 @@ class VBPPMC(SampledProcess):
         num_samples: int,
         rng: np.random.Generator,
         report: Callable[[], None],
+        chains: dict[str, Any],
     ) -> Mixing:
-        """Run the chains from the fitted `_start`. If interrupted, keep the draws made so far."""
         start, state = self._start, self._state
         hyperparameters = [p for p in self.trainable_parameters if p is not self.V]
-        preconditioner = Preconditioner(start, hyperparameters)
+        preconditioner = Preconditioner(start, hyperparameters, chains.get("map"))
         density = standardised_density(start, hyperparameters, preconditioner, self._log_likelihood)
-        probes = tf.constant(self._cells(self._measure, 2**12).choose(_NUM_PROBES, rng))
+        cells = self._cells(self._measure, 2**12)
+        probes = tf.constant(chains["probes"] if chains else cells.choose(_NUM_PROBES, rng))
 
         @tf.function(autograph=False)
         def record(y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -183,23 +187,29 @@ class VBPPMC(SampledProcess):
             at_probes = marginals.by_contraction(posterior.given(weights), probes)
             return Scipy.pack_tensors(state), self.likelihood.expected_rate(*at_probes)
 
-        starts = np.array(
-            [scattered_start(density, preconditioner.size, rng) for _ in range(num_chains)]
-        )
-        records: list[Any] = []
+        size, records = preconditioner.size, chains.get("records", [])
+        starts = chains.get("states") or [
+            scattered_start(density, size, rng) for _ in range(num_chains)
+        ]
+        run = run_hmc(density, np.array(starts), num_warmup, num_samples, rng, chains.get("step"))
         try:
-            for states, logs, warming_up in run_hmc(density, starts, num_warmup, num_samples, rng):
+            for states, logs, warming_up, step in run:
                 values, rates = zip(*map(record, states), strict=True)
                 if not warming_up:
-                    records.append((np.array(values), np.array(rates), logs.numpy()))
+                    records = [*records, (np.array(values), np.array(rates), logs.numpy())]
+                    where = {"states": list(states.numpy()), "step": float(step), "probes": probes}
+                    chains.update(where, map=preconditioner.arrays, records=records)
                 report()
         finally:
-            if len(records) >= FEWEST_SAMPLES:
-                self._keep(np.stack([values for values, *_ in records], axis=1))
-            record(tf.zeros(preconditioner.size, tf.float64))
+            self._keep_draws(chains)
+            record(tf.zeros(size, tf.float64))
         _, rates, logs = (np.stack(parts, axis=1) for parts in zip(*records, strict=True))
         named = {name: values for name, values in self.draws.items() if name != ".V"}
         return assess_mixing(named | {"the rate": rates, "the log density": logs})
+
+    def _keep_draws(self, chains: dict[str, Any]) -> None:
+        if len(records := chains.get("records", ())) >= FEWEST_SAMPLES:
+            self._keep(np.stack([values for values, *_ in records], axis=1))
 
     def _each(self, function: Callable[[Posterior], Any], states: Any = None) -> Iterator[Any]:
         return self._view().each(lambda: function(self._conditional()), states)

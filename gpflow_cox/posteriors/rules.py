@@ -28,23 +28,25 @@ class Rule(tf.Module):
         super().__init__()
         self.measure, self.held, uneven = measure, held, set(measure.uneven_axes())
         self.members = tuple(i for i, factor in enumerate(factors) if uneven & set(factor.axes))
-        self._bases = self._choose(factors)
+        bases = self._choose(factors)
+        # Waves follow the features. Panels stay, so that the variables keep their shapes.
+        self._panels = tuple(None if isinstance(own, Waves) else own for own in bases)
 
         def keep(value: Any) -> Any:
             return tf.Variable(value, trainable=False) if held else tf.constant(value)
 
         self.nodes, self.weights = [], None
         if self.members:
-            nodes, weights = self._compute(factors)
+            nodes, weights = self._compute(factors, bases)
             self.nodes, self.weights = list(map(keep, nodes)), keep(weights)
 
     def _choose(self, factors: Sequence[Factor]) -> tuple[Any, ...]:
         pairs = [(factors[i].inducing_variable, factors[i].kernel) for i in self.members]
         return tuple(choose_bases(pairs, self.measure))
 
-    def _compute(self, factors: Sequence[Factor]) -> Any:
+    def _compute(self, factors: Sequence[Factor], bases: Sequence[Any]) -> Any:
         groups = [factors[i].axes for i in self.members]
-        nodes, weights = lattice_rule(self.measure, self._bases, groups)
+        nodes, weights = lattice_rule(self.measure, bases, groups)
         others = tuple(i for i in range(len(factors)) if i not in self.members)
         return nodes, np.expand_dims(weights / self.measure.mass, others)
 
@@ -52,8 +54,7 @@ class Rule(tf.Module):
         """Follow the features to their new intervals."""
         if self.weights is None:
             return
-        pairs = zip(self._bases, self._choose(factors), strict=True)
-        self._bases = tuple(new if isinstance(old, Waves) else old for old, new in pairs)
-        nodes, weights = self._compute(factors)
+        pairs = zip(self._panels, self._choose(factors), strict=True)
+        nodes, weights = self._compute(factors, [old or new for old, new in pairs])
         for variable, value in zip([*self.nodes, self.weights], [*nodes, weights], strict=True):
             variable.assign(value)

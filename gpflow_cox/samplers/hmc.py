@@ -21,6 +21,7 @@ class Transition(NamedTuple):
     states: tf.Tensor
     log_densities: tf.Tensor
     warming_up: bool
+    step_size: tf.Tensor
 
 
 def run_hmc(
@@ -29,6 +30,7 @@ def run_hmc(
     num_warmup: int,
     num_samples: int,
     rng: np.random.Generator,
+    step_size: float | None = None,
 ) -> Iterator[Transition]:
     """
     Advance the chains together, adapting their shared step size during the warm-up.
@@ -36,7 +38,9 @@ def run_hmc(
     :param density: takes a state [d] to its log density and gradient. It may assign to variables,
         so the chains take turns.
     :param starts: [C, d].
+    :param step_size: the first one.
     """
+    first = np.float64(step_size or starts.shape[1] ** -0.25)
     signature = (tf.TensorSpec([], tf.float64), tf.TensorSpec(starts.shape[1:], tf.float64))
 
     def target(states: tf.Tensor) -> tf.Tensor:
@@ -48,10 +52,10 @@ def run_hmc(
         return values + tf.reduce_sum(gradients * (states - fixed), axis=1)
 
     kernel = tfp.mcmc.DualAveragingStepSizeAdaptation(
-        tfp.mcmc.HamiltonianMonteCarlo(target, np.float64(starts.shape[1] ** -0.25), 1),
+        tfp.mcmc.HamiltonianMonteCarlo(target, first, 1),
         num_adaptation_steps=num_warmup,
         target_accept_prob=np.float64(_ACCEPTANCE),
-        shrinkage_target=np.float64(starts.shape[1] ** -0.25),
+        shrinkage_target=first,
     )
 
     @tf.function(autograph=False)
@@ -69,4 +73,4 @@ def run_hmc(
         seed = tf.constant(rng.integers(2**31, size=2), tf.int32)
         states, results = step(states, results, duration, seed)
         log_densities = results.inner_results.accepted_results.target_log_prob
-        yield Transition(states, log_densities, iteration < num_warmup)
+        yield Transition(states, log_densities, iteration < num_warmup, results.new_step_size)

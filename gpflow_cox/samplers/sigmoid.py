@@ -83,6 +83,16 @@ class Sampler:
         self._size = len(field.anchors) + priors.offsets.shape[1]
         self.basis, self.steps = np.eye(len(self._free))[:, self._free], np.array([0.3, 0.2])
 
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        """All that the warm-up adapts."""
+        return self.envelope.levels, tuple(self.guide), self.basis, self.steps
+
+    @settings.setter
+    def settings(self, values: tuple[Any, ...]) -> None:
+        self.envelope.levels, guide, self.basis, self.steps = values
+        self.guide = Guide(*guide)
+
     def _guide_by(self, theta: Array) -> None:
         design, constant = self._moves.design(theta)
         self.guide = self.guide._replace(design=design, constant=constant)
@@ -117,13 +127,16 @@ class Sampler:
         levels = self.envelope.at(state.rows)
         return gaps(state.g, levels) / levels
 
-    def redraw(self, state: State, rng: np.random.Generator) -> State:
-        """Given the function the thinned events are a Poisson process, so replace them all."""
+    def _require_room(self, state: State) -> None:
         if (expected := state.max_rate @ self.envelope.volumes()) > MOST_POINTS:
             raise MemoryError(
                 f"The chain has reached {expected:,.0f} observed and thinned events, and takes at "
                 f"most {MOST_POINTS:,}. Raise `num_levels`, narrow `max_rate_prior`, or use STVB."
             )
+
+    def redraw(self, state: State, rng: np.random.Generator) -> State:
+        """Given the function the thinned events are a Poisson process, so replace them all."""
+        self._require_room(state)
         first = len(state.rows)
         state = self.extended(state, self.envelope.scatter(state.max_rate, rng), rng)
         chances = self._chances(state)[first:]
@@ -131,6 +144,7 @@ class Sampler:
 
     def _metropolis(self, state: State, rng: np.random.Generator) -> State:
         """Try to move every thinned event, then to insert and delete about half as many."""
+        self._require_room(state)
         old = np.arange(state.num_events, len(state.rows))
         moved, ratios = self.envelope.jitter(state.rows[old], rng)
         state = self.extended(

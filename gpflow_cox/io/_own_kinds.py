@@ -1,0 +1,230 @@
+"""
+What a file holds of this package's classes.
+
+When an attribute is renamed, keep its field: "field=attribute". When what is stored changes its
+meaning, raise `_archive.VERSION` and convert the older descriptions as they are read.
+"""
+
+import dataclasses
+import datetime
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from gpflow.functions import Zero
+
+from .. import kernels, likelihoods, models
+from .._per_type import Types
+from ..domains import Axis, Box, Domain, LocalProjection, Polygon, Product, Raster, Sites
+from ..domains._bases import Panels
+from ..domains._cells import Cells
+from ..domains._covariates import Covariates
+from ..domains._measure import Measure
+from ..domains._tiling import Tiling
+from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
+from ..inducing_variables._grid import InducingGrid
+from ..likelihoods._observations import Observations
+from ..models import _weight_priors, lppa, vbppmc
+from ..models._cache import Cache
+from ..models._grid_defaults import Scales
+from ..models._linear_terms import LinearTerms
+from ..models._pilot import Pilot
+from ..models._scaling import Inside, Steps
+from ..models._sigmoid_defaults import SigmoidPilot
+from ..posteriors import families
+from ..posteriors.gaussian import Coordinates, VariationalGaussian
+from ..posteriors.latent_events import LatentEvents
+from ..posteriors.mixing import Mixing, PseudoObservations
+from ..posteriors.nodes import Nodes
+from ..posteriors.precision import Head
+from ..posteriors.rules import Rule
+from ..posteriors.shares import Shares
+from ._gpflow_kinds import STATIONARY
+from ._kind import Fields, Kind, by_arguments, by_attributes
+
+
+def _dataclass(name: str, cls: Any) -> Kind:
+    return by_arguments(name, cls, " ".join(field.name for field in dataclasses.fields(cls)))
+
+
+def _domain(cls: Any, arguments: str) -> Kind:
+    def build(axes: Any, **fields: Any) -> Domain:
+        return cls(**fields).with_axes(axes) if axes else cls(**fields)
+
+    return by_arguments(cls.__name__, cls, f"{arguments} _axes", build)
+
+
+def _make_polygon(_: type, fields: Fields) -> Polygon:
+    polygon = Polygon(geometry := shapely.from_wkb(fields["wkb"].tobytes()))
+    polygon._geometry = geometry
+    return polygon.with_axes(fields["axes"]) if fields["axes"] else polygon
+
+
+def _windows() -> Iterator[Kind]:
+    yield _dataclass("Axis", Axis)
+    yield _dataclass("LocalProjection", LocalProjection)
+    yield _domain(Box, "_lower _upper periodic")
+    yield _domain(Sites, "locations")
+    yield _domain(Product, "factors")
+    yield Kind(
+        "Polygon",
+        Polygon,
+        lambda own: {"wkb": np.frombuffer(own.geometry.wkb, np.uint8), "axes": own._axes},
+        _make_polygon,
+    )
+    yield by_arguments("Raster", Raster, "values cells=edges axes")
+    yield by_arguments("Measure", Measure, "domain exposure")
+    yield by_arguments(
+        "Cells", Cells, "measure edges", lambda measure, edges: Cells(measure, edges)
+    )
+    yield by_arguments(
+        "Tiling",
+        Tiling,
+        "measure edges",
+        lambda measure, edges: Tiling(measure, list(map(edges.get, range(measure.domain.dim)))),
+    )
+    yield by_arguments(
+        "Panels", Panels, "breaks degree", lambda breaks, degree: Panels(breaks, degree + 1)
+    )
+    yield by_attributes("Covariates", Covariates, "_tiling names _sources table mean deviation")
+
+
+def _names() -> Iterator[Kind]:
+    """Those of types, besides numbers, texts and tuples."""
+    yield _dataclass("Types", Types)
+    reads = {datetime.date: datetime.date.fromisoformat, pd.Timestamp: pd.Timestamp}
+    for cls, read in (reads | {datetime.datetime: datetime.datetime.fromisoformat}).items():
+        yield Kind(
+            cls.__name__,
+            cls,
+            lambda own: {"text": own.isoformat()},
+            lambda _, fields, read=read: read(fields["text"]),  # type: ignore[misc]
+        )
+
+
+def _components() -> Iterator[Kind]:
+    yield by_arguments("Steps", Steps, "step log")
+    yield Kind(
+        "Inside",
+        Inside,
+        lambda own: {"box": own.parameters["box"], "steps": np.array(own.parameters["steps"])},
+        lambda _, fields: Inside(**fields),
+    )
+    periodic = f"{STATIONARY} period num_frequencies"
+    for cls in kernels.PeriodicMatern12, kernels.PeriodicMatern32, kernels.PeriodicMatern52:
+        yield by_attributes(cls.__name__, cls, periodic)
+    yield by_attributes("MaternMixture", kernels.MaternMixture, f"{STATIONARY} roughness")
+    spectral = "active_dims num_components variances frequencies lengthscales _unset"
+    yield by_attributes("SpectralMixture", kernels.SpectralMixture, spectral)
+    convolution = "active_dims lengthscales widths gains"
+    yield by_attributes("GaussianConvolution", kernels.GaussianConvolution, convolution)
+
+    yield by_attributes("FourierFeatures", FourierFeatures, "num_frequencies _period")
+    yield by_attributes("PeriodicFeatures", PeriodicFeatures, "num_frequencies _period")
+    yield by_attributes("ProductFeatures", ProductFeatures, "features")
+    yield by_attributes("SumFeatures", SumFeatures, "features")
+    yield by_attributes("InducingGrid", InducingGrid, "Z _sizes")
+
+    yield by_attributes("SquareLink", likelihoods.SquareLinkPoissonProcess, "offset", ())
+    yield by_attributes("Sigmoid", likelihoods.SigmoidPoissonProcess, "max_rate offset", ())
+    dispersed = "dispersion quadrature"
+    yield by_attributes("NegativeBinomial", likelihoods.NegativeBinomial, dispersed, ())
+
+
+def _posteriors() -> Iterator[Kind]:
+    held = "rule information head bases reference_points reference_offset"
+    yield by_attributes("Coordinates", Coordinates, held)
+    yield _dataclass("Head", Head)
+    yield by_attributes("Rule", Rule, "measure held members nodes weights _panels")
+    yield by_attributes("Nodes", Nodes, "measure held members nodes weights masses")
+    yield by_attributes("Gaussian", VariationalGaussian, "mean covariance")
+    yield by_attributes("Diagonal", families.Diagonal, "log_ratio")
+    yield by_attributes("Full", families.Full, "root")
+    kronecker = "roots log_ratios held_roots held_log_ratios root_steps ratio_steps"
+    yield by_attributes("KroneckerSum", families.KroneckerSum, kronecker)
+    mixture = "centres log_widths logits _step _axes _units _noise"
+    yield by_attributes("LatentEvents", LatentEvents, mixture)
+    yield by_attributes("Shares", Shares, "roots concentration")
+    yield by_attributes("Mixing", Mixing, "latents weights _free remix remix_steps whiteners")
+    pseudo = "shifts log_ratios centre precisions pull ratio_steps"
+    yield by_attributes("PseudoObservations", PseudoObservations, pseudo)
+    yield by_attributes("FixedWeights", _weight_priors.Fixed, "_values")
+    yield by_attributes("FlatWeights", _weight_priors.Flat)
+    yield by_attributes("IndependentWeights", _weight_priors.Independent, "variance")
+    yield by_attributes("CorrelatedWeights", _weight_priors.Correlated, "kernel _origin _points")
+
+
+def _parts_of_models() -> Iterator[Kind]:
+    pilot = """_domain finest num_events rate coverage _root _shares offset offset_error
+    relative_variance variance lengthscales degrees_of_freedom"""
+    yield by_attributes("Pilot", Pilot, pilot)
+    yield by_attributes("SigmoidPilot", SigmoidPilot, f"{pilot} prior max_rate")
+    yield _dataclass("Scales", Scales)
+    yield by_arguments("Observations", Observations, "likelihood values offset observed X total")
+    terms = "covariates has_intercept _centres _gains"
+    yield by_attributes(
+        "LinearTerms", LinearTerms, terms, on_grid=lambda own: own(own.covariates.table)
+    )
+    yield by_arguments("Unlisted", vbppmc._Unlisted, "module")
+
+
+def _models() -> Iterator[Kind]:
+    data = "events _measure num_observations kernel"
+    many = f"{data} event_types _types _num_types _measures _has_events num_latent_gps"
+    field = f"""{data} inducing_variable q _coordinates _places _backend _dense _pads_itself _finest
+    _has_own_kernel _pilot"""
+    square = f"{field} likelihood avoid_nodal_lines _log_exposure"
+    thinned = """likelihood V _chains _known _levels _num_levels _redraws _rows _pilot _grid
+    _anchored _anchors _probes _first_max_rate _first_shares"""
+
+    # The fast path is planned anew, since the machine may differ.
+    sparse: Any = {"_nufft": lambda own: own._planned_nufft()}
+    zero: Any = {"mean_function": lambda _: Zero()}
+    single: Any = zero | {"num_latent_gps": lambda _: 1}
+    cached: Any = {"_cache": lambda _: Cache()}
+    sampled: Any = {"_conditionals": lambda _: Cache()}
+
+    yield by_attributes("VBPP", models.VBPP, square, **single, **sparse)
+    yield by_attributes("VBPPMCStart", vbppmc._Start, square, **single, **sparse)
+    yield by_attributes(
+        "VBPPMC",
+        models.VBPPMC,
+        f"{data} likelihood inducing_variable V _chains _coordinates start=_unlisted",
+        **single,
+    )
+    yield by_attributes(
+        "STVB",
+        models.STVB,
+        f"{field} offset latent_events _max_rate_prior _num_nodes _log_exposure",
+        **single | sparse | cached,
+    )
+    yield by_attributes("Topic", lppa.Topic, f"{field} likelihood", **sparse, **cached)
+    yield by_attributes(
+        "LPPA", models.LPPA, f"{many} topics q _place_of avoid_nodal_lines _log_exposure", **zero
+    )
+    yield by_attributes(
+        "KroneckerLaplace",
+        models.KroneckerLaplace,
+        f"""{data} likelihood mean_function num_latent_gps _has_events _tiling _terms _data _options
+        _fallback _centres _alpha _f _solved _directions""",
+        **cached,
+    )
+    yield by_attributes(
+        "MCPM",
+        models.MCPM,
+        f"{many} q weight_priors _tiling _seen _rows _scales _are_own _level _descriptors "
+        "_directions",
+        **zero | cached,
+    )
+    yield by_attributes("SGCP", models.SGCP, f"{data} {thinned}", **single, **sampled)
+    yield by_attributes(
+        "ConvolvedSGCP", models.ConvolvedSGCP, f"{many} {thinned}", **zero | sampled
+    )
+
+
+def kinds() -> Iterator[Kind]:
+    """All of them."""
+    for group in _windows, _names, _components, _posteriors, _parts_of_models, _models:
+        yield from group()

@@ -1,0 +1,212 @@
+"""Named columns of a CSV, TSV or GeoJSON file, as text."""
+
+import csv
+import difflib
+import io
+import itertools
+import json
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ._text import read_text
+
+_DELIMITERS = ",;\t|"
+_MOST_TITLE_ROWS, _SPARE_CELLS, _ROWS_PER_CHUNK = 200, 8, 2**17
+LONGITUDES, LATITUDES = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
+_COORDINATES = {"longitude": {"x", *LONGITUDES}, "latitude": {"y", *LATITUDES}}
+
+
+class Table(NamedTuple):
+    """
+    :ivar cells: trimmed, with a column for each name asked for. The index is the row in a
+        spreadsheet, or the number of the feature.
+    :ivar titles: each column's name as the file has it.
+    :ivar delimiter: None for GeoJSON.
+    :ivar guess: the code page, if it was guessed.
+    """
+
+    cells: pd.DataFrame
+    titles: dict[str, str]
+    delimiter: str | None
+    guess: str | None
+
+
+def plain(name: str) -> str:
+    """A name without its case, spacing and joining marks."""
+    return re.sub(r"[\s_\-\u200b\ufeff\"'#]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _position(header: Sequence[str], name: str, path: Path) -> int:
+    exact = [index for index, own in enumerate(header) if own.strip() == name]
+    found = exact or [index for index, own in enumerate(header) if plain(own) == plain(name)]
+    if len(found) > 1:
+        raise ValueError(
+            f"Columns {found[0] + 1} and {found[1] + 1} of {path} are both called {name!r}. Rename "
+            "one of them."
+        )
+    if not found:
+        names = [own.strip() for own in header if own.strip()]
+        near = difflib.get_close_matches(plain(name), keys := list(map(plain, names)), 1)
+        hint = f" Did you mean {names[keys.index(near[0])]!r}?" if near else ""
+        if all(re.fullmatch(r"[-+\d.,:/ eE]+", own) for own in names):
+            hint = " It seems to have no header: add a first row that names the columns."
+        shown = ", ".join(repr(own[:40]) for own in names[:40])
+        raise ValueError(f"{path} has no column {name!r}. Its columns are {shown}.{hint}")
+    return found[0]
+
+
+class _Header(NamedTuple):
+    """
+    :ivar row: its number, from 1.
+    :ivar end: where the text after it starts.
+    """
+
+    names: list[str]
+    delimiter: str
+    row: int
+    end: int
+
+
+def _first_rows(text: str) -> Iterator[_Header]:
+    found = re.finditer(r"[^\r\n]*(?:\r\n|\r|\n|\Z)", text)
+    ends = [0, *(line.end() for line in itertools.islice(found, _MOST_TITLE_ROWS))]
+    lines = [text[start:end] for start, end in itertools.pairwise(ends)]
+    # Each line starts afresh, so that a stray quote in a title cannot swallow the header.
+    for index, delimiter in itertools.product(range(len(ends) - 1), _DELIMITERS):
+        reader = csv.reader(lines[index:], delimiter=delimiter, skipinitialspace=True)
+        try:
+            names = next(reader, [])
+        except csv.Error:
+            continue
+        yield _Header(names, delimiter, index + 1, ends[index + reader.line_num])
+
+
+def _found(header: _Header, wanted: Sequence[str]) -> int:
+    return len(set(map(plain, wanted)) & set(map(plain, header.names)))
+
+
+def _header(text: str, wanted: Sequence[str]) -> _Header:
+    """The first row with most of the names, split by the delimiter that gives most columns."""
+
+    def merit(header: _Header) -> tuple[int, ...]:
+        words = sum(bool(re.match(r"\W*[^\W\d]", own)) for own in header.names)
+        return _found(header, wanted), words, -header.row, len(header.names)
+
+    return max(_first_rows(text), key=merit)
+
+
+def _delimited(text: str, wanted: Sequence[str], path: Path) -> Table:
+    header = _header(text, wanted)
+    positions = {name: _position(header.names, name, path) for name in wanted}
+    titles = {name: " ".join(header.names[at].split()) for name, at in positions.items()}
+    # In a lone column a comma belongs to the number or the date.
+    width, parts = len(header.names), []
+    delimiter = header.delimiter if width > 1 else "\x1f"
+    too_long = (
+        f"cells than the {width} of the header. Put quotes around cells that hold {delimiter!r}, "
+        "or save the file again from a spreadsheet."
+    )
+    # A first row of the full width keeps pandas from taking extra cells for an index.
+    body = (delimiter * (width + _SPARE_CELLS - 1) + "\n" + text[header.end :]).encode()
+    try:
+        for chunk in pd.read_csv(
+            io.BytesIO(body),
+            sep=delimiter,
+            header=None,
+            names=range(width + _SPARE_CELLS),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            chunksize=_ROWS_PER_CHUNK,
+        ):
+            chunk.index += header.row
+            if len(long := chunk.index[~_blank(chunk.iloc[:, width:])]):
+                raise ValueError(f"Row {long[0]} of {path} has more {too_long}")
+            own = pd.DataFrame({name: chunk[at].str.strip() for name, at in positions.items()})
+            repeats = own.eq([header.names[at].strip() for at in positions.values()]).all(axis=1)
+            empty = own.index[own.eq("").all(axis=1)]
+            parts.append(own[~repeats].drop(empty[_blank(chunk.loc[empty])]))
+    except pd.errors.ParserError as error:
+        if found := re.search(r"fields in line (\d+)", str(error)):
+            row = int(found[1]) + header.row - 1
+            raise ValueError(f"Row {row} of {path} has more {too_long}") from None
+        raise ValueError(
+            f"{path} has a quote that is never closed, or is cut short ({str(error).strip()}). "
+            "Save it again from a spreadsheet."
+        ) from None
+    return Table(pd.concat(parts), titles, delimiter, None)
+
+
+def _blank(cells: pd.DataFrame) -> Any:
+    """Which rows are."""
+    values = cells.to_numpy()
+    blank = (values == "").all(axis=1)
+    blank[~blank] = [not "".join(row).strip() for row in values[~blank]]
+    return blank
+
+
+def _features(text: str, path: Path) -> Iterator[tuple[int, dict[str, Any], Sequence[Any]]]:
+    """For each point the number of its feature, its properties and its coordinates."""
+    try:
+        whole = json.loads(text)
+        features = whole.get("features", [whole]) if isinstance(whole, dict) else whole
+        for number, feature in enumerate(features, 1):
+            geometry = feature["geometry"] if feature["type"] == "Feature" else feature
+            kind, properties = (geometry or {"type": "Point"})["type"], feature.get("properties")
+            if kind not in ("Point", "MultiPoint"):
+                raise ValueError(f"feature {number} is a {kind}")
+            points = (geometry or {}).get("coordinates") or []
+            for point in points if kind == "MultiPoint" and points else [points]:
+                yield number, dict(properties or {}), [*point, None, None][:2]
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{path} is not GeoJSON of points ({reason}). Give a FeatureCollection of Points."
+        ) from None
+
+
+def _geojson(text: str, wanted: Sequence[str], path: Path) -> Table:
+    points = list(_features(text, path))
+    names = list(dict.fromkeys(name for _, properties, _ in points for name in properties))
+    columns, titles = {}, {}
+    for name in wanted:
+        axis = [i for i, aliases in enumerate(_COORDINATES.values()) if plain(name) in aliases]
+        is_property = plain(name) in map(plain, names) and name not in _COORDINATES
+        if axis and not is_property:
+            titles[name], values = list(_COORDINATES)[axis[0]], [x[axis[0]] for *_, x in points]
+        else:
+            titles[name] = names[_position([*names, *_COORDINATES], name, path)]
+            values = [properties.get(titles[name]) for _, properties, _ in points]
+        columns[name] = ["" if value is None else str(value).strip() for value in values]
+    return Table(
+        pd.DataFrame(columns, [row for row, *_ in points], dtype=object), titles, None, None
+    )
+
+
+def read_table(
+    path: Path, places: Sequence[str] | None, others: Sequence[str], encoding: Any
+) -> Table:
+    """
+    :param places: the columns of the coordinates, which GeoJSON need not name.
+    :param others: any further ones.
+    """
+    wanted = [*(_COORDINATES if places is None else places), *others]
+    text = read_text(
+        path, encoding, lambda head: _found(_header(head, wanted), wanted) == len(wanted)
+    )
+    if re.match(r'\s*(\[\s*)?\{\s*"', text.content):
+        table = _geojson(text.content, wanted, path)
+    elif places is None and not others:
+        names = ", ".join(repr(own.strip()) for own in _header(text.content, []).names[:40])
+        raise ValueError(f"Say which `columns` of {path} hold the coordinates. It has {names}.")
+    else:
+        table = _delimited(text.content, [*(places or ()), *others], path)
+    if table.cells.empty:
+        raise ValueError(f"{path} has no rows under its header. Give a row for each event.")
+    return table._replace(guess=text.guess)

@@ -1,0 +1,100 @@
+"""What each class of model must allow: files, copies, TensorFlow's checkpoints and TensorBoard."""
+
+import json
+import subprocess
+import sys
+
+import gpflow
+import numpy as np
+import pytest
+import tensorflow as tf
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import gpflow_cox as gc
+from gpflow_cox.io._archive import VERSION
+from tests.io.reference import assert_same
+from tests.io.zoo import BUILDERS, SAMPLED, SAVED, answers, fit_briefly
+
+
+def assert_answers(model, expected, rtol=1e-9):
+    for key, values in answers(model).items():
+        np.testing.assert_allclose(values, expected[key], rtol, err_msg=key)
+
+
+@pytest.fixture(scope="module", params=BUILDERS)
+def trained(request, tmp_path_factory):
+    """The committed file's model, trained on, with its folder of logs and its answers."""
+    model, folder = gc.load(SAVED / f"{request.param}-1.gpcox"), tmp_path_factory.mktemp("logs")
+    before = model.draws[".V"] if request.param in SAMPLED else float(model.training_loss())
+    result = fit_briefly(model, logdir=folder, seed=1)
+    return model, folder, answers(model), before, result
+
+
+def test_every_model_has_a_file_of_the_current_version():
+    models = {name for name in gc.models.__all__ if hasattr(getattr(gc.models, name), "elbo")}
+    assert models | SAMPLED | {"KroneckerLaplace"} == set(BUILDERS)
+    assert all((SAVED / f"{name}-{VERSION}.gpcox").exists() for name in BUILDERS)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.gpcox")), ids=lambda path: path.stem)
+def test_a_file_of_any_release_gives_the_answers_that_it_gave(path):
+    model = gc.load(path)
+    assert type(model) is getattr(gc.models, path.stem.split("-")[0])
+    assert_answers(model, json.loads(path.with_suffix(".json").read_text()), 1e-6)
+
+
+def test_a_loaded_model_goes_on_training(trained):
+    model, _, now, before, result = trained
+    if type(model).__name__ in SAMPLED:
+        assert model.draws[".V"].shape == before.shape and np.isfinite(now["rate"]).all()
+        assert not np.allclose(model.draws[".V"], before)
+    else:
+        assert result.num_evaluations and now["loss"] < before + 1e-3
+
+
+def test_it_logs_to_tensorboard(trained):
+    model, folder, *_ = trained
+    tags = EventAccumulator(str(folder)).Reload().Tags()["tensors"]
+    objective = "log_posterior_density" if type(model).__name__ in SAMPLED else model._OBJECTIVE
+    assert {objective, "intensity"} <= set(tags) and any("lengthscales" in tag for tag in tags)
+
+
+def test_a_new_model_comes_back_whole_and_takes_a_tensorflow_checkpoint(trained, tmp_path):
+    model, _, expected, *_ = trained
+    fresh = BUILDERS[type(model).__name__]()
+    gc.save(fresh, tmp_path / "fresh")
+    assert_same(gc.load(tmp_path / "fresh"), fresh)
+
+    gc.save(model, tmp_path / "trained")
+    path = tf.train.Checkpoint(model=model).write(str(tmp_path / "tf"))
+    other = gc.load(tmp_path / "trained")
+    assert_same(other, model)
+    for variable in other.variables:
+        variable.assign(tf.ones_like(variable))
+    tf.train.Checkpoint(model=other).read(path).assert_consumed()
+    assert_answers(other, expected)
+
+
+def test_gpflows_utilities(trained, capsys):
+    model, _, expected, *_ = trained
+    gpflow.utilities.print_summary(model)
+    assert "lengthscales" in capsys.readouterr().out
+    copy = gpflow.utilities.deepcopy(model)
+    assert not {id(own) for own in copy.variables} & {id(own) for own in model.variables}
+    for variable in copy.trainable_variables:
+        variable.assign(variable + 1)
+    gpflow.utilities.multiple_assign(copy, gpflow.utilities.parameter_dict(model))
+    assert_answers(copy, expected, 1e-7)
+
+
+def test_a_new_process_needs_nothing_but_the_file(tmp_path):
+    fit_briefly(model := BUILDERS["VBPP"]())
+    gc.save(model, tmp_path / "model")
+    program = (
+        "import gpflow_cox as gc; model = gc.load('model'); "
+        "print(model.predict_intensity([[1, 2]]).numpy().item(), gc.fit(model).converged)"
+    )
+    run = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    rate, converged = run.stdout.decode().split()
+    assert float(rate) == pytest.approx(model.predict_intensity([[1, 2]])[0, 0], rel=1e-12)
+    assert converged == "True"
