@@ -1,5 +1,6 @@
 """Likelihoods to integrate against a standard normal prior. It needs NumPy and SciPy alone."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -76,7 +77,7 @@ PROBLEMS: dict[str, Callable[[int], Integrand]] = {
 }
 
 
-def importance_sampled(integrand: Integrand, count: int = 30_000) -> tuple[float, float]:
+def importance_sampled(integrand: Integrand, count: int = 100_000) -> tuple[float, float]:
     """The log evidence and its standard error, from a Student t fitted to the posterior."""
     rng, prior = np.random.default_rng(0), scipy.stats.multivariate_normal(np.zeros(integrand.dim))
 
@@ -86,7 +87,10 @@ def importance_sampled(integrand: Integrand, count: int = 30_000) -> tuple[float
     starts = 0.3 * rng.normal(size=(5, integrand.dim))
     fits = [scipy.optimize.minimize(lambda z: -density(z), start) for start in starts]
     best = min(fits, key=lambda fit: fit.fun)
-    mean, covariance = best.x, 2 * best.hess_inv
+    # BFGS's own estimate of the curvature can be far off.
+    slope = functools.partial(scipy.optimize.approx_fprime, f=density, epsilon=1e-3)
+    hessian = scipy.optimize.approx_fprime(best.x, slope, 1e-3)
+    mean, covariance = best.x, -4 * np.linalg.inv(hessian + hessian.T)
     for size in (count // 10, count // 10, count):
         proposal = scipy.stats.multivariate_t(mean, covariance, df=4, seed=rng)
         Z = proposal.rvs(size)

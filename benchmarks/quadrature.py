@@ -108,7 +108,7 @@ def _row(traces: list[Array], truths: list[float], axes: Any, label: str) -> Row
 
 
 def compare(_: Path, name: str, runs: int, *, peers: bool = True) -> list[Row]:
-    """Median absolute errors of the log evidence. The time of the first run includes all tracing."""
+    """Median absolute errors of the log evidence. The first run's time includes all tracing."""
     warnings.simplefilter("ignore", gc.ConvergenceWarning)
     threadpool_limits(1, "blas")
     integrands = [PROBLEMS[name](seed) for seed in range(runs)]

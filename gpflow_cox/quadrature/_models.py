@@ -34,7 +34,7 @@ def _is_on_free(parameter: Parameter) -> bool:
     return parameter.prior_on == PriorOn.UNCONSTRAINED
 
 
-def _with_priors(model: BayesianModel) -> dict[str, Parameter]:
+def _with_priors(model: Any) -> dict[str, Parameter]:
     """The trainable ones, each under the first of its names."""
     found: dict[int, tuple[str, Parameter]] = {}
     for name, value in parameter_dict(model).items():
@@ -165,7 +165,7 @@ def _check_model(model: Any) -> None:
 def evidence(
     model: BayesianModel,
     *,
-    method: Literal["L", "M"] = "L",
+    method: Literal["L", "M"] = "M",
     max_evaluations: int = 500,
     tolerance: float | None = 0.05,
     seed: Any = 0,

@@ -17,7 +17,7 @@ from ._surrogate import Surrogate
 
 _GROWTH = 1.3  # Of the model's age, between one learning and the next.
 _TRACE_GROWTH = 1.03
-_NARROW = 6.0  # Nats for each axis, between the prior's best point and its median one.
+_NARROW, _FAR = 0.25, 2.0  # A peak's typical width and distance on an axis, in the prior's widths.
 _NEGLIGIBLE = 8.0  # Nats of mass below the greatest peak.
 
 
@@ -99,15 +99,14 @@ class Run:
             del self._queue[0]
 
     def _survey(self) -> None:
-        """Look around the prior, and decide whether the integrand is narrow."""
+        """Look around the prior, for the best point from which to seek a peak."""
         self._drain()
         while not np.isfinite(self.logs).any():
             self._queue += list(self._from_prior(self._design.num_generated.bit_length() - 1))
             self._drain()
         own = self.logs[len(self._starts) :]
         self._starts = [z for z in self._starts if self._density(z) > -math.inf]
-        gap = self.logs.max() - np.sort(own)[len(own) // 2]
-        if self._adapts and own.max() > -math.inf and gap > _NARROW * self.prior.size:
+        if self._adapts and own.max() > -math.inf:
             self._starts.append(self.Z[-len(own) :][self._heights[-len(own) :].argmax()])
         self._searched_to = self._heights.max()
 
@@ -123,7 +122,9 @@ class Run:
         best = max(self._peaks, key=lambda peak: peak.log_mass)
         kept = [peak for peak in self._peaks if peak.log_mass > best.log_mass - _NEGLIGIBLE]
         frame = merged([peak.frame for peak in kept], [peak.log_mass for peak in kept])
-        if self._adapts:
+        # A wide peak may have neighbours, which the prior's own frame takes in.
+        is_narrow = best.frame.log_volume < self.prior.size * math.log(_NARROW)
+        if self._adapts and (is_narrow or np.mean(best.frame.centre**2) > _FAR**2):
             self.surrogate.start_at(frame, best.frame)
         self._modelled = 0
 
@@ -160,8 +161,16 @@ class Run:
             self.surrogate.extend(self.Z, self.logs)
         self._modelled = count
         if learns or count >= _TRACE_GROWTH * self.trace[-1][0] or count == self._budget:
-            self.trace.append((count, self._elapsed(), *self.surrogate.estimate()))
+            self._record(count)
         return learns
+
+    def _record(self, count: int) -> None:
+        """The closed form takes the kernel as known, so the movement can show a larger error."""
+        mean, deviation = self.surrogate.estimate()
+        since = max(self._begun_at, count - self._age(count) / 2)
+        own = [row[2] for row in self.trace if row[0] >= since]
+        moved = max((abs(value - mean) for value in own), default=0.0)
+        self.trace.append((count, self._elapsed(), mean, max(deviation, moved / 2)))
 
     def _elapsed(self) -> float:
         return self.seconds + time.perf_counter() - self._began

@@ -34,7 +34,7 @@ class Surrogate:
     The integrand against a standard normal prior is α π + g² / 2, with a Gaussian process g.
 
     :param frame: about the integrand's mean and covariance.
-    :param adapts: whether the frame and the kernel's envelope follow the integrand.
+    :param adapts: whether the frame and the kernel's envelope follow the integrand. α is then 0.
     """
 
     def __init__(self, frame: Frame, *, matched: bool, adapts: bool) -> None:
@@ -53,7 +53,8 @@ class Surrogate:
 
     def _values(self, Z: Array, logs: Array) -> tf.Tensor:
         """The root at all points, in units that make its peak 1 when it was last learned."""
-        self._log_floor = math.log(_FLOOR) + logs.min()
+        # Where the frame is narrower than the prior, a floor would claim mass that is never seen.
+        self._log_floor = -math.inf if self._adapts else math.log(_FLOOR) + logs.min()
         log_priors = log_standard_normal(Z) - self.log_peak
         return tf.constant(
             np.sqrt(np.exp(logs + log_priors) - np.exp(self._log_floor + log_priors))

@@ -34,8 +34,9 @@ class Evidence:
     An integral, with its uncertainty.
 
     :ivar log_evidence: the logarithm of its posterior mean.
-    :ivar standard_deviation: its own over that mean, which is about that of `log_evidence`. It is
-        infinite if the run stopped before there was an estimate, and `log_evidence` is then −inf.
+    :ivar standard_deviation: its own over that mean, which is about that of `log_evidence`, or half
+        its movement over the second half of the run if that is more. It is infinite if the run
+        stopped before there was an estimate, and `log_evidence` is then −inf.
     :ivar converged: whether the tolerance was met.
     :ivar names: those of the D axes.
     :ivar points: every one evaluated, [N, D].
@@ -211,7 +212,7 @@ def wsabi(
     log_likelihood: Callable[[Array], Any],
     prior: Any,
     *,
-    method: Literal["L", "M"] = "L",
+    method: Literal["L", "M"] = "M",
     max_evaluations: int = 500,
     tolerance: float | None = 0.01,
     start: Any = None,
@@ -230,7 +231,7 @@ def wsabi(
     :param tolerance: it stops when the standard deviation of the log evidence, and its movement
         over the second half of the run, are both below this. None uses all of `max_evaluations`.
     :param start: a point [D] or several [S, D], each near a peak.
-    :param adapt: seek out a narrow integrand, and integrate against a Gaussian that fits it. With
+    :param adapt: seek out the peak, and integrate against a Gaussian that fits the integrand. With
         False that Gaussian is the prior, as in the paper.
     :param progress: whether to show a progress bar. By default only in a terminal or notebook.
     """
