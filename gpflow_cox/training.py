@@ -213,7 +213,10 @@ def _optimise(model: CoxProcess, max_iterations: int, tolerance: float, watch: _
                 bar.update()
                 watch.step()
             if log is not None:
-                (log.picture if end_of_round else log.scalars)(len(history))
+                if end_of_round:
+                    log.picture(len(history))
+                if not (end_of_round and history):
+                    log.scalars(len(history))
 
         def run() -> Ending:
             return run_rounds(model, optimiser, history, max_iterations, tolerance, report)

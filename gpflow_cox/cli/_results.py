@@ -95,7 +95,8 @@ def picture(model: CoxProcess) -> bytes:
         plotting.plot_intensity(model, ax=left).set_title("Mean rate")
         plotting.plot_uncertainty(model, ax=right).set_title("Uncertainty")
     else:
-        top, bottom = figure.subfigures(2, 1, height_ratios=[1, 1.3])
+        rows = figure.add_gridspec(2, height_ratios=[1, 1.3])
+        top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
         plotting.plot_intensity(model, ax=top.add_subplot()).set_title("Mean rate")
         if isinstance(model, LPPA):
             plotting.plot_topics(model, figure=bottom)

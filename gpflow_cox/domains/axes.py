@@ -54,7 +54,8 @@ class LocalProjection:
 
     def _apply(self, points: Any, *, inverse: bool) -> Array:
         points = as_points(points, 2, "points")
-        mapped = np.column_stack(_map(self)(*points.T.tolist(), inverse=inverse))
+        x, y = points.T.tolist()
+        mapped = np.column_stack(_map(self)(x, y, inverse=inverse))
         if (bad := np.flatnonzero(~np.isfinite(mapped).all(axis=1))).size:
             raise ValueError(
                 f"{points[bad[0]].tolist()} in `points` is not on the map. Give "
@@ -73,7 +74,7 @@ class LocalProjection:
 
 @functools.lru_cache(8)
 def _map(centre: LocalProjection) -> pyproj.Proj:
-    origin = {"lon_0": centre.longitude, "lat_0": centre.latitude}
+    origin: Any = {"lon_0": centre.longitude, "lat_0": centre.latitude}
     return pyproj.Proj(proj="laea", ellps="WGS84", units="km", **origin)
 
 

@@ -96,7 +96,7 @@ def _time_column(
     table: Table, names: Sequence[str], formats: Formats, known: Axis | None
 ) -> Column:
     times, title = _joined(table, names, formats), " and ".join(table.titles[x] for x in names)
-    cycle = formats.cycle or (None if times.has_dates else "day")
+    cycle: Any = formats.cycle or (None if times.has_dates else "day")
     if not times.has_dates and (cycle != "day" or (known and known.origin)):
         raise ValueError(f"The column {title!r} has no dates. Name those too: `time=[date, time]`.")
     zone = _zone(times, title, formats._replace(cycle=cycle))

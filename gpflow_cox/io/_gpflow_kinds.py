@@ -1,5 +1,6 @@
 """What a file can hold of GPflow and TensorFlow Probability."""
 
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,9 +31,14 @@ STATIONARY = "active_dims variance lengthscales"
 
 
 def _arguments(value: Any) -> Fields:
-    """Without the switches that are off, which differ between releases."""
+    """Without those left at their defaults, which come and go between releases."""
     given = {name: own for name, own in value.parameters.items() if name not in _NOT_ARGUMENTS}
-    return {name: own for name, own in given.items() if own is not None and own is not False}
+    defaults = inspect.signature(type(value).__init__).parameters
+    return {
+        name: own
+        for name, own in given.items()
+        if own is not getattr(defaults.get(name), "default", None)
+    }
 
 
 def _of_tfp(package: str, names: str) -> Iterator[Kind]:

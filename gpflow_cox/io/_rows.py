@@ -54,7 +54,8 @@ class Rows(NamedTuple):
 
     def take(self, chosen: Array) -> "Rows":
         own = {key: getattr(self, key) for key in ("points", "dates", "types", "cells")}
-        return self._replace(**{key: x if x is None else x[chosen] for key, x in own.items()})
+        taken: Any = {key: x if x is None else x[chosen] for key, x in own.items()}
+        return self._replace(**taken)
 
     def lacking(self, chosen: Array) -> "Rows":
         """With these moved to the missing ones."""

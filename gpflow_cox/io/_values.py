@@ -41,7 +41,8 @@ class Writer:
         return node
 
     def _array(self, array: Array) -> int:
-        key = array.dtype.str, array.shape, hashlib.sha256(np.ascontiguousarray(array)).digest()
+        content: Any = np.ascontiguousarray(array)
+        key = array.dtype.str, array.shape, hashlib.sha256(content).digest()
         if key not in self._by_content:
             self._by_content[key] = len(self.arrays)
             self.arrays.append(array)
@@ -66,7 +67,7 @@ class Writer:
         if isinstance(value, Mapping):
             pairs = [(key, own, f"{place}[{key!r}]") for key, own in value.items()]
             return {"dict": [[self._node(key, at), self._node(x, at)] for key, x, at in pairs]}
-        if isinstance(value, (list, *_SETS.values())) and not hasattr(value, "_fields"):
+        if isinstance(value, list | tuple | frozenset | set) and not hasattr(value, "_fields"):
             ordered = value if isinstance(value, Sequence) else sorted(value, key=repr)
             items = [self._node(own, f"{place}[{index}]") for index, own in enumerate(ordered)]
             forms = [form for form, cls in _SETS.items() if isinstance(value, cls)]

@@ -32,7 +32,8 @@ def as_window(value: Any) -> Domain:
     is_list = isinstance(value, list | tuple | np.ndarray)
     try:
         if is_list and len(value) % 2 == 0 and all(isinstance(x, numbers.Real) for x in value):
-            return Box(*np.split(as_floats(value, "window"), 2))
+            lower, upper = np.split(as_floats(value, "window"), 2)
+            return Box(lower, upper)
         polygon = Polygon(value)
     except (TypeError, ValueError) as error:
         raise type(error)(

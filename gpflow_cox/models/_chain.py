@@ -34,7 +34,7 @@ class Preconditioner:
         variables = [*self._variables, model.q.mean.unconstrained_variable]
         self._shape, self.size = model.q.mean.shape, len(Scipy.pack_tensors(variables))
         self._count = self.size - self._shape.num_elements()
-        self.arrays = arrays or self._fitted(model, variables)
+        self.arrays: Sequence[Array] = arrays or self._fitted(model, variables)
         self._centre, self._scales, self._directions = self.arrays
 
     def _fitted(self, model: VBPP, variables: Sequence[tf.Variable]) -> tuple[Array, Array, Array]:

@@ -101,7 +101,7 @@ def _name_spans(scale: Any, lengths: Sequence[int], names: Sequence[str]) -> Non
     scale.set_major_locator(FixedLocator(edges.tolist()))
     scale.set_major_formatter(NullFormatter())
     scale.set_minor_locator(FixedLocator(((edges[1:] + edges[:-1]) / 2).tolist()))
-    scale.set_minor_formatter(FuncFormatter(lambda x, _: names[np.searchsorted(edges[1:-1], x)]))
+    scale.set_minor_formatter(FuncFormatter(lambda x, _: names[sum(edges[1:-1] < x)]))
     scale.set_tick_params(which="minor", length=0, pad=6)
 
 

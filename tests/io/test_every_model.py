@@ -96,5 +96,5 @@ def test_a_new_process_needs_nothing_but_the_file(tmp_path):
     )
     run = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
     rate, converged = run.stdout.decode().split()
-    assert float(rate) == pytest.approx(model.predict_intensity([[1, 2]])[0, 0], rel=1e-12)
+    assert float(rate) == pytest.approx(model.predict_intensity([[1, 2]]).numpy().item(), rel=1e-12)
     assert converged == "True"
