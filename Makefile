@@ -16,7 +16,8 @@ $(READY): setup.cfg pyproject.toml
 	touch $@
 
 demo: $(READY)
-	MPLBACKEND=Agg $(BIN)/python notebooks/first_fit.pct.py
+	$(BIN)/gpflow-cox fit gpflow_cox/datasets/data/snow_cholera.csv --columns x y \
+		--window 7 5 19 18 --out out/demo --overwrite
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile

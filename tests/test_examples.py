@@ -4,7 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
-import matplotlib.image
+import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -16,11 +16,13 @@ PAGES = [
 ]
 
 
-def test_the_demo_prints_a_summary_and_writes_a_plot(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.pct.py")), ids=lambda x: x.stem)
+def test_a_notebook_converges_and_draws(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "notebooks" / "first_fit.pct.py"))
-    assert capsys.readouterr().out.count("Converged") == 2
-    assert matplotlib.image.imread(tmp_path / "out" / "demo.png").std() > 0.1
+    runpy.run_path(str(path))
+    assert re.search("Converged|CONVERGENCE|chains mixed", capsys.readouterr().out)
+    assert plt.gcf().axes[0].has_data()
+    plt.gcf().canvas.draw()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -35,7 +35,9 @@ class Preconditioner:
         self._shape, self.size = model.q.mean.shape, len(Scipy.pack_tensors(variables))
         self._count = self.size - self._shape.num_elements()
         self.arrays: Sequence[Array] = arrays or self._fitted(model, variables)
-        self._centre, self._scales, self._directions = self.arrays
+        self._centre: Array = self.arrays[0]
+        self._scales: Array = self.arrays[1]
+        self._directions: Array = self.arrays[2]
 
     def _fitted(self, model: VBPP, variables: Sequence[tf.Variable]) -> tuple[Array, Array, Array]:
         centre, count = Scipy.pack_tensors(variables).numpy(), self._count
