@@ -123,14 +123,14 @@ def compare(_: Path, name: str, runs: int, *, peers: bool = True) -> list[Row]:
     if peers:
         methods["WSABI-L, adapt=False"] = partial(_wsabi, method="L", adapt=False)
     methods |= {"simple Monte Carlo": _monte_carlo, "annealed importance sampling": _annealed}
-    figure, axes = plt.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(13, 4), sharey=True, layout="constrained")
     traces = {label: list(map(run, integrands, range(runs))) for label, run in methods.items()}
     if peers and os.environ.get("EMUKIT_PYTHON"):
         traces["emukit's WSABI-L"] = _emukit(name, runs)
     rows = [_row(own, truths, axes, label) for label, own in traces.items()]
     axes[0].set(xlabel="evaluations", ylabel="median error of the log evidence")
     axes[1].set(xlabel="seconds")
-    axes[1].legend()
+    figure.legend(*axes[1].get_legend_handles_labels(), loc="outside right center")
     save_figure(figure, f"quadrature_{name.replace(' ', '_')}")
     return rows
 
