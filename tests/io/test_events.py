@@ -248,7 +248,7 @@ def test_units_come_from_the_header(read):
         ("x,y\n", ["x"], {}, "no rows"),
         ("", ["x"], {}, "empty"),
         (b"PK\x03\x04...", ["x"], {}, "Save it as CSV"),
-        (gzip.compress(CLEAN.encode())[:-9], ["x"], {}, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], ["x"], {}, "cut short"),
         ("x,y\n1,2\n1,5,2,5\n", ["x"], {}, "Row 3.*more cells"),
         ('x,y\n1,"2\n3,4\n', ["x"], {}, "quote"),
         ("x;y\n1,5;2.25\n", ["x", "y"], {}, "mix decimal"),
