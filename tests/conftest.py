@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -15,3 +16,10 @@ def close_figures():
 
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def collect_garbage_rarely():
+    """Walking TensorFlow's own objects again and again takes a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)

@@ -102,7 +102,7 @@ print(main("fit events.csv --columns long lat --out result".split()), "tensorflo
         ("fit absent.csv --columns x --out result", "does not exist"),
         ("fit events.csv --out result", "which --columns"),
         ("fit events.csv --columns lon --out events.csv", "Name a folder"),
-        ("fit events.csv --columns lon lat --window -8.6 41 -8 42 --out result", "with --drop."),
+        ("fit events.csv --columns lon lat --window -8.6,41,-8,42 --out result", "with --drop."),
         ("fit events.csv --columns lon lat --window city.wkt --out result", "--window names"),
         ("fit events.csv --columns lon --model LPPA --out result", "without --type"),
         ("fit events.csv --columns lon --type when --out result", "150 types"),

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from ._arguments import as_flags, parser
+from ._arguments import as_flags, parsed
 from ._quiet import plain_messages
 
 _MISTAKES = FloatingPointError, MemoryError, OSError, TypeError, ValueError
@@ -11,7 +11,7 @@ _MISTAKES = FloatingPointError, MemoryError, OSError, TypeError, ValueError
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0, or 2 after a mistake, or 3 if the fit did not converge."""
-    options = parser().parse_args(arguments)
+    options = parsed(sys.argv[1:] if arguments is None else arguments)
     try:
         with plain_messages():
             from . import _commands

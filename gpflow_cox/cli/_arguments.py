@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -114,8 +115,8 @@ def _add_predict(commands: Any) -> None:
     _add_shared(predict)
 
 
-def parser() -> argparse.ArgumentParser:
-    """That of the whole command."""
+def parsed(arguments: Sequence[str]) -> argparse.Namespace:
+    """Those of the whole command. A mistake in them, or `--help`, ends the program."""
     whole = argparse.ArgumentParser(
         prog="gpflow-cox",
         allow_abbrev=False,
@@ -126,4 +127,6 @@ def parser() -> argparse.ArgumentParser:
     commands = whole.add_subparsers(dest="command", required=True)
     _add_fit(commands)
     _add_predict(commands)
-    return whole
+    # argparse would take -8.7,41,-8.5,42 for a flag.
+    lists = (x.split(",") if re.fullmatch(r"-?[\d.]+(,-?[\d.]+)+", x) else [x] for x in arguments)
+    return whole.parse_args([word for words in lists for word in words])

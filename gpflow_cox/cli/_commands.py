@@ -1,7 +1,6 @@
 """`fit` and `predict`."""
 
 import argparse
-import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +12,7 @@ from .._checks import counts_per_axis
 from ..io import _archive
 from ..io._columns import Formats
 from ..io._files import as_existing, replacing
-from ..io._rows import read_rows
+from ..io._rows import placed, read_rows
 from ..io.events import EventTable, read_events
 from ._arguments import MANY_TYPES, ONE_TYPE, as_flags
 from ._quiet import load_tensorflow
@@ -43,7 +42,7 @@ def _window(words: list[str] | None) -> Any:
     if words is None or Path(words[0][:255]).is_file():
         return words and words[0]
     try:
-        return [float(word) for word in re.split(r"[\s,]+", " ".join(words).strip())]
+        return list(map(float, words))
     except ValueError:
         return " ".join(words)
 
@@ -107,14 +106,13 @@ def _points(options: argparse.Namespace, domain: Any) -> tuple[Any, Any]:
     rows = read_rows(
         options.file, options.columns, options.time, None, formats, options.encoding, axes
     )
+    rows = rows.on_earth() if axes[0].projection else rows
     for fault in rows.faults():
         message = f"Of the {rows.total:,} rows of {options.file}, {fault}."
         if not options.drop:
             raise ValueError(f"{message} Correct them, or leave them out with --drop.")
         print(f"warning: {message} They are left out.", file=sys.stderr)
-    if (projection := axes[0].projection) is None:
-        return rows.points, rows.numbers
-    return np.c_[projection.to_kilometres(rows.points[:, :2]), rows.points[:, 2:]], rows.numbers
+    return placed(rows.points, axes[0].projection), rows.numbers
 
 
 def predict(options: argparse.Namespace) -> int:

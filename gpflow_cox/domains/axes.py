@@ -1,6 +1,7 @@
 """What the numbers on an axis stand for. It labels plots and files, and never changes a fit."""
 
 import functools
+import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -18,7 +19,8 @@ DAY = pd.Timedelta(days=1)
 def as_timezone(value: Any) -> Any:
     """The `tzinfo` of a user's `timezone`, or None."""
     try:
-        if not isinstance(value, str | None):
+        # pandas would drop the minutes of an offset without a colon.
+        if not isinstance(value, str | None) or re.search(r"[-+]\d{3}", value or ""):
             raise TypeError
         return pd.Timestamp(0, tz=value).tzinfo
     except (LookupError, OSError, TypeError, ValueError):

@@ -39,12 +39,18 @@ class Column(NamedTuple):
     dates: pd.DatetimeIndex | None = None
 
 
+def is_degrees(unit: str) -> bool:
+    """Whether a unit from a header allows that."""
+    return bool(re.fullmatch(r"|.*(°|deg|dd|wgs|decimal).*", unit.lower()))
+
+
 def _numeric_axis(name: str, title: str, values: Array, is_geojson: bool) -> Axis:
     """A unit in brackets is taken from the title. Degrees are known by their names."""
     label, unit = found.groups() if (found := _UNIT.fullmatch(title)) else (title, "")
     typical = np.median(np.abs(values[np.isfinite(values)]))
+    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", label)}
     for names, degrees in [(LONGITUDES, EAST), (LATITUDES, NORTH)]:
-        if plain(label) in names and typical <= _MOST_DEGREES[degrees]:
+        if words & names and is_degrees(unit) and typical <= _MOST_DEGREES[degrees]:
             return Axis(label, degrees, columns=(name,))
     return Axis(name if is_geojson and plain(name) in "xy" else label, unit, columns=(name,))
 
@@ -54,15 +60,18 @@ def _joined(table: Table, names: Sequence[str], formats: Formats) -> Times:
     form, title = formats.date_format, table.titles[names[0]]
     if len(names) == 1:
         return as_times(table.cells[names[0]], title, form)
-    first, second = (table.cells[name] for name in names)
-    if looks_like_times(second) or re.search("%[HI]", form or ""):
-        is_dated = (first != "") & (second != "")
-        # Spreadsheets add a midnight to dates.
-        first = first.str.replace(r"[T\s]+(0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$", "", regex=True)
-        return as_times((first + " " + second).where(is_dated, ""), title, form)
-    hours = _hours(table, names[1], formats)
-    times = as_times(first, title, form)
-    return times._replace(clock=times.clock + pd.to_timedelta(hours, unit="h").round("us"))
+    found = re.fullmatch(r"(.*?)[T\s,]*(%[HI].*)?", form or "")
+    of_date, of_time = found.groups() if found else (None, None)
+    dates, second = as_times(table.cells[names[0]], title, of_date or None), table.cells[names[1]]
+    if of_time or looks_like_times(second):
+        times = as_times(second, table.titles[names[1]], of_time)
+        hours = (times.clock - times.clock.dt.normalize()).mask(times.untimed)
+        hours += pd.to_timedelta(second.str.startswith("24:").astype(int), unit="D")
+        offset = times.offset
+    else:
+        hours = pd.to_timedelta(_hours(table, names[1], formats), unit="h").round("ms")
+        offset = dates.offset.mask(dates.offset.notna())
+    return Times(dates.clock.dt.normalize() + hours, offset, dates.clock.isna())
 
 
 def _hours(table: Table, name: str, formats: Formats) -> Array:
@@ -73,7 +82,8 @@ def _hours(table: Table, name: str, formats: Formats) -> Array:
             f"{table.cells.index[bad[0]]}, which is no hour from 0 to 24. For seconds since 1970 "
             'pass `date_format="unix"`, and for 1830 as a time `date_format="%H%M"`.'
         )
-    return hours
+    # A spreadsheet keeps a time as a fraction of the day.
+    return hours if np.any(hours >= 1) else 24 * hours
 
 
 def _zone(times: Times, title: str, formats: Formats) -> str | None:
@@ -112,6 +122,8 @@ def _time_column(
             f"The column {title!r} has dates without a time of day. Name that too: "
             "`time=[date, time]`."
         )
+    if cycle == "day":
+        dates = dates.where(~times.untimed)
     origin = None if cycle else local.min().normalize().isoformat()
     axis = known or Axis(title, origin=origin, cycle=cycle, timezone=zone, columns=tuple(names))
     return Column(axis, axis.from_dates(dates), local if times.has_dates else None)
@@ -165,6 +177,11 @@ def read_columns(
         elif own.cycle == "day" and index == len(sources) - 1:
             hours = Axis(table.titles[names[0]], cycle="day", columns=tuple(names))
             columns[index] = Column(axis or hours, _hours(table, names[0], own) % 24)
+        elif axis and is_time:
+            raise ValueError(
+                f"The column {table.titles[names[0]]!r} holds numbers, where the events had dates. "
+                'Give dates, or say what the numbers are, as in `date_format="excel"`.'
+            )
     rest = {index: names[0] for index, names in enumerate(sources) if index not in columns}
     numeric = _numeric_columns(table, list(rest.values()), formats) if rest else {}
     for index, name in rest.items():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import Array
-from ..domains import Axis
+from ..domains import Axis, LocalProjection
 from ..domains.axes import as_timezone
 from ._columns import Formats, read_columns
 from ._files import as_existing
@@ -25,6 +25,13 @@ def counted(numbers: Any, words: str, values: Any) -> list[str]:
     if len(numbers) == 1:
         return [f"1 {verb}s {rest} ({example})"]
     return [f"{len(numbers):,} {words} (such as {example})"]
+
+
+def placed(points: Array, projection: LocalProjection | None) -> Array:
+    """With the first two coordinates in km, if there is a projection."""
+    if projection is None:
+        return points
+    return np.c_[projection.to_kilometres(points[:, :2]), points[:, 2:]]
 
 
 class Rows(NamedTuple):
@@ -65,6 +72,10 @@ class Rows(NamedTuple):
             )
         missing = pd.concat([self.missing, self.cells[chosen]]).sort_index()
         return self.take(~chosen)._replace(missing=missing)
+
+    def on_earth(self) -> "Rows":
+        """With those moved whose first two coordinates are no longitude and latitude."""
+        return self.lacking(np.any(np.abs(self.points[:, :2]) > [360, 90], axis=1))
 
     def faults(self) -> list[str]:
         """The words about the missing ones."""

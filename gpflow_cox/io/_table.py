@@ -113,6 +113,7 @@ def _delimited(text: str, wanted: Sequence[str], path: Path) -> Table:
     )
     # A first row of the full width keeps pandas from taking extra cells for an index.
     body = (delimiter * (width + _SPARE_CELLS - 1) + "\n" + text[header.end :]).encode()
+    may_span_lines = bool(re.search(rb'"[^"\r\n]*[\r\n]', re.sub(rb'"[^"\r\n]*"', b"", body)))
     try:
         for chunk in pd.read_csv(
             io.BytesIO(body),
@@ -128,6 +129,8 @@ def _delimited(text: str, wanted: Sequence[str], path: Path) -> Table:
             chunk.index += header.row
             if len(long := chunk.index[~_blank(chunk.iloc[:, width:])]):
                 raise ValueError(f"Row {long[0]} of {path} has more {too_long}")
+            if may_span_lines:
+                _refuse_swallowed(chunk.iloc[:, :width], delimiter, min(positions.values()), path)
             own = pd.DataFrame({name: chunk[at].str.strip() for name, at in positions.items()})
             repeats = own.eq([header.names[at].strip() for at in positions.values()]).all(axis=1)
             empty = own.index[own.eq("").all(axis=1)]
@@ -141,6 +144,19 @@ def _delimited(text: str, wanted: Sequence[str], path: Path) -> Table:
             "Save it again from a spreadsheet."
         ) from None
     return Table(pd.concat(parts), titles, delimiter, None)
+
+
+def _refuse_swallowed(cells: pd.DataFrame, delimiter: str, position: int, path: Path) -> None:
+    """A stray quote takes all up to the next one into its cell."""
+    for _, column in cells.items():
+        for row, text in column[column.str.contains(r"[\r\n]")].items():
+            for line in (own.split(delimiter) for own in text.splitlines()[1:]):
+                is_row = len(line) >= cells.shape[1] > 1
+                if is_row and re.fullmatch(r"[-+\d.,:/ T]+", line[position]):
+                    raise ValueError(
+                        f"A quote in row {row} of {path} is not closed, and takes in the rows "
+                        "after it. Close it or remove it."
+                    )
 
 
 def _blank(cells: pd.DataFrame) -> Any:

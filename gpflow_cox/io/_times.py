@@ -12,7 +12,7 @@ _CLOCK = r"(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?\s*(?:(?P<half
 _OFFSET = r"(?P<zone>Z|(?:UTC|GMT)?\s*[-+]\d\d(?::?\d\d)?|UTC|GMT)"
 _PARTS = rf"^(?P<date>.*?)(?:(?:^|[T\s,_]+){_CLOCK}\s*{_OFFSET}?)?$"
 _WEEKDAY = r"^(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*\.?,?\s+"
-_PLAIN = ["%Y-%m-%d", "%Y%m%d", "%Y-%m", "%Y-%b-%d", "%b-%Y", "%B-%Y"]
+_PLAIN = ["%Y-%m-%d", "%Y%m%d", "%Y-%m", "%Y-%b-%d", "%m-%Y", "%b-%Y", "%B-%Y"]
 _PLAIN += [f"{order}-%{y}" for order in ("%d-%b", "%b-%d", "%d-%B", "%B-%d") for y in "Yy"]
 _ORDERS = ["%d-%m-%Y", "%m-%d-%Y"], ["%d-%m-%y", "%m-%d-%y", "%y-%m-%d"]
 _EPOCHS = {"unix": ("1970-01-01", 1), "excel": ("1899-12-30", 86_400)}
@@ -26,10 +26,12 @@ class Times(NamedTuple):
 
     :ivar clock: the date and time as written. A time without a date is on 1970-01-01.
     :ivar offset: from UTC, where it is written.
+    :ivar untimed: which are a date alone.
     """
 
     clock: pd.Series
     offset: pd.Series
+    untimed: pd.Series
     has_dates: bool = True
 
     def in_zone(self, zone: Any) -> pd.DatetimeIndex:
@@ -42,7 +44,7 @@ class Times(NamedTuple):
 def looks_like_times(cells: pd.Series) -> bool:
     """Whether most of a column is written as dates or times are, rather than as numbers."""
     sample = cells[cells != ""].iloc[:200]
-    dated = r"\d:\d\d|\d[-/]\d{1,2}\b|\d\.\s?\d{1,2}\.\s?\d{2}|\d.*[a-z]{3}|[a-z]{3}.*\d"
+    dated = r"\d:\d\d|\d[-/](?:\d{1,2}|\d{4})\b|\d\.\s?\d{1,2}\.\s?\d{2}|\d.*[a-z]{3}|[a-z]{3}.*\d"
     return bool(len(sample)) and sample.str.contains(dated, case=False).mean() > 0.5
 
 
@@ -111,25 +113,57 @@ def _split(texts: pd.Series, name: str, form: str | None) -> Times:
     offset = _seconds(offset * np.where(zone[0] == "-", -1, 1))
 
     which, written = pd.factorize(parts["date"].fillna(""))
-    if has_dates := (parts["date"][hours.notna()] != "").any() or hours.isna().all():
+    if (parts["date"][hours.notna()] != "").any() or hours.isna().all():
         dates = _dates(pd.Series(written, dtype=object), name, form).to_numpy()[which]
-        return Times(dates + clock, offset, has_dates)
-    return Times(pd.Timestamp(0) + clock.where(hours.notna()), offset, has_dates=False)
+        return Times(dates + clock, offset, hours.isna())
+    return Times(
+        pd.Timestamp(0) + clock.where(hours.notna()), offset, hours.isna(), has_dates=False
+    )
 
 
 def _formatted(texts: pd.Series, name: str, form: str) -> Times:
     """A format of the date alone leaves the time to be read as usual."""
+    if ("%p" in form and "%H" in form) or ("%M" in form and not re.search("%[HI]", form)):
+        raise ValueError(
+            f"`date_format` is {form!r}, but %m is the month and %M the minute, and %p needs its "
+            f"hour as %I. Write it as {_EXAMPLE}."
+        )
+    if packed := re.search("%H%M(%S)?$", form):
+        # Spreadsheets drop the zeros of 0045.
+        texts = texts.str.replace(r"\d+$", lambda own: own[0].zfill(len(packed[0])), regex=True)
     try:
         if not re.search("%[HIXTc]", form):
             return _split(texts, name, form)
         clock = _parsed(texts, form, utc=True)
     except ValueError as error:
         raise ValueError(f"`date_format` is no format ({error}). Write it as {_EXAMPLE}.") from None
-    has_dates = bool(re.search("%[Yycx]", form))
-    if not re.search("%[zZ]", form):
-        return Times(clock, _seconds(pd.Series(np.nan, texts.index)), has_dates)
-    offset = _split(texts, name, "%Y").offset.fillna(pd.Timedelta(0))
-    return Times(clock + offset, offset, has_dates)
+    offset = _seconds(pd.Series(np.nan, texts.index))
+    if re.search("%[zZ]", form):
+        offset = _split(texts, name, "%Y").offset.fillna(pd.Timedelta(0))
+        clock += offset
+    return Times(clock, offset, clock.isna(), has_dates=bool(re.search("%[Yycx]", form)))
+
+
+def _counted(texts: pd.Series, form: str) -> Times:
+    start, unit = _EPOCHS[form]
+    values = pd.to_numeric(texts.str.replace(",", "."), errors="coerce") * unit
+    if form == "unix" and values.abs().median() > 1e11:
+        values /= 1e3  # As seconds they would be thousands of years.
+    # A spreadsheet's fraction of a day is good to a few microseconds.
+    values = values.where(values.abs() < 9e9).round(3 if unit > 1 else 6)
+    offset = _seconds(values * (0 if form == "unix" else np.nan))
+    return Times(pd.Timestamp(start) + _seconds(values), offset, values.isna())
+
+
+def _written(texts: pd.Series, name: str, form: str | None) -> Times:
+    times = _split(texts, name, None) if form is None else _formatted(texts, name, form)
+    # A year of two digits is read as one from 1969 to 2068.
+    if (late := (times.clock.dt.year > 2050) & ~texts.str.contains(r"20[56]\d|2[12]\d\d")).any():
+        raise ValueError(
+            f"In the column {name!r}, the century of {texts[late].iloc[0]!r} is in doubt. Write "
+            "the years with four digits."
+        )
+    return times
 
 
 def as_times(cells: pd.Series, name: str, form: str | None) -> Times:
@@ -139,20 +173,12 @@ def as_times(cells: pd.Series, name: str, form: str | None) -> Times:
     """
     which, distinct = pd.factorize(cells)
     texts = pd.Series(distinct, dtype=object).str.replace(r"^'|\s+", " ", regex=True).str.strip()
-    if form in _EPOCHS:
-        start, unit = _EPOCHS[form]
-        values = pd.to_numeric(texts.str.replace(",", "."), errors="coerce") * unit
-        # A spreadsheet's fraction of a day is good to a few microseconds.
-        values = values.where(values.abs() < 9e9).round(3 if unit > 1 else 6)
-        offset = _seconds(values * (0 if form == "unix" else np.nan))
-        times = Times(pd.Timestamp(start) + _seconds(values), offset)
-    else:
-        times = _split(texts, name, None) if form is None else _formatted(texts, name, form)
+    times = _counted(texts, form) if form in _EPOCHS else _written(texts, name, form)
     if times.clock.isna().all():
         example = next((text for text in texts if text), "")
         raise ValueError(
             f"Nothing in the column {name!r} could be read as a date or a time, such as "
             f"{example!r}. Give its format, as in {_EXAMPLE}."
         )
-    clock, offset = (own.iloc[which].set_axis(cells.index) for own in times[:2])
-    return Times(clock, offset, times.has_dates)
+    clock, offset, untimed = (own.iloc[which].set_axis(cells.index) for own in times[:3])
+    return Times(clock, offset, untimed, times.has_dates)

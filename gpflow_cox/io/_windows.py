@@ -4,7 +4,6 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,12 @@ import shapely
 
 from .._checks import Array, as_floats
 from ..domains import Axis, Box, Domain, LocalProjection, Polygon, Raster
-from ..domains._grids import rounding_step
 from ..domains.axes import CYCLES
 from ._files import as_existing
 from ._text import read_text
 
-_TAIL, _REACH, _WASTE, _FEWEST = 0.005, 0.5, 3.0, 20
+_TAIL, _REACH, _WASTE, _FEWEST, _MOST_STRAYS = 0.005, 0.5, 3.0, 20, 0.1
 _SEGMENTS = 64  # Along a window, which a projection bends.
-_TIES_SEEN, _FEW_STEPS = 0.1, (512, 256, 64)  # The second by dimension: about the default cells.
 
 
 def as_window(value: Any) -> Domain:
@@ -56,7 +53,20 @@ def projected(window: Domain, projection: LocalProjection) -> Domain:
     if not isinstance(first, Polygon) or np.abs(first.geometry.bounds[1::2]).max() > 90:
         raise ValueError("With `project`, the `window` must be a box or a polygon in degrees.")
     outline = shapely.segmentize(first.geometry, first.bounds.extent.max() / _SEGMENTS)
-    return math.prod(others, start=Polygon(shapely.transform(outline, projection.to_kilometres)))
+    try:
+        return math.prod(
+            others, start=Polygon(shapely.transform(outline, projection.to_kilometres))
+        )
+    except ValueError:
+        raise ValueError(
+            "The `window` reaches too far round the earth for `project`. Give a smaller one."
+        ) from None
+
+
+def _middle(values: Array) -> tuple[float, float]:
+    """The ends of nearly all of some sorted values."""
+    tail = math.ceil(_TAIL * len(values))
+    return (values[tail], values[-1 - tail]) if len(values) >= _FEWEST else (-np.inf, np.inf)
 
 
 def strays(points: Array) -> Array:
@@ -64,36 +74,26 @@ def strays(points: Array) -> Array:
     Which of some points [N, D] lie so far from the rest that a box around all would be mostly
     empty. Those are the work of a geocoder or a placeholder, more often than events.
     """
-    if len(points) < _FEWEST or not points.size:
-        return np.zeros(len(points), bool)
-    tail = math.ceil(_TAIL * len(points))
-    low, high = np.sort(points, axis=0)[[tail, -1 - tail]]
-    reach = np.where(high > low, _REACH * (high - low), np.inf)
-    far = np.any((points < low - reach) | (points > high + reach), axis=1)
+    far = np.zeros(len(points), bool)
+    for x in points.T:
+        # A placeholder is one value, however many rows have it.
+        for low, high in map(_middle, (np.sort(x), np.unique(x))):
+            beyond = np.maximum(low - x, x - high) > _REACH * (high - low)
+            far |= beyond & (high > low) & (beyond.mean() <= _MOST_STRAYS)
+    if far.all() or not far.any():
+        return np.zeros_like(far)
     whole, rest = np.ptp(points, axis=0), np.ptp(points[~far], axis=0)
     return far & (np.prod(whole[rest > 0] / rest[rest > 0]) > _WASTE)
-
-
-def step_of(x: Array, axis: Axis) -> float:
-    """That to which the values on an axis are rounded, or 0."""
-    if axis.cycle == "year" and len(np.unique(x)) <= min(731, len(x) / 2):
-        return 1.0  # The days of leap years fall between the others.
-    if axis.is_time and len(x) > 1 and np.allclose(x, np.round(x), 0, 1e-9):
-        return 1.0
-    return float(f"{rounding_step(x, least_share=0.95):.9g}")
 
 
 def around(x: Array, axis: Axis, step: float) -> Box:
     """An interval that holds the values on an axis, with the room that their rounding needs."""
     if axis.cycle:
         return Box([0], [CYCLES[axis.cycle]], periodic=[0])
-    low, high = x.min(), x.max()
-    if axis.origin and (high - low >= 2 or step == 1):
-        return Box([math.floor(low)], [math.floor(high) + 1])
-    if low == high:
+    if (low := x.min()) == (high := x.max()):
         raise ValueError(
             f"All events have the same {axis.name!r}, so they show no window. Leave that column "
-            "out, or give a `window`."
+            f"out, or give a {'`span`' if axis.origin else '`window`'}."
         )
     # The expected gap between the last event and the end.
     margin = (high - low) / (len(x) - 1)
@@ -113,17 +113,3 @@ def coverage(axis: Axis, index: int, start: Any, end: Any) -> tuple[int, Raster 
     if passes.min() == passes.max():
         return int(passes.max()), None
     return int(passes.max()), Raster(passes / passes.max(), edges, axes=[index])
-
-
-def coarse_axes(points: Array, axes: Sequence[Axis], steps: Array) -> list[int]:
-    """Those whose rounding leaves many ties, and so few values that a default fit can see it."""
-    few = np.ptp(points, axis=0) < steps * _FEW_STEPS[min(len(axes), len(_FEW_STEPS)) - 1]
-    places = [index for index, axis in enumerate(axes) if not axis.is_time][:2]
-    groups = [places, *([index] for index in range(len(axes)) if index not in places)]
-    return sorted(
-        index
-        for group in groups
-        if group and few[group].all()
-        if len(points) - len(np.unique(points[:, group], axis=0)) > 10 + _TIES_SEEN * len(points)
-        for index in group
-    )

@@ -14,12 +14,14 @@ from .._checks import Array, as_choice, as_rng
 from .._warnings import DataWarning
 from ..domains import Axis, Box, Domain, LocalProjection, Raster
 from ..domains._words import place
-from ..domains.axes import CYCLES, EAST, NORTH
-from . import _windows
-from ._columns import Formats, centre_of, projected_axes
-from ._rows import Rows, counted, read_rows
+from ..domains.axes import CYCLES, DAY, EAST, NORTH
+from . import _rounding, _windows
+from ._columns import Formats, centre_of, is_degrees, projected_axes
+from ._rounding import Step
+from ._rows import Rows, counted, placed, read_rows
 
-_KM_PER_DEGREE, _MOST_REDRAWS = 111.2, 20
+_KM_PER_DEGREE = 111.2
+_UNLIKELY = 10  # Events that other days have at times when the first or the last has none.
 _UNEVEN = 1.1  # The ratio of the areas of a square degree within a window.
 
 
@@ -66,7 +68,9 @@ class EventTable:
         kinds = "" if self.types is None else f" of {len(set(self.types)):,} types"
         box = self.domain.bounds
         ranges = map(_range, self.domain.axes, box.lower, box.upper)
-        return "\n".join([f"{len(self):,} events{kinds}.", *ranges, *self.notes])
+        return "\n".join(
+            [f"{len(self):,} event{'s' * (len(self) > 1)}{kinds}.", *ranges, *self.notes]
+        )
 
 
 def _range(axis: Axis, low: float, high: float) -> str:
@@ -79,7 +83,8 @@ def _projection(rows: Rows, project: Any) -> LocalProjection | None:
     if isinstance(project, LocalProjection) or not as_choice(project, [True, False], "project"):
         return project or None
     units, degrees = [axis.unit for axis in rows.axes[:2]], rows.points[:, :2]
-    is_plain = len(units) == 2 and units[0] in (EAST, "") and units[1] in (NORTH, "")
+    is_plain = len(units) == 2 and all(map(is_degrees, units))
+    is_plain = is_plain and units[0] != NORTH and units[1] != EAST
     if not is_plain or np.any(np.median(np.abs(degrees), axis=0) > [360, 90]):
         raise ValueError(
             "`project` needs longitude and then latitude, in degrees, as the first two `columns`."
@@ -131,17 +136,6 @@ def _outside(rows: Rows, window: Domain | None, span: Any, keep_all: bool) -> tu
     return outside | far, " or ".join(words)
 
 
-def _spread(rows: Rows, steps: Array, inside: Any, rng: np.random.Generator) -> Array:
-    """Each event at random in its rounding interval. Times are rounded down, and places not."""
-    points, left = rows.points.copy(), np.arange(len(rows.points))
-    below = np.array([0 if axis.is_time else 0.5 for axis in rows.axes])
-    for _ in range(_MOST_REDRAWS):
-        tried = rows.points[left] + steps * (rng.random((len(left), len(steps))) - below)
-        fits = inside(tried)
-        points[left[fits]], left = tried[fits], left[~fits]
-    return points
-
-
 def _on_degrees(domain: Domain) -> str:
     """What longitude and latitude do to areas, if the domain has them."""
     units, box = [axis.unit for axis in domain.axes], domain.bounds
@@ -158,14 +152,44 @@ def _on_degrees(domain: Domain) -> str:
     return note
 
 
-def _on_ties(rows: Rows, steps: Array) -> str:
-    if not (coarse := _windows.coarse_axes(rows.points, rows.axes, steps)):
-        return ""
-    sizes = ", ".join(f"{rows.axes[index].name} to {steps[index]:.4g}" for index in coarse)
-    return (
-        f"The events are rounded ({sizes}), so many are tied, and a fit may put peaks at the "
-        "rounded values. `spread=True` moves each at random within its rounding step."
-    )
+def _observed(rows: Rows, steps: list[Step]) -> list[pd.Timestamp] | None:
+    """The span of the events' whole days, weeks or months, unless the records stop part way."""
+    if (dates := rows.dates) is None:
+        return None
+    days, length = dates.floor("D"), next((step.length for step in steps if step.length), DAY)
+    start, end, clock = days.min(), days.max() + length, dates - days
+    earlier, later = clock < dates.min() - start, clock > dates.max() - days.max()
+    usual = _UNLIKELY * max((days.max() - start) / DAY, 1)
+    start = dates.min() if earlier.sum() > usual else start
+    return [start, days.max() + clock[later].min() if later.sum() > usual else end]
+
+
+def _domain(
+    rows: Rows, steps: list[Step], window: Any, span: Any, projection: LocalProjection | None
+) -> Domain:
+    axes = rows.axes if projection is None else projected_axes(rows.axes, projection)
+    parts, points = [window] if window else [], placed(rows.points, projection)
+    dated = max((index for index, axis in enumerate(axes) if axis.is_time), default=None)
+    for index in range(window.dim if window else 0, len(axes)):
+        axis, x, step = axes[index], points[:, index], steps[index]
+        if axis.origin and index == dated and (span or step.length or np.ptp(x) >= 2):
+            start, end = axis.from_dates(span or _observed(rows, steps))
+            # Events under several offsets from UTC may reach a little past their local days.
+            parts.append(Box(min(start, x.min()), max(end, x.max())))
+        else:
+            parts.append(_windows.around(x, axis, 0 if axis.projection else np.max(step.widths)))
+    return math.prod(parts[1:], start=parts[0]).with_axes(axes)
+
+
+def _pooling(axes: Sequence[Axis], span: Any) -> tuple[int, Raster | None, str]:
+    """The observations that a cycle pools, their exposure, and the words for both."""
+    cyclic = [index for index, axis in enumerate(axes) if axis.cycle]
+    if not cyclic or span is None:
+        return 1, None, ""
+    count, exposure = _windows.coverage(axis := axes[cyclic[-1]], cyclic[-1], *span)
+    if exposure is not None and exposure.values.min() == 0:
+        return count, exposure, f"Only part of the {axis.cycle} was observed. The rest is a guess."
+    return count, exposure, f"The events of {count:,} {axis.cycle}s are pooled." * (count > 1)
 
 
 def read_events(
@@ -217,17 +241,10 @@ def read_events(
     projection = _projection(rows, project) if axes is None else rows.axes[0].projection
     span = None if span is None else _as_span(span, rows)
 
-    def placed(points: Array) -> Array:
-        return (
-            points
-            if projection is None
-            else np.c_[projection.to_kilometres(points[:, :2]), points[:, 2:]]
-        )
-
     if projection is not None:
-        rows = rows.lacking(np.abs(rows.points[:, 1]) > 90)
-        window = window and _windows.projected(window, projection)
-    outside, words = _outside(rows._replace(points=placed(rows.points)), window, span, keep_all)
+        rows, window = rows.on_earth(), window and _windows.projected(window, projection)
+    on_map = rows._replace(points=placed(rows.points, projection))
+    outside, words = _outside(on_map, window, span, keep_all)
     left_out = rows.faults() + counted(rows.numbers[outside], f"lie {words}", rows.points[outside])
     if left_out and not drop:
         cure = ' For a window that holds the far ones, pass `window="all"`.' * ("far" in words)
@@ -238,36 +255,25 @@ def read_events(
     outside_rows, rows = rows.numbers[outside], rows.take(~outside)
     cautions = [f"Left out: {', and '.join(left_out)}."] * bool(left_out) + rows.cautions
 
-    steps = np.array(list(map(_windows.step_of, rows.points.T, rows.axes)))
-    labels = rows.axes if projection is None else projected_axes(rows.axes, projection)
-    parts = [window] if window else []
-    for index in range(window.dim if window else 0, len(labels)):
-        axis, step = labels[index], steps[index] * (labels[index].projection is None)
-        if axis.origin and span is not None:
-            parts.append(Box(*axis.from_dates(span)))
-        else:
-            parts.append(_windows.around(placed(rows.points)[:, index], axis, step))
-    domain = math.prod(parts[1:], start=parts[0]).with_axes(labels)
-
-    points, notes = rows.points, [_on_degrees(domain)]
+    steps = _rounding.steps_of(rows)
+    domain = _domain(rows, steps, window, span, projection)
+    repeats, exposure, pooled = _pooling(domain.axes, span or _observed(rows, steps))
+    points, notes = rows.points, [_on_degrees(domain), pooled]
     if spread:
-        points = _spread(rows, steps, lambda tried: domain.contains(placed(tried)), rng)
-        moved = [f"{a.name} over {s:.4g}" for a, s in zip(rows.axes, steps, strict=True) if s]
-        notes.append(f"Spread {', '.join(moved) or 'nothing, as no axis is rounded to a step'}.")
-    elif ties := _on_ties(rows, steps):
-        cautions.append(ties)
-    repeats, exposure = 1, None
-    if (cyclic := [i for i, axis in enumerate(labels) if axis.cycle]) and rows.dates is not None:
-        span = span or [
-            rows.dates.min().floor("D"),
-            rows.dates.max().floor("D") + pd.Timedelta(days=1),
-        ]
-        repeats, exposure = _windows.coverage(labels[cyclic[-1]], cyclic[-1], *span)
-        notes.append(f"The events of {repeats:,} {labels[cyclic[-1]].cycle}s are pooled.")
+        points = _rounding.spread_out(
+            rows, steps, domain.bounds, lambda X: domain.contains(placed(X, projection)), rng
+        )
+        moved = _rounding.in_words(rows, steps, range(domain.dim))
+        notes.append(f"Spread over their rounding: {moved or 'none, as no axis has a step'}.")
+    elif coarse := _rounding.in_words(rows, steps, _rounding.coarse_axes(rows, steps)):
+        cautions.append(
+            f"The events are rounded ({coarse}), so many are tied, and a fit may put peaks at the "
+            "rounded values. `spread=True` moves each at random within its step."
+        )
     for caution in cautions:
         warnings.warn(caution, DataWarning, stacklevel=2)
     return EventTable(
-        placed(points),
+        placed(points, projection),
         domain,
         rows.types,
         rows.numbers,

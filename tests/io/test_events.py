@@ -2,6 +2,7 @@ import gzip
 import json
 
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 import scipy.stats
@@ -131,6 +132,55 @@ def test_dates_in_a_given_format(read, texts, form):
     assert table.domain.axes[0].origin == "2024-02-03T00:00:00"
 
 
+@pytest.mark.parametrize(
+    ("rows", "form"),
+    [
+        ("2024-02-03,45\n2024-02-04,130", "%H%M"),
+        ("03/02/2024,0045\n04/02/2024,130", "%d/%m/%Y %H%M"),
+        ("2024-02-03 00:45,0.75\n2024-02-04 01:30,1.5", None),
+        ("2024/02/03 00:00:00+00,0:45\n2024/02/04 00:00:00+00,1:30 AM", None),
+        ("45325,0.03125\n45326,0.0625", "excel"),
+    ],
+)
+def test_a_date_and_a_time_in_two_columns(read, rows, form):
+    table = read(f"date,time\n{rows}\n", time=["date", "time"], date_format=form)
+    assert table.domain.axes[0].origin == "2024-02-03T00:00:00"
+    np.testing.assert_allclose(24 * table.events[:, 0], [0.75, 25.5])
+
+
+@pytest.mark.parametrize(
+    ("period", "options"),
+    [
+        ("D", {"timezone": "Europe/London"}),
+        ("D", {"cycle": "year"}),
+        ("W", {}),
+        ("M", {}),
+        ("M", {"cycle": "year"}),
+    ],
+)
+def test_dates_are_spread_over_their_days_weeks_or_months(read, period, options):
+    times = pd.date_range("2023-05-01", "2024-05-01", 3001)[:-1]
+    starts = times.to_period(period).start_time
+    table = read("\n".join(["t", *starts.astype(str)]), "t", spread=True, **options)
+    shares = table.events[:, 0] / table.domain.upper[0]
+    assert scipy.stats.kstest(shares, "uniform").statistic < 0.02
+    assert len(np.unique(shares)) == 3000
+    if "cycle" not in options:
+        dates = table.domain.axes[0].to_dates(table.events).tz_localize(None)
+        assert (dates.to_period(period).start_time == starts).all()
+
+
+def test_a_step_is_found_between_far_apart_peaks_and_may_be_rounded_down(read):
+    values = np.r_[np.arange(20), np.repeat([0, 3, 7, 12, 19], 100)]
+    table = read(as_text(values[:, None], "x"), "x", window=[0, 20], spread=True)
+    np.testing.assert_array_equal(np.floor(table)[:, 0], values)
+    assert len(np.unique(table)) == len(values)
+
+
+def test_a_note_may_have_several_lines(read):
+    assert len(read('x,y,note\n1,2,"first\nsecond, third, last"\n3,4,\n', "x", "y")) == 2
+
+
 def test_time_zones(read):
     # Lisbon's clocks went forward between these two, which are 23 hours apart.
     forms = {
@@ -160,6 +210,13 @@ def test_cycles_and_their_coverage(read):
     year = read(text, time="date", cycle="year", span=["2023-07-01", "2025-07-01"])
     np.testing.assert_allclose(year, [[0], [9 * 365 / 366]])
     assert (year.num_observations, year.exposure) == (2, None)
+
+
+def test_records_that_stop_part_way_through_a_day(read):
+    times = pd.date_range("2024-01-01 09:00", "2024-01-03 15:00", freq="10min", inclusive="left")
+    table = read("\n".join(["t", *times.astype(str)]), "t", cycle="day", spread=True)
+    passes = table.num_observations * table.exposure([8.9, 9.1, 14.9, 15.1])[:, 0]
+    np.testing.assert_allclose(passes, [2, 3, 3, 2])
 
 
 def test_further_events_are_read_on_the_same_axes(read):
@@ -196,6 +253,8 @@ def test_strays_do_not_set_the_window_but_long_tails_do(read):
     assert len(read(text, "x", "y", window="all")) == 1002
     with pytest.warns(gc.DataWarning, match="Left out: 2 lie far"):
         table = read(text, "x", "y", drop=True)
+    with pytest.raises(ValueError, match="30 lie far"):
+        read(as_text(np.r_[points + 100, np.zeros((30, 2))]), "x", "y")
     np.testing.assert_allclose(table.domain.extent, np.ptp(points, axis=0), rtol=0.01)
 
 
@@ -206,7 +265,7 @@ def test_coarse_rounding_is_reported_and_cured(read):
         as_text(rounded, "x,y,h"),
         {"time": "h", "cycle": "day", "window": [0, 0, 10, 10]},
     )
-    with pytest.warns(gc.DataWarning, match="x to 1, y to 1, h to 1.*`spread=True`"):
+    with pytest.warns(gc.DataWarning, match="x in steps of 1, y in .*, h in .*`spread=True`"):
         read(text, "x", "y", **options)
     table = read(text, "x", "y", spread=True, **options)
     np.testing.assert_array_equal(np.c_[np.round(table)[:, :2], np.floor(table)[:, 2]], rounded)
@@ -265,6 +324,14 @@ def test_units_come_from_the_header(read):
         ("t\n2024-01-01\n2024-01-02\n", ["t"], {"cycle": "day"}, "without a time of day"),
         ("t\n2024-01-01 10:00Z\n2024-01-02 10:00\n", ["t"], {}, "`timezone="),
         ("t\n2024-01-01\n", ["t"], {"date_format": "%d/%m/%Y"}, "Nothing in the column"),
+        ('x,y,n\n1,2,"big\n3,4,b\n7,8,"small\n', ["x"], {}, "quote in row 2"),
+        ("t\n15-Mar-65\n01-Jan-70\n", ["t"], {}, "century"),
+        ("t\n01/02/2024\n", ["t"], {"date_format": "%d/%M/%Y"}, "%m is the month"),
+        (CLEAN, ["x"], {"timezone": "UTC+0530"}, "`timezone`"),
+        ("t\n2024-01-01 10:00\n2024-01-02\n", ["t"], {"cycle": "day"}, "1 lacks.*row 3"),
+        ("t\n45300\n", [], {"axes": [gc.Axis("t", origin="2024-01-01")]}, "had dates"),
+        ("aLat,aLng\n1,2\n3,4\n", ["alat", "alng"], {"project": True}, "longitude and then"),
+        ("lon,lat\n1,2\n3,4\n999,3\n", ["lon", "lat"], {"project": True}, "1 lacks.*row 4"),
         (features({"type": "LineString", "coordinates": []}), [], {}, "feature 1 is a LineString"),
     ],
 )
