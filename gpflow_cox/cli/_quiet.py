@@ -18,7 +18,9 @@ def plain_messages() -> Iterator[None]:
     """Show this package's warnings as single lines, and no others."""
 
     def show(message: Any, *_: Any) -> None:
-        print(f"warning: {as_flags(str(message))}", file=sys.stderr)
+        text = as_flags(str(message))
+        aside = " Names in backticks are for use from Python." * ("`" in text)
+        print(f"warning: {text}{aside}", file=sys.stderr)
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -13,6 +13,8 @@ from ._rows import Rows
 
 _TIES_SEEN, _FEW_STEPS = 0.1, (512, 256, 64)  # The second by dimension: about the default cells.
 _ON_LATTICE, _MOST_REDRAWS = 0.95, 20
+_BINS, _PADDING, _FEWEST_CYCLES = 8192, 32, 8
+_LEAST_SNAPPED, _JITTER, _FEWEST_SITES = 0.2, 0.03, 20  # The second as a share of the step.
 _PERIODS = {"years": "Y", "months": "M"}
 _SECONDS = {"hours": 3600, "half hours": 1800, "quarter hours": 900, "minutes": 60, "seconds": 1}
 
@@ -21,11 +23,13 @@ class Step(NamedTuple):
     """
     :ivar widths: on its axis, for all events or for each. They are 0 if there is no rounding.
     :ivar length: for whole days or more, what takes a date to the end of its step.
+    :ivar is_partial: whether only some events are on the lattice, perhaps with a small jitter.
     """
 
     widths: Any
     words: str = ""
     length: Any = None
+    is_partial: bool = False
 
 
 def _of_numbers(x: Array) -> Step:
@@ -37,6 +41,38 @@ def _of_numbers(x: Array) -> Step:
             if abs(np.mean(np.exp(2j * np.pi * (x - values[0]) / step))) > _ON_LATTICE:
                 return Step(step, f"steps of {step:g}")
     return Step(0.0)
+
+
+def _period(x: Array) -> float:
+    """That of the strongest comb in the values: a wave with its overtones, and nothing between."""
+    spectrum = np.abs(np.fft.rfft(np.histogram(x, _BINS)[0], _BINS * _PADDING)) / len(x)
+    k = np.arange(_FEWEST_CYCLES * _PADDING, _FEW_STEPS[1] * _PADDING)
+    scores = spectrum[np.outer([1, 2, 3], k)].min(axis=0) - spectrum[3 * k // 2]
+    if scores.max() < max(_LEAST_SNAPPED, 4 / len(x) ** 0.5):
+        return 0.0
+    # An overtone gives the frequency more exactly.
+    near = 4 * k[np.argmax(scores > 0.8 * scores.max())] + np.arange(-_PADDING, 2 * _PADDING)
+    return float(f"{np.ptp(x) * 4 * _PADDING / near[spectrum[near].argmax()]:.4g}")
+
+
+def _snapped(places: Array) -> list[Step] | None:
+    """The square lattice on which many of some places [N, 2] lie, if there is one."""
+    if not (periods := np.array(list(map(_period, places.T)))).all():
+        return None
+    phases = np.angle(np.exp(2j * np.pi * places / periods).sum(axis=0)) / (2 * np.pi)
+    sites = np.round(steps := places / periods - phases)
+    near = np.all(np.abs(steps - sites) < _JITTER, axis=1)
+    is_lattice = (
+        near.mean() > _LEAST_SNAPPED and len(np.unique(sites[near], axis=0)) > _FEWEST_SITES
+    )
+    if not is_lattice or np.ptp(periods) > _JITTER * periods[0]:
+        return None
+    words = f"for {near.mean():.0%} of the events"
+    return [Step(own * near, f"steps of {own:.3g} {words}", is_partial=True) for own in periods]
+
+
+def _places(rows: Rows) -> list[int]:
+    return [index for index, axis in enumerate(rows.axes) if not axis.is_time][:2]
 
 
 def _of_dates(dates: pd.DatetimeIndex, axis: Axis) -> Step:
@@ -62,10 +98,14 @@ def _of_dates(dates: pd.DatetimeIndex, axis: Axis) -> Step:
 def steps_of(rows: Rows) -> list[Step]:
     """That of each axis."""
     last = max((index for index, axis in enumerate(rows.axes) if axis.is_time), default=None)
-    return [
+    steps = [
         _of_dates(rows.dates, axis) if index == last and rows.dates is not None else _of_numbers(x)
         for index, (axis, x) in enumerate(zip(rows.axes, rows.points.T, strict=True))
     ]
+    if len(places := _places(rows)) == 2 and not all(steps[index].words for index in places):
+        for index, step in zip(places, _snapped(rows.points[:, places]) or (), strict=False):
+            steps[index] = step
+    return steps
 
 
 def in_words(rows: Rows, steps: list[Step], chosen: Any) -> str:
@@ -78,15 +118,12 @@ def coarse_axes(rows: Rows, steps: list[Step]) -> list[int]:
     points, most = rows.points, _FEW_STEPS[min(len(steps), len(_FEW_STEPS)) - 1]
     widths = np.array([np.max(step.widths) for step in steps])
     few = np.ptp(points, axis=0) < most * widths
-    places = [index for index, axis in enumerate(rows.axes) if not axis.is_time][:2]
-    groups = [places, *([index] for index in range(len(steps)) if index not in places)]
-    return sorted(
-        index
-        for group in groups
-        if group and widths[group].all() and few[group].any()
-        if len(points) - len(np.unique(points[:, group], axis=0)) > 10 + _TIES_SEEN * len(points)
-        for index in group
-    )
+    places, coarse = _places(rows), []
+    for group in [places, *([index] for index in range(len(steps)) if index not in places)]:
+        if group and widths[group].all() and few[group].any():
+            ties = len(points) - len(np.unique(points[:, group], axis=0))
+            coarse += group * (steps[group[0]].is_partial or ties > 10 + _TIES_SEEN * len(points))
+    return sorted(coarse)
 
 
 def spread_out(

@@ -118,7 +118,7 @@ def default_shape(
         cells = (tiling := Tiling(measure, shape)).cells()
         pairs = _Pairs(tiling, cells.spread(cells.count(events)), cells.spread(cells.masses))
         blurs = np.array([pairs.blur(axis, shape[axis]) for axis in free])
-        needy = np.where(sizes < _LONGEST_AXIS, blurs, 0)
+        needy = np.where(sizes < min(_LONGEST_AXIS, most), blurs, 0)
         ample = np.where(sizes > _SHORTEST_AXIS, blurs, np.inf)
         alone = box.dim == 1 and sizes[0] * pairs.half_distance(0) < _CELLS_PER_LENGTHSCALE
         if move == _MOST_MOVES or not needy.max() > (0 if alone else _IMBALANCE * ample.min()):

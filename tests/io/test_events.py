@@ -177,6 +177,19 @@ def test_a_step_is_found_between_far_apart_peaks_and_may_be_rounded_down(read):
     assert len(np.unique(table)) == len(values)
 
 
+def test_events_snapped_to_a_lattice_with_a_jitter_among_exact_ones(read):
+    rng = np.random.default_rng(1)
+    exact = rng.uniform(0, 300, (2000, 2))
+    snapped = 10 * np.floor(exact[:1000] / 10) + 5 + rng.normal(0, 0.04, (1000, 2))
+    with pytest.warns(gc.DataWarning, match="x in steps of 10 for 50% of the events"):
+        read(text := as_text(np.r_[snapped, exact[1000:]]), "x", "y")
+    events = read(text, "x", "y", spread=True).events
+    assert scipy.stats.kstest(events.ravel() / 10 % 1, "uniform").pvalue > 0.01
+    assert np.mean(events[1000:] == exact[1000:]) > 0.99
+    addresses = exact[rng.zipf(1.5, 2000) % 2000]
+    assert not read(as_text(addresses), "x", "y").notes
+
+
 def test_a_note_may_have_several_lines(read):
     assert len(read('x,y,note\n1,2,"first\nsecond, third, last"\n3,4,\n', "x", "y")) == 2
 
