@@ -18,7 +18,7 @@ from ._arguments import MANY_TYPES, ONE_TYPE, as_flags
 from ._quiet import load_tensorflow
 
 _MODEL, _PICTURE, _RATES, _SUMMARY = "model.gpcox", "rate.png", "rate.csv", "summary.txt"
-_MOST_FOR_MCPM, _EVENTS_PER_TYPE = 12, 3
+_MOST_FOR_MCPM, _MOST_EVENTS_FOR_MCPM, _EVENTS_PER_TYPE = 12, 10_000, 3
 _READING = "time cycle type_column span drop spread project timezone date_format decimal encoding"
 
 
@@ -60,7 +60,8 @@ def _default_model(table: EventTable) -> str:
             f"The {len(table):,} events have {count:,} types, so most types have hardly any. "
             "Check --type, or pass --model LPPA."
         )
-    return "MCPM" if count <= _MOST_FOR_MCPM or table.domain.dim > 4 else "LPPA"
+    is_small = count <= _MOST_FOR_MCPM and len(table) <= _MOST_EVENTS_FOR_MCPM
+    return "MCPM" if is_small or table.domain.dim > 4 else "LPPA"
 
 
 def fit(options: argparse.Namespace) -> int:
