@@ -5,6 +5,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from .gradients import custom_gradient
+
 _FLOATS_PER_CHUNK = 2**21
 
 
@@ -40,7 +42,7 @@ def map_rows(
         _, parts, sums = tf.while_loop(lambda i, *_: i < count, step, start, parallel_iterations=1)
         return parts.concat(), sums
 
-    @tf.custom_gradient
+    @custom_gradient
     def chunked(points: tf.Tensor, *flat: tf.Tensor) -> Any:
         def gradient(upstream: tf.Tensor, variables: Sequence[tf.Variable] | None = None) -> Any:
             sources = [*flat, *(variables or ())]

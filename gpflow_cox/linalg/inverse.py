@@ -4,6 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from .gradients import custom_gradient
 from .orthonormal import inverse_cholesky
 
 _SMALL = 200  # Rows, up to which the plain way is as quick.
@@ -30,7 +31,7 @@ def invert(matrix: tf.Tensor, row: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.
     are taken in single precision, which is several times quicker and does not move that optimum.
     """
 
-    @tf.custom_gradient
+    @custom_gradient
     def result(matrix: tf.Tensor, row: tf.Tensor) -> Any:
         root = inverse_cholesky(matrix)
         inverse = _gram_of_triangle(root)

@@ -9,13 +9,14 @@ import scipy.optimize
 import tensorflow as tf
 
 from .._checks import Array
+from .gradients import custom_gradient
 from .kronecker import outer
 
 _POLES, _LOWEST, _HIGHEST = 8, 1e-4, 1e3
 _LONGEST_SORT = 2**18  # In TensorFlow, on a CPU.
 
 
-@tf.custom_gradient
+@custom_gradient
 def _sort_by_numpy(values: tf.Tensor) -> Any:
     """The twin of `tf.sort`, which on a CPU takes ten times as long."""
 
@@ -59,7 +60,7 @@ def logarithm_poles() -> tuple[Array, Array]:
 def log_determinant(matrix: tf.Tensor, cholesky: tf.Tensor) -> tf.Tensor:
     """log |matrix| from its factor, with a gradient that does not pass through the factor."""
 
-    @tf.custom_gradient
+    @custom_gradient
     def result(matrix: tf.Tensor) -> Any:
         def gradient(upstream: tf.Tensor) -> tf.Tensor:
             identity = tf.eye(matrix.shape[0], dtype=matrix.dtype)

@@ -21,6 +21,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._checks import Array
+from .gradients import custom_gradient
 from .kronecker import Tucker, kron_matvec
 
 MAX_DIM = 3
@@ -143,7 +144,7 @@ class NonUniformFFT:
                 return kron_matvec(matrices, kron_matvec(columns, core))
             return kron_matvec(list(map(tf.matmul, matrices, columns)), core)
 
-        @tf.custom_gradient
+        @custom_gradient
         def interpolate(real: tf.Tensor, imag: tf.Tensor) -> Any:
             def gradient(*upstream: tf.Tensor) -> Any:
                 arguments = [periods, tf.complex(*upstream)]

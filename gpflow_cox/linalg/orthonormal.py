@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .gradients import custom_gradient
+
 
 def orthonormalise(basis: tf.Tensor, gram: tf.Tensor) -> tf.Tensor:
     """R = basis · (an upper triangle with a positive diagonal), such that Rᵀ gram R = I."""
 
-    @tf.custom_gradient
+    @custom_gradient
     def result(basis: tf.Tensor, gram: tf.Tensor) -> Any:
         # Through QR, R is orthonormal to rounding however far from that `basis` is.
         cholesky = tf.linalg.cholesky(gram)
@@ -36,7 +38,7 @@ def orthonormalise(basis: tf.Tensor, gram: tf.Tensor) -> tf.Tensor:
 def inverse_cholesky(matrices: tf.Tensor) -> tf.Tensor:
     """L⁻¹, where L Lᵀ = matrices [..., K, K]. Its gradient takes matrix products alone."""
 
-    @tf.custom_gradient
+    @custom_gradient
     def result(matrices: tf.Tensor) -> Any:
         size = matrices.shape[-1]
         identity = tf.broadcast_to(tf.eye(size, dtype=matrices.dtype), matrices.shape)

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from ..._warnings import SolverWarning
 from ...likelihoods._observations import Observations
+from ...linalg.gradients import custom_gradient
 from .prior import Prior
 from .system import System, log_determinant_bound, solver
 
@@ -165,7 +166,7 @@ def log_marginal_likelihood(
 
     # The determinant is not. The mode solves f = mean + K slope(f), so it moves by (I + KW)⁻¹
     # times what the parameters change on the right.
-    @tf.custom_gradient
+    @custom_gradient
     def follow(value: tf.Tensor) -> Any:
         def gradient(upstream: tf.Tensor) -> tf.Tensor:
             own = system or solver(prior.constant(), tf.stop_gradient(weights))
