@@ -22,6 +22,10 @@ from .models._sampled import SampledProcess
 from .samplers.diagnostics import FEWEST_SAMPLES
 
 _Path: TypeAlias = str | os.PathLike[str] | None
+_AFTER_A_LOSS = (
+    "The model holds the best state found. If `fit` had a `checkpoint`, start all the workers "
+    "again to go on from there."
+)
 
 
 @dataclass(frozen=True)
@@ -91,10 +95,10 @@ class _Watch(NamedTuple):
 
     @contextlib.contextmanager
     def keeping(self) -> Iterator[None]:
-        """Write the checkpoint at the end, and at Ctrl-C. A failure leaves the last one."""
+        """Write the checkpoint at the end, Ctrl-C or a lost worker. A failure leaves the last."""
         try:
             yield
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, ConnectionError):
             self._write()
             raise
         self._write()
@@ -166,11 +170,18 @@ def fit(
             "optimised. Leave it out, or use VBPPMC or SGCP."
         )
 
+    workers = model._workers
+    settings = max_iterations, tolerance, logdir is None, len(model.trainable_variables)
+    workers.agree(settings, "`max_iterations`, `tolerance`, having a `logdir`, or what is trained")
+    if workers.index:
+        hidden, checkpoint = True, None
+        logdir = logdir and os.path.join(logdir, f"worker-{workers.index}")
     file = None if checkpoint is None else Checkpoint(model, checkpoint, seconds, custom)
+    workers.follow_chief(model)
     watch, so_far = _Watch(hidden, logdir, file), {} if file is None else file.chains
     if so_far and (count := len(so_far["states"])) != chains.num_chains:
         raise ValueError(f"`checkpoint` holds {count} chains. Pass num_chains={count} to go on.")
-    with watch.keeping():
+    with watch.keeping(), workers.watching(_AFTER_A_LOSS):
         start = model._start_to_fit() if isinstance(model, SampledProcess) else model
         if start is None or so_far:
             result = FitResult(False, "", float(model.training_loss()), 0, 0, 0.0)
@@ -226,6 +237,7 @@ def _optimise(model: CoxProcess, max_iterations: int, tolerance: float, watch: _
             ending = run()
             keep = ending.converged
             if keep and len(history) < max_iterations and model._second_start():
+                model._workers.follow_chief(model)
                 keep, second = False, run()
                 if second.loss < ending.loss:
                     ending, keep = second, second.converged

@@ -55,6 +55,11 @@ def events_to_judge(model: RateEstimate, events: Any, ratio: Any, region: Any = 
                 "`model` has no events of its own, as when it is built from counts. Pass `events`, "
                 "or score counts with model.predict_log_density((X, counts))."
             )
+        if model._num_elsewhere:
+            raise ValueError(
+                "`model` holds only one worker's share of its events. Pass all of them as "
+                "`events`, or a random part of them with its `ratio`."
+            )
         if region is not None:
             raise ValueError("`region` says where `events` were looked for. Pass those too.")
         return Judged(model.events, scale * model.num_observations, model._measure)

@@ -16,6 +16,8 @@ from ._files import as_existing, as_path
 
 # They may differ between a model and its checkpoint. The draws come back with the chains.
 _IGNORED = {"chains", "known", "unset"}
+# These may too if either holds one worker's share. The pilot's figures then stand for the events.
+_OF_A_SHARE = {"events", "event_types", "places", "place_of", "num_elsewhere"}
 _MOST_TIME = 0.1  # The share of a fit that writing may take.
 
 
@@ -43,7 +45,9 @@ def _pairs(own: Any, saved: Any, place: str, catalogue: Catalogue) -> Iterator[A
         yield own, saved
     elif kind is not None:
         ours, theirs = kind.take(own), kind.take(saved)
-        for name in (name for name in ours | theirs if name not in _IGNORED):
+        is_share = ours.get("num_elsewhere") or theirs.get("num_elsewhere")
+        ignored = _IGNORED | _OF_A_SHARE if is_share else _IGNORED
+        for name in (name for name in ours | theirs if name not in ignored):
             yield from _pairs(ours.get(name), theirs.get(name), f"{place}.{name}", catalogue)
     elif isinstance(own, Mapping) and isinstance(saved, Mapping):
         yield from _pairs(list(own.items()), list(saved.items()), place, catalogue)

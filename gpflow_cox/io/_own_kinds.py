@@ -17,6 +17,7 @@ from gpflow.functions import Zero
 
 from .. import kernels, likelihoods, models
 from .._per_type import Types
+from .._workers import ALONE
 from ..domains import Axis, Box, Domain, LocalProjection, Polygon, Product, Raster, Sites
 from ..domains._bases import Panels
 from ..domains._cells import Cells
@@ -175,19 +176,21 @@ def _models() -> Iterator[Kind]:
     many = f"{data} event_types _types _num_types _measures _has_events num_latent_gps"
     field = f"""{data} inducing_variable q _coordinates _places _backend _dense _pads_itself _finest
     _has_own_kernel _pilot"""
-    square = f"{field} likelihood avoid_nodal_lines _log_exposure"
+    sharded = "avoid_nodal_lines _log_exposure _num_elsewhere"
+    square = f"{field} likelihood {sharded}"
     thinned = """likelihood V _chains _known _levels _num_levels _redraws _rows _pilot _grid
     _anchored _anchors _probes _first_max_rate _first_shares"""
 
     # The fast path is planned anew, since the machine may differ.
-    sparse: Any = {"_nufft": lambda own: own._planned_nufft()}
+    sparse: Any = {"_plans": lambda own: own._plan()}
+    alone: Any = {"_workers": lambda _: ALONE}
     zero: Any = {"mean_function": lambda _: Zero()}
     single: Any = zero | {"num_latent_gps": lambda _: 1}
     cached: Any = {"_cache": lambda _: Cache()}
     sampled: Any = {"_conditionals": lambda _: Cache()}
 
-    yield by_attributes("VBPP", models.VBPP, square, **single, **sparse)
-    yield by_attributes("VBPPMCStart", vbppmc._Start, square, **single, **sparse)
+    yield by_attributes("VBPP", models.VBPP, square, **single | alone | sparse)
+    yield by_attributes("VBPPMCStart", vbppmc._Start, square, **single | alone | sparse)
     yield by_attributes(
         "VBPPMC",
         models.VBPPMC,
@@ -200,10 +203,9 @@ def _models() -> Iterator[Kind]:
         f"{field} offset latent_events _max_rate_prior _num_nodes _log_exposure",
         **single | sparse | cached,
     )
-    yield by_attributes("Topic", lppa.Topic, f"{field} likelihood", **sparse, **cached)
-    yield by_attributes(
-        "LPPA", models.LPPA, f"{many} topics q _place_of avoid_nodal_lines _log_exposure", **zero
-    )
+    topic = f"{field} likelihood _num_elsewhere"
+    yield by_attributes("Topic", lppa.Topic, topic, **alone | sparse | cached)
+    yield by_attributes("LPPA", models.LPPA, f"{many} topics q _place_of {sharded}", **alone | zero)
     yield by_attributes(
         "KroneckerLaplace",
         models.KroneckerLaplace,

@@ -83,13 +83,15 @@ class MixedProcess(MixedRates, MultiTypeProcess):
 
     def of_type(self, name: Hashable) -> OneType:
         index = self._types.position(name, "name")
-        return OneType(
+        one = OneType(
             self,
             lambda: self.likelihood._take([index]),
             self.events[self.event_types == index] if self._has_events else None,
             self._measures[index],
             self.num_observations,
         )
+        one._num_elsewhere = self._num_elsewhere
+        return one
 
     def _integral(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
         if self._measure is self._measures[0]:

@@ -19,6 +19,7 @@ import scipy.special
 import tensorflow_probability as tfp
 
 from .._checks import Array
+from .._workers import ALONE, Workers
 from ..domains import Domain, Sites
 from ..domains._grids import linear_binning, rounding_step
 from ..domains._measure import Measure
@@ -129,6 +130,7 @@ class Pilot:
     Rough figures for a pattern. They follow a change of units or origin.
 
     :param kept: which of the events to describe, [N]. The rounding is judged from all.
+    :param workers: those who hold the rest of the pattern.
     :ivar rate: the mean rate, as if there were one event when there are none.
     :ivar coverage: how much of its bounding box the domain fills, at its typical exposure.
     :ivar offset: the mean of the square root of the rate, with standard error `offset_error`.
@@ -139,12 +141,18 @@ class Pilot:
     """
 
     def __init__(
-        self, events: Array, measure: Measure, num_observations: int, kept: Array | None = None
+        self,
+        events: Array,
+        measure: Measure,
+        num_observations: float,
+        kept: Array | None = None,
+        workers: Workers = ALONE,
     ) -> None:
         self._domain = domain = measure.bounds
-        self.finest, shape = _limits(events, measure.domain)
+        self.finest, shape = _limits(workers.sample(events), measure.domain)
         events = events if kept is None else events[kept]
-        self.num_events = max(len(events), 1)
+        count = int(workers.total(len(events)))
+        self.num_events = max(count, 1)
         self.rate = self.num_events / (num_observations * measure.mass)
 
         # A cell that is seen less than is typical fills the rest in with its current estimate.
@@ -152,7 +160,7 @@ class Pilot:
         typical = math.exp(-scipy.special.entr(shares).sum())
         seen = np.minimum(shares / typical, 1)
         self.coverage = float(np.mean(seen**2 * typical / np.maximum(shares, 1e-300)))
-        counts = linear_binning(events, domain, shape) if len(events) else shares
+        counts = workers.total(linear_binning(events, domain, shape)) if count else shares
         hit, scale = counts > 0, math.sqrt(counts.size)
         density = counts[hit] / (self.num_events * np.maximum(shares[hit], typical))
 

@@ -1,6 +1,7 @@
 """A function f + β with a variational posterior on inducing variables, under any link."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from gpflow.utilities import assert_params_false
 from .._checks import Array, as_choice, as_probabilities
 from .._memory import require_memory
 from .._variables import restoring
+from .._workers import ALONE
 from ..domains._measure import Measure, as_measure
 from ..domains.base import as_domain
 from ..inducing_variables._grid import InducingGrid
@@ -64,6 +66,7 @@ class SparseField(Module, RatePosterior):
 
     _LARGEST_HEAD = 420  # By default.
     _SPLITS_GRIDS = False
+    _workers = ALONE
     likelihood: Any
 
     @property
@@ -94,14 +97,13 @@ class SparseField(Module, RatePosterior):
         Choose whatever is not given from the `pilot`, and start the posterior near it.
 
         :param whole: that of all the events, which sets the resolution if `pilot` saw a part.
-        :param places: where `_at_events` looks, if not at the events.
+        :param places: where the moments are needed, if not at the events.
         """
         num_frequencies, padding, grid_shape, inducing_variable, covariance, backend = options
         as_choice(covariance, [None, *FAMILIES], "covariance")
         self._backend = as_choice(backend, ["auto", "nufft", "tensorflow"], "backend")
         self.events, self._measure, self.num_observations = events, measure, num_observations
-        places = events if places is None else places
-        self._places, box = tf.constant(places), measure.bounds
+        self._places, box = events if places is None else places, measure.bounds
 
         self._pads_itself = all(x is None for x in (padding, grid_shape, inducing_variable))
         self._finest = pilot.finest if num_frequencies is None else np.full(box.dim, np.inf)
@@ -133,7 +135,7 @@ class SparseField(Module, RatePosterior):
         coupled = rule.members if covariance == "block" else ()
         head = default_head(shape, coupled, pilot, self._LARGEST_HEAD)
         self._coordinates = Coordinates(factors, rule, information, head)
-        self._nufft = self._planned_nufft()
+        self._plans = self._plan()
         use_log_scale(self.kernel, box, pilot)
         self.q = VariationalGaussian(shape, FAMILIES[covariance])
 
@@ -169,10 +171,18 @@ class SparseField(Module, RatePosterior):
             return marginals.ByNufft.pays(factors, num_points, self._coordinates.head)
         return self._backend == "nufft" and num_points > 0
 
-    def _planned_nufft(self) -> marginals.ByNufft | None:
-        """The fast path at the events, if it is to be used."""
-        places = self._places.numpy()
-        return marginals.ByNufft(self._factors(), places) if self._uses_nufft(len(places)) else None
+    def _plan(self) -> list[marginals.Marginals]:
+        """For each device, the way to the moments at its part of the places."""
+        plans: list[marginals.Marginals] = []
+        devices, parts = self._workers.devices, self._workers.parts(len(self._places))
+        for device, rows in zip(devices, parts, strict=True):
+            if self._uses_nufft(len(places := self._places[rows])):
+                plans.append(marginals.ByNufft(self._factors(), places))
+            else:
+                with tf.device(device):
+                    X = tf.identity(places)
+                plans.append(functools.partial(marginals.by_contraction, X=X))
+        return plans
 
     def _check_size(self, factors: Sequence[Factor], covariance: str) -> None:
         shape = [factor.size for factor in factors]
@@ -227,15 +237,14 @@ class SparseField(Module, RatePosterior):
             repadding, information = self._repadding(), self._coordinates.information
             # Variance that the features miss costs the ELBO once in the integral, once at events.
             gain = repadding.recovered * self._prior_variance() * information / 2
-            if gain > max(0.2, 1e-4 * len(self.events)):
+            if gain > max(0.2, 1e-4 * (len(self.events) + self._num_elsewhere)):
                 self._restart(self._lattice().latent(posterior), repadding)
                 return
         posterior.renew_bases(self.q)
 
     def _at_events(self, posterior: Posterior) -> MeanAndVariance:
-        if self._nufft is not None:
-            return self._nufft(posterior)
-        return marginals.by_contraction(posterior, self._places)
+        means, variances = zip(*(part(posterior) for part in self._plans), strict=True)
+        return tf.concat(means, 0), tf.concat(variances, 0)
 
     def _as_batch(self, batch: Any) -> tf.Tensor:
         points = self._as_locations(batch, "batch")
@@ -246,13 +255,15 @@ class SparseField(Module, RatePosterior):
         return tf.convert_to_tensor(points)
 
     def _sum_at_events(
-        self, function: Callable[..., tf.Tensor], posterior: Posterior, batch: Any
+        self, function: Callable[..., tf.Tensor], posterior: Posterior, batch: Any, part: int = 0
     ) -> tf.Tensor:
-        """That of a function of the moments of f, or its estimate from a `batch`."""
+        """One device's part of that of a function of the moments of f, or its `batch` estimate."""
         if batch is None:
-            return tf.reduce_sum(function(*self._at_events(posterior)))
-        values = function(*marginals.by_contraction(posterior, self._as_batch(batch)))
-        count = tf.maximum(tf.cast(tf.size(values), tf.float64), 1.0)
+            return tf.reduce_sum(function(*self._plans[part](posterior)))
+        points = self._as_batch(batch)
+        own = points[part :: len(self._plans)] if len(self._plans) > 1 else points
+        values = function(*marginals.by_contraction(posterior, own))
+        count = tf.maximum(tf.cast(tf.shape(points)[0], tf.float64), 1.0)
         return tf.reduce_sum(values) * len(self.events) / count
 
     def prior_kl(self) -> tf.Tensor:

@@ -78,9 +78,10 @@ class SquareField(SparseField):
 
     def _clustering(self, spread: float, better_model: str) -> Iterator[str]:
         """The flaw of a fit that spreads so many events, if it is one."""
-        if spread > max(0.3 * len(self.events), 25):
+        count = len(self.events) + self._num_elsewhere
+        if spread > max(0.3 * count, 25):
             yield (
                 f"The events are too tightly clustered for one lengthscale: the fit spreads about "
-                f"{spread:.0f} of the {len(self.events)} evenly over the domain, so its peaks are "
+                f"{spread:.0f} of the {count} evenly over the domain, so its peaks are "
                 f"too low and its empty parts too high. Use gpflow_cox.models.{better_model}."
             )

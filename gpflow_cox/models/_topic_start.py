@@ -8,12 +8,14 @@ So they are free of units, and the cells are small where the events are dense.
 import math
 
 import numpy as np
+import scipy.stats
 
 from .._checks import Array
 
 _MOST_TOPICS = 8  # By default.
 _FEWEST_PER_CELL, _MOST_CELLS = 10, 256
-_SHUFFLES, _STARTS, _SWEEPS = 19, 12, 150
+_SHUFFLES, _LEVEL = 100, 0.975  # At each of two depths, so 1 pattern in 20 gets a topic too many.
+_STARTS, _SWEEPS = 12, 150
 _PSEUDO_COUNT = 0.25
 
 
@@ -41,21 +43,24 @@ def _depth(events: Array) -> int:
 
 
 def default_num_topics(events: Array, types: Array, extent: Array) -> int:
-    """One more than the directions in which the types differ more than shuffled labels ever do."""
+    """One more than the directions in which the types differ more than shuffled labels do."""
     types = np.unique(types, return_inverse=True)[1]
     if not types.any():
         return 1
     rng, found = np.random.default_rng(0), 0
 
-    def contrasts(labels: Array, cells: Array) -> Array:
-        table = _table(labels, cells)
-        scales = np.sqrt(np.outer(table.sum(axis=1), table.sum(axis=0)))
-        return np.linalg.svd(table / scales, compute_uv=False)[1:_MOST_TOPICS]
+    def contrasts(table: Array) -> Array:
+        scaled = table / np.sqrt(np.outer(table.sum(axis=1), table.sum(axis=0)))
+        gram = scaled @ scaled.T if len(table) < len(table.T) else scaled.T @ scaled
+        return np.linalg.eigvalsh(gram)[::-1][1:_MOST_TOPICS]
 
     for depth in {max(_depth(events) - 2, 1), _depth(events)}:
-        cells = _cells(events, extent, depth)
-        chance = max(contrasts(rng.permutation(types), cells)[:1].sum() for _ in range(_SHUFFLES))
-        found = max(found, int(np.sum(contrasts(types, cells) > chance + 1e-9)))
+        table = _table(types, _cells(events, extent, depth))
+        if table.shape[1] == 1:
+            continue
+        shuffled = scipy.stats.random_table(table.sum(axis=1), table.sum(axis=0), seed=rng)
+        largest = [contrasts(shuffled.rvs())[:1].sum() for _ in range(_SHUFFLES)]
+        found = max(found, int(np.sum(contrasts(table) > np.quantile(largest, _LEVEL) + 1e-9)))
     return 1 + found
 
 

@@ -9,6 +9,7 @@ from gpflow.models import GPModel
 from gpflow.models.training_mixins import InternalDataTrainingLossMixin
 
 from .._checks import Array
+from .._workers import ALONE
 from .rate_posterior import RatePosterior
 
 
@@ -37,6 +38,7 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RatePosterior):
     """Base of the models: a GPflow model that holds its data, and a posterior over their rate."""
 
     _OBJECTIVE = "elbo"  # The method whose value `fit` logs.
+    _workers = ALONE
 
     @property
     def trainable_variables(self) -> tuple[tf.Variable, ...]:
@@ -61,7 +63,7 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RatePosterior):
 
     def _size_of_data(self) -> float:
         """The number of events, or of other observations."""
-        return len(self.events)
+        return len(self.events) + self._num_elsewhere
 
     def _has_rate(self) -> bool:
         """False if the likelihood is of something other than events."""

@@ -62,6 +62,7 @@ class RateEstimate(abc.ABC):
     _measure: Measure
     _num_types = 1
     _has_events = True  # False if only counts were given, and `events` is empty.
+    _num_elsewhere = 0  # The events that other workers hold.
 
     @property
     def domain(self) -> Domain:

@@ -27,6 +27,7 @@ from ._mixed_process import MixedProcess, count_latent, kernel_for_each
 from ._mixed_rates import Latents, OneType, side_by_side
 from ._pilot import Pilot
 from ._scaling import Steps
+from ._sharded import Sharded, join_workers
 from ._sparse_field import FieldOptions
 from ._square_field import SquareField, square_link_measure
 from ._topic_start import allocate, default_num_topics
@@ -42,8 +43,9 @@ class Topic(SquareField):
     _SPLITS_GRIDS = True
     _has_events = False
 
-    def __init__(self, *arguments: Any) -> None:
+    def __init__(self, owner: Sharded, *arguments: Any) -> None:
         super().__init__()
+        self._workers, self._num_elsewhere = owner._workers, owner._num_elsewhere
         self._assemble(*arguments)
         self._cache = Cache[Posterior]()
 
@@ -54,7 +56,7 @@ class Topic(SquareField):
         return self._cache.get([self], self._posterior)
 
 
-class LPPA(MixedProcess):
+class LPPA(MixedProcess, Sharded):
     """
     Many types of event, whose rates are positive mixtures Σ_t γ_pt (f_t + β_t)² of shared topics.
 
@@ -91,49 +93,66 @@ class LPPA(MixedProcess):
         avoid_nodal_lines: bool = True,
         backend: Literal["auto", "nufft", "tensorflow"] = "auto",
         seed: Any = 0,
+        strategy: tf.distribute.Strategy | None = None,
     ) -> None:
         require_float64()
         measure, types = square_link_measure(domain, exposure, "LPPA"), Types.of(events, "events")
         patterns = [measure.as_events(own, name) for name, own in types.unpack(events, "events")]
         repeats, rng = as_count(num_observations, "num_observations"), as_rng(seed)
         self._hold(types, patterns, [measure] * len(patterns), repeats)
-        events, labels, extent = self.events, self.event_types, domain.bounds.extent
+        self._workers = workers = join_workers(strategy, measure, repeats)
+        workers.agree(types.names, "the types of `events`, or their order")
+        workers.agree(rng.bit_generator.state, "`seed`, which has to be one number for all")
+        events, extent = self.events, domain.bounds.extent
+        self._num_elsewhere = workers.count_elsewhere(events)
+
+        # The start depends neither on the events' order nor on how the workers share them.
+        rows = workers.sample(np.c_[self.event_types, events])
+        rows = rows[np.lexsort(rows.T[::-1])]
+        labels, seen = rows[:, 0].astype(int), rows[:, 1:]
+        share = max(len(seen), 1) / max(self._size_of_data(), 1)
         count = count_latent(num_topics, kernel, "num_topics")
-        count = count or default_num_topics(events, labels, extent)
+        count = count or default_num_topics(seen, labels, extent)
         kernels = kernel_for_each(kernel, count)
         prior = _as_concentration(concentration, len(patterns), count)
 
-        chances = allocate(events, labels, extent, count, rng)
+        chances = allocate(seen, labels, extent, count, rng)
         counts = np.zeros((len(patterns), count))
         np.add.at(counts, labels, chances)
-        self.q = Shares(counts + 0.01, prior)
+        self.q = Shares(counts / share + 0.01, prior)
         options = FieldOptions(
             num_frequencies, padding, grid_shape, inducing_variable, covariance, backend
         )
         drawn = np.argmax(chances / rng.exponential(size=chances.shape), axis=1)
-        whole = Pilot(events, measure, repeats)
+        whole = Pilot(events, measure, repeats, workers=workers)
         places, self._place_of = np.unique(events, axis=0, return_inverse=True)
         self.topics = []
         variables = [inducing_variable, *(deepcopy(inducing_variable) for _ in kernels[1:])]
         for index, (own, variable) in enumerate(zip(kernels, variables, strict=True)):
-            pilot = Pilot(events, measure, repeats, drawn == index) if count > 1 else whole
+            pilot = Pilot(seen, measure, repeats * share, drawn == index) if count > 1 else whole
             settings = options._replace(inducing_variable=variable)
-            self.topics.append(Topic(events, measure, repeats, own, settings, pilot, whole, places))
+            topic = Topic(self, events, measure, repeats, own, settings, pilot, whole, places)
+            self.topics.append(topic)
         self._use_kernels([topic.kernel for topic in self.topics])
-        self.avoid_nodal_lines = avoid_nodal_lines
-        self._log_exposure = measure.log_exposure(events)
+        self._finish_joining(avoid_nodal_lines)
 
     def _bound(self, *, penalise: bool) -> tf.Tensor:
-        law, log_rates = self.q.law(), []
-        rest = self._log_exposure - self.q.prior_kl(law)
-        for topic in self.topics:
-            posterior = topic._posterior()
-            log_rates.append(topic._log_rates(*topic._at_events(posterior), penalise=penalise))
-            # The types' shares of a topic add up to 1, so they drop out of the integral.
-            rest -= self.num_observations * posterior.integrated_rate() + posterior.prior_kl()
-        logs = tf.gather(tf.stack(log_rates, axis=1), self._place_of)
-        logs += tf.gather(law.expected_log(), self.event_types)
-        return tf.reduce_sum(tf.reduce_logsumexp(logs, axis=1)) + rest
+        def on_device(part: int, weight: float) -> tf.Tensor:
+            law, log_rates = self.q.law(), []
+            rest = self._log_exposure - self.q.prior_kl(law)
+            for topic in self.topics:
+                posterior = topic._posterior()
+                moments = topic._plans[part](posterior)
+                log_rates.append(topic._log_rates(*moments, penalise=penalise))
+                # The types' shares of a topic add up to 1, so they drop out of the integral.
+                rest -= self.num_observations * posterior.integrated_rate() + posterior.prior_kl()
+            places = self._workers.parts(len(self.topics[0]._places))[part]
+            own = (self._place_of >= places.start) & (self._place_of < places.stop)
+            logs = tf.gather(tf.stack(log_rates, axis=1), self._place_of[own] - places.start)
+            logs += tf.gather(law.expected_log(), self.event_types[own])
+            return tf.reduce_sum(tf.reduce_logsumexp(logs, axis=1)) + weight * rest
+
+        return self._add_up(on_device)
 
     @no_autograph
     def elbo(self) -> tf.Tensor:
@@ -149,6 +168,7 @@ class LPPA(MixedProcess):
         """Renew each topic's basis, and its default padding if that is worth the restart."""
         for topic in self.topics:
             topic.renew()
+        self._workers.follow_chief(self)
 
     def _second_start(self) -> bool:
         moved = [topic._second_start() for topic in self.topics if topic._has_own_kernel]

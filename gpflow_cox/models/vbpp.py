@@ -13,13 +13,14 @@ from ..domains._measure import Measure
 from ..posteriors.gaussian import Posterior
 from ._nodal_lines import NodalLines, find_nodal_lines
 from ._pilot import Pilot
+from ._sharded import Sharded, join_workers
 from ._sparse_field import FieldOptions
 from ._square_field import SquareField, square_link_measure
-from .base import CoxProcess, require_float64
+from .base import require_float64
 from .rate_posterior import no_autograph
 
 
-class VBPP(SquareField, CoxProcess):
+class VBPP(SquareField, Sharded):
     """
     A Cox process with rate (f + β)², fitted by variational inference.
 
@@ -46,6 +47,8 @@ class VBPP(SquareField, CoxProcess):
     :param avoid_nodal_lines: add to the training loss a penalty on events at which f + β < 0.
     :param backend: how f is found at the events. "nufft" is the fast path on a CPU, for Fourier
         features on up to 3 axes; "tensorflow" runs on any device and under XLA.
+    :param strategy: a `tf.distribute` strategy over whose devices to share the events. With several
+        workers, each builds the model from its own share of them.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class VBPP(SquareField, CoxProcess):
         exposure: Any = None,
         avoid_nodal_lines: bool = True,
         backend: Literal["auto", "nufft", "tensorflow"] = "auto",
+        strategy: tf.distribute.Strategy | None = None,
     ) -> None:
         require_float64()
         measure = square_link_measure(domain, exposure, "VBPP")
@@ -71,24 +75,28 @@ class VBPP(SquareField, CoxProcess):
         options = FieldOptions(
             num_frequencies, padding, grid_shape, inducing_variable, covariance, backend
         )
-        pilot = Pilot(events, measure, num_observations)
+        self._workers = workers = join_workers(strategy, measure, num_observations)
+        self._num_elsewhere = workers.count_elsewhere(events)
+        pilot = Pilot(events, measure, num_observations, workers=workers)
         self._assemble(events, measure, num_observations, kernel, options, pilot)
         super().__init__(self.kernel, self.likelihood, num_latent_gps=1)
-        self.avoid_nodal_lines = avoid_nodal_lines
-        self._log_exposure = measure.log_exposure(events)
+        self._finish_joining(avoid_nodal_lines)
 
     def _expected_log_likelihood(
-        self, posterior: Posterior, batch: Any, *, penalise: bool
+        self, posterior: Posterior, batch: Any, part: int = 0, weight: float = 1, *, penalise: bool
     ) -> tf.Tensor:
         log_rates = functools.partial(self._log_rates, penalise=penalise)
-        event_term = self._sum_at_events(log_rates, posterior, batch)
+        event_term = self._sum_at_events(log_rates, posterior, batch, part)
         area_term = self.num_observations * posterior.integrated_rate()
-        return event_term + self._log_exposure - area_term
+        return event_term + weight * (self._log_exposure - area_term)
 
     def _bound(self, batch: Any, *, penalise: bool) -> tf.Tensor:
-        posterior = self._posterior()
-        fit = self._expected_log_likelihood(posterior, batch, penalise=penalise)
-        return fit - posterior.prior_kl()
+        def on_device(part: int, weight: float) -> tf.Tensor:
+            posterior = self._posterior()
+            fit = self._expected_log_likelihood(posterior, batch, part, weight, penalise=penalise)
+            return fit - weight * posterior.prior_kl()
+
+        return self._add_up(on_device)
 
     @no_autograph
     def elbo(self, batch: Any = None) -> tf.Tensor:
@@ -108,6 +116,11 @@ class VBPP(SquareField, CoxProcess):
     def training_loss(self, batch: Any = None) -> tf.Tensor:
         """Minus the sum of the objective and the log priors, on all events or a `batch`."""
         return self._training_loss(batch)
+
+    def renew(self) -> None:
+        """Renew the posterior's basis, and the default padding if that is worth the restart."""
+        super().renew()
+        self._workers.follow_chief(self)
 
     def nodal_lines(self) -> NodalLines:
         """Where f + β changes sign, and whether that matters."""

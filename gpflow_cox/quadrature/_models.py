@@ -154,6 +154,11 @@ def _check_model(model: Any) -> None:
             f"gpflow_cox.models, not {type(model).__name__}. For anything else write its "
             "log-likelihood as a function, and use gpflow_cox.quadrature.wsabi."
         )
+    if isinstance(model, CoxProcess) and model._num_elsewhere:
+        raise ValueError(
+            "`model` holds only one worker's share of its events, and the evidence is found in "
+            "one process. Build it there from all of them."
+        )
     if not _with_priors(model):
         raise ValueError(
             "No trainable parameter of `model` has a prior, so there is nothing to integrate over. "

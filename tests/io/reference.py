@@ -10,7 +10,7 @@ from gpflow import Parameter
 
 # Caches, TensorFlow's own records, and what `fit` sets each time.
 SKIPPED = "_self_", "_tf_", "_name", "_scope", "_cache", "_conditionals", "_tree", "is_held"
-SKIPPED += "_setattr_tracking", "_nufft"
+SKIPPED += "_setattr_tracking", "_plans"
 
 
 def assert_same(first, second, place="model"):
@@ -50,6 +50,7 @@ def assert_same(first, second, place="model"):
         names = {name for x in (first, second) for name in vars(x) if not name.startswith(SKIPPED)}
         for name in names:
             assert_same(getattr(first, name), getattr(second, name), f"{place}.{name}")
-        assert type(getattr(first, "_nufft", None)) is type(getattr(second, "_nufft", None))
+        plans = [list(map(type, vars(x).get("_plans", ()))) for x in (first, second)]
+        assert plans[0] == plans[1], place
     else:
         assert (type(first), first) == (type(second), second), place

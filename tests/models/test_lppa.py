@@ -11,6 +11,7 @@ from gpflow.optimizers import Scipy
 
 import gpflow_cox as gc
 from gpflow_cox.models import LPPA, VBPP
+from gpflow_cox.models._topic_start import default_num_topics
 from tests.reference import (
     HOLED,
     DenseVBPP,
@@ -39,7 +40,7 @@ WEIGHTS = 150 * np.random.default_rng(0).dirichlet([0.4] * 3, 16)
 
 @pytest.fixture(scope="module")
 def model():
-    model = LPPA([*planted(WEIGHTS, 0), []], LINE)
+    model = LPPA([*planted(WEIGHTS, 0), []], LINE, num_topics=3)
     assert gc.fit(model).converged
     return model
 
@@ -49,8 +50,22 @@ def order(model):
     return np.argsort(np.argmax(model.predict_topics(GRID), axis=0))
 
 
-def test_planted_topics_their_number_and_their_weights_are_recovered(model, order):
-    assert len(model.topics) == 3
+def test_the_number_of_planted_topics_is_found_but_for_the_tests_level():
+    found = []
+    for events in (planted(WEIGHTS, seed) for seed in range(30)):
+        types = np.repeat(range(len(events)), list(map(len, events)))
+        found.append(default_num_topics(np.concatenate(events), types, LINE.extent))
+    assert min(found) == 3 and found.count(3) >= scipy.stats.binom.ppf(0.05, 30, 0.95)
+
+
+def test_the_start_does_not_depend_on_the_order_of_the_events():
+    events = planted(WEIGHTS[:5], 1)
+    first, second = (LPPA([x[::step] for x in events], LINE) for step in (1, -1))
+    assert len(first.topics) == 3
+    assert_close(first.elbo(), second.elbo(), 1e-9)
+
+
+def test_planted_topics_and_their_weights_are_recovered(model, order):
     errors = np.abs(model.predict_topics(GRID).numpy()[:, order] - topics(GRID))
     assert np.all(errors.mean(axis=0) * LINE.volume / 2 < 0.1)  # In total variation.
     scores = (model.weights.numpy()[:-1, order] - WEIGHTS) / np.sqrt(WEIGHTS + 4)
