@@ -14,6 +14,7 @@ from gpflow.utilities import parameter_dict
 from tqdm.auto import tqdm
 
 from ._checks import as_count, as_number, as_rng
+from ._graphs import releasing_graphs
 from ._rounds import Ending, Optimiser, run_rounds
 from ._warnings import ConvergenceWarning, ModelWarning, SolverWarning
 from .io._checkpoint import Checkpoint
@@ -181,7 +182,7 @@ def fit(
     watch, so_far = _Watch(hidden, logdir, file), {} if file is None else file.chains
     if so_far and (count := len(so_far["states"])) != chains.num_chains:
         raise ValueError(f"`checkpoint` holds {count} chains. Pass num_chains={count} to go on.")
-    with watch.keeping(), workers.watching(_AFTER_A_LOSS):
+    with releasing_graphs(), watch.keeping(), workers.watching(_AFTER_A_LOSS):
         start = model._start_to_fit() if isinstance(model, SampledProcess) else model
         if start is None or so_far:
             result = FitResult(False, "", float(model.training_loss()), 0, 0, 0.0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .gradients import custom_gradient
+from .._graphs import custom_gradient
 
 _FLOATS_PER_CHUNK = 2**21
 

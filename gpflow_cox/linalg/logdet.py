@@ -9,7 +9,7 @@ import scipy.optimize
 import tensorflow as tf
 
 from .._checks import Array
-from .gradients import custom_gradient
+from .._graphs import custom_gradient
 from .kronecker import outer
 
 _POLES, _LOWEST, _HIGHEST = 8, 1e-4, 1e3

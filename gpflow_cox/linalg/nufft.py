@@ -21,7 +21,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._checks import Array
-from .gradients import custom_gradient
+from .._graphs import custom_gradient
 from .kronecker import Tucker, kron_matvec
 
 MAX_DIM = 3

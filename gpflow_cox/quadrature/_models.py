@@ -18,6 +18,7 @@ from gpflow.optimizers import Scipy
 from gpflow.utilities import deepcopy, parameter_dict
 
 from .._checks import Array
+from .._graphs import releasing_graphs
 from .._rounds import Optimiser, run_rounds
 from .._warnings import SolverWarning
 from ..models import CoxProcess
@@ -190,4 +191,5 @@ def evidence(
     starts = prior.inward(marginal.current()[None])
     starts = starts[np.isfinite(starts).all(axis=1)]
     job = Job(marginal, prior, starts, marginal.names(), method, True, seed, marginal.doubt)
-    return job.go(max_evaluations, tolerance, progress)
+    with releasing_graphs():
+        return job.go(max_evaluations, tolerance, progress)

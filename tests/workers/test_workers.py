@@ -105,9 +105,7 @@ def test_every_worker_goes_on_from_the_chiefs_checkpoint(found, never_killed):
     assert found["1"]["losses"] == pytest.approx([never_killed[0]], abs=1e-4)
 
 
-def test_a_killed_worker_leaves_an_error_and_a_checkpoint_to_go_on_from(
-    found, folder, never_killed
-):
+def test_a_killed_worker_leaves_an_error_and_a_checkpoint_to_resume(found, folder, never_killed):
     chief, path = found["0"], folder / "killed-0.gpcox"
     assert chief["killed"].startswith("ConnectionError") and "`checkpoint`" in chief["killed"]
     assert not (folder / "killed-1.gpcox").exists()

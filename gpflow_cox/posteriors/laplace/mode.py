@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from ..._graphs import custom_gradient
 from ..._warnings import SolverWarning
 from ...likelihoods._observations import Observations
-from ...linalg.gradients import custom_gradient
 from .prior import Prior
 from .system import System, log_determinant_bound, solver
 

@@ -1,11 +1,18 @@
-"""Gradients written by hand."""
+"""
+Letting a traced graph be freed with its model.
 
+TensorFlow and TFP each have a table for the whole process that would keep it. Neither table is
+public, so tests/test_graphs.py watches over this file when their versions change.
+"""
+
+import contextlib
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import tensorflow as tf
+import tensorflow_probability as tfp
 from tensorflow.python.framework.ops import _gradient_registry
 
 
@@ -31,3 +38,16 @@ def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
         return result
 
     return call
+
+
+@contextlib.contextmanager
+def releasing_graphs() -> Iterator[None]:
+    """Afterwards make TFP's bijectors, as in a log-normal prior, forget the traced tensors."""
+    try:
+        yield
+    finally:
+        storage = tfp.bijectors.Bijector._cache.storage
+        for key in list(storage):
+            if any(tf.is_symbolic_tensor(own()) for own in key.ref_set):
+                key.cancel()
+                storage.pop(key, None)
