@@ -32,7 +32,9 @@ def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
             operation = tf.nest.flatten(result)[0].op
             table, name = _gradient_registry._registry, operation.get_attr("_gradient_op_type")
             gradient = table[name.decode()]["type"]
-            operation.graph.add_to_collection("gpflow_cox_gradients", gradient)
+            # Not in a collection, which would be copied to each function traced within the graph.
+            graph = operation.graph
+            graph._own_gradients = (*getattr(graph, "_own_gradients", ()), gradient)
             table[name.decode()]["type"] = weakref.proxy(gradient)
             weakref.finalize(gradient, table.pop, name.decode(), None)
         return result

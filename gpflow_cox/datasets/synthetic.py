@@ -18,12 +18,12 @@ class KnownIntensity:
 
     :ivar function: takes points [N, D] to rates [N].
     :ivar domain: where it is defined.
-    :ivar bound: a rate that it never exceeds there.
+    :ivar max_rate: a rate that it never exceeds there.
     """
 
     function: Callable[[Array], Array]
     domain: Domain
-    bound: float
+    max_rate: float
 
     def __call__(self, X: Any) -> Array:
         """The rate at `X` [N, D], as [N, 1]."""
@@ -34,7 +34,7 @@ class KnownIntensity:
         return simulate(
             self.function,
             self.domain,
-            bound=self.bound,
+            max_rate=self.max_rate,
             num_observations=num_observations,
             seed=seed,
         )

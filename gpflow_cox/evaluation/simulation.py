@@ -46,7 +46,7 @@ def simulate(
     intensity: Callable[[Array], Any],
     domain: Domain,
     *,
-    bound: float | None = None,
+    max_rate: float | None = None,
     exposure: Any = None,
     num_observations: int = 1,
     seed: Any = None,
@@ -55,8 +55,8 @@ def simulate(
     The events [N, D] of a Poisson process, by thinning.
 
     :param intensity: takes points [N, D] of the domain to rates [N] or [N, 1].
-    :param bound: a rate that it never exceeds. By default one is found at about 16,000 points and
-        raised if a candidate exceeds it, which can miss a peak narrower than their spacing.
+    :param max_rate: a rate that it never exceeds. By default one is found at about 16,000 points
+        and raised if a candidate exceeds it, which can miss a peak narrower than their spacing.
     :param exposure: multiplies the rate, as in the models.
     :param num_observations: how many independent patterns to pool.
     """
@@ -64,22 +64,22 @@ def simulate(
     repeats = as_count(num_observations, "num_observations")
     # Candidates are drawn only in the cells that the domain reaches.
     cells = _grid(measure, _COARSE_CELLS if measure.uneven_axes() else 1)
-    if bound is None:
+    if max_rate is None:
         probes = cells.scatter(_CELLS / measure.mass, rng)
         most = _MARGIN * evaluate_rate(intensity, probes, "intensity").max(initial=0)
     else:
-        most = as_number(bound, "bound", positive=True)
+        most = as_number(max_rate, "max_rate", positive=True)
     for _ in range(_MOST_ATTEMPTS):
         points = cells.scatter(repeats * most, rng)
         rates = evaluate_rate(intensity, points, "intensity")
         if np.all(rates <= most):
             return points[rng.uniform(0, most, len(points)) < rates]
-        if bound is not None:
+        if max_rate is not None:
             break
         most = _MARGIN * rates.max()
     raise ValueError(
         f"`intensity` reaches {rates.max()} at {points[rates.argmax()].tolist()}, which is above "
-        "the bound for thinning. Pass a `bound` that it never exceeds."
+        "the bound for thinning. Pass a `max_rate` that it never exceeds."
     )
 
 

@@ -195,7 +195,7 @@ def _models() -> Iterator[Kind]:
         "VBPPMC",
         models.VBPPMC,
         f"{data} likelihood inducing_variable V _chains _coordinates start=_unlisted",
-        **single,
+        **single | cached,
     )
     yield by_attributes(
         "STVB",

@@ -1,6 +1,6 @@
 """The base of the models: what `fit` needs of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -10,7 +10,7 @@ from gpflow.models.training_mixins import InternalDataTrainingLossMixin
 
 from .._checks import Array
 from .._workers import ALONE
-from .rate_posterior import RatePosterior
+from .rate_posterior import RatePosterior, no_autograph
 
 
 def require_float64() -> None:
@@ -76,3 +76,12 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RatePosterior):
     def diagnose(self) -> list[str]:
         """Reasons to distrust the current fit, each with its cure. `fit` warns of them."""
         return []
+
+
+class Batched(CoxProcess):
+    """A model whose objective can be estimated from a `batch`, as its `elbo` describes."""
+
+    @no_autograph
+    def training_loss(self, batch: Any = None) -> tf.Tensor:
+        """Minus the sum of the objective and the log priors, on all the data or a `batch`."""
+        return self._training_loss(batch)

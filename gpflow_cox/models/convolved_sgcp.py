@@ -33,7 +33,7 @@ class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
     :param num_latent_gps: Q. By default 1.
     :param kernel: a `GaussianConvolution`. By default one from the events.
     :param max_rate_prior: one for all types, or a dict or a list with one for each.
-    :param offsets: fixed values of β: one number, or one for each type.
+    :param offset: fixed values of β: one number, or one for each type.
     """
 
     _LARGER = "MCPM or LPPA"
@@ -46,7 +46,7 @@ class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
         num_latent_gps: int | None = None,
         kernel: GaussianConvolution | None = None,
         max_rate_prior: tfp.distributions.Gamma | Any = None,
-        offsets: Any = None,
+        offset: Any = None,
         num_levels: int = 1,
         thinning: Literal["redraw", "metropolis"] = "redraw",
         num_observations: int = 1,
@@ -75,7 +75,7 @@ class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
         kernel = _default_kernel(pilots, whole, count or 1) if kernel is None else kernel
         _check_kernel(kernel, len(patterns), count, domain.dim)
         latent = range(len(patterns), len(patterns) + kernel.num_latent_gps)
-        rows, fixed = np.c_[self.events, self.event_types], self._as_offsets(offsets)
+        rows, fixed = np.c_[self.events, self.event_types], self._as_offsets(offset)
         self._prepare(kernel, rows, pilots, whole, latent, fixed, num_levels, thinning)
 
     def _shape_of_rates(self) -> tuple[int, ...]:

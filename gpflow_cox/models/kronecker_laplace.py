@@ -63,7 +63,7 @@ class KroneckerLaplace(GridModel):
         `num_probes` fixed probes. "fiedler" bounds it, which is quicker but smooths too much.
     :param rank: how many of the prior's eigenfunctions are treated exactly, which speeds the solves
         and steadies the estimates. With one for each cell nothing is estimated.
-    :param num_draws: from which the rest of the posterior variance is estimated.
+    :param num_samples: the draws from which the rest of the posterior variance is estimated.
     :param correct_mean: move the mean of a log rate from the mode to where the mean rate agrees
         with the counts. Without this it is too high wherever the variance is large.
     """
@@ -86,7 +86,7 @@ class KroneckerLaplace(GridModel):
         log_determinant: Literal["stochastic", "fiedler"] = "stochastic",
         num_probes: int | None = None,
         rank: int | None = None,
-        num_draws: int | None = None,
+        num_samples: int | None = None,
         correct_mean: bool = True,
     ) -> None:
         require_float64()
@@ -104,7 +104,11 @@ class KroneckerLaplace(GridModel):
             ),
             "correct_mean": as_choice(correct_mean, [True, False], "correct_mean"),
         }
-        for name, value in {"num_probes": num_probes, "rank": rank, "num_draws": num_draws}.items():
+        for name, value in {
+            "num_probes": num_probes,
+            "rank": rank,
+            "num_samples": num_samples,
+        }.items():
             options[name] = value if value is None else as_count(value, name)
         if isinstance(events, Counts):
             gridded = read_counts(events.values, measure, edges, likelihood)
@@ -337,7 +341,7 @@ class KroneckerLaplace(GridModel):
             self._data,
             mode,
             options["rank"] or _HIGH_RANK,
-            options["num_draws"] or int(np.clip(budget // self._tiling.size, 32, 256)),
+            options["num_samples"] or int(np.clip(budget // self._tiling.size, 32, 256)),
         )
         if options["correct_mean"] and is_for_counts(self.likelihood):
             posterior.correct_mean()

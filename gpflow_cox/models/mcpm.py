@@ -38,7 +38,7 @@ from ._weight_priors import (
     as_descriptor,
     as_descriptors,
 )
-from .base import require_float64
+from .base import Batched, require_float64
 from .rate_posterior import no_autograph
 
 _MOST_LATENT = 4  # By default.
@@ -48,7 +48,7 @@ _MOST_INFORMED = 0.7
 _OFFSET_VARIANCE = 9.0  # A priori, on top of that of the types' first estimates.
 
 
-class MCPM(GridMixture):
+class MCPM(GridMixture, Batched):
     """
     Many types of event, with rates exp(Σ_q w_pq f_q + φ_p), fitted to the counts in a grid.
 
@@ -65,7 +65,7 @@ class MCPM(GridMixture):
     :param weights: "random" gives them a Gaussian prior. A matrix [P, Q] fixes them. "lgcp" is the
         identity, so that the types are independent, and "mlgcp" adds a function common to all.
         "icm" estimates them without uncertainty, and by default shares one kernel.
-    :param offsets: fixed values of φ: one number, or one for each type. By default they are random.
+    :param offset: fixed values of φ: one number, or one for each type. By default they are random.
     :param descriptors: numbers [H] that describe each type. With them the weights and offsets have
         Gaussian process priors over the types, and `predict_new_type` can be used.
     :param weight_kernel: of those priors. It is copied for each latent function and the offsets.
@@ -87,7 +87,7 @@ class MCPM(GridMixture):
         num_latent_gps: int | None = None,
         kernel: Kernel | Sequence[Kernel] | None = None,
         weights: Literal["random", "icm", "lgcp", "mlgcp"] | Any = "random",
-        offsets: Any = None,
+        offset: Any = None,
         descriptors: Any = None,
         weight_kernel: Kernel | None = None,
         grid_shape: int | Sequence[int] | None = None,
@@ -103,7 +103,7 @@ class MCPM(GridMixture):
         count = count_latent(num_latent_gps, kernel, "num_latent_gps")
         kind, fixed = _as_weights(weights, self._num_types, count)
         count = count or (min(self._num_types, _MOST_LATENT) if fixed is None else fixed.shape[1])
-        offsets = self._as_offsets(offsets)
+        offsets = self._as_offsets(offset)
         if descriptors is not None or weight_kernel is not None:
             _check_descriptors_apply(descriptors, kind)
             descriptors = as_descriptors(descriptors, data.types)
@@ -245,11 +245,6 @@ class MCPM(GridMixture):
         """The ELBO, continued with finite values from just short of where it is −inf."""
         return self._bound(batch, exact=False)
 
-    @no_autograph
-    def training_loss(self, batch: Any = None) -> tf.Tensor:
-        """Minus the sum of the objective and the log priors, on all cells or a `batch`."""
-        return self._training_loss(batch)
-
     def renew(self) -> None:
         """Centre and scale the posterior's parameters afresh, and renew the inducing variables."""
 
@@ -261,9 +256,11 @@ class MCPM(GridMixture):
         self.q.renew(latents, self._weight_updates(), expected_counts)
         # A pull outside the inducing variables' span has no effect, until that span changes.
         self.q.latents.pull.assign([posterior.pull() for posterior in posteriors])
-        self._renew_directions(*stacked(latents))
+        self._renew_directions(posteriors, *stacked(latents))
 
-    def _renew_directions(self, f: tf.Tensor, f_variance: tf.Tensor) -> None:
+    def _renew_directions(
+        self, posteriors: list[GridRegression], f: tf.Tensor, f_variance: tf.Tensor
+    ) -> None:
         """Take new ones where the bound gains, with the likelihood expanded to second order."""
         mixture = self._mixture(*stacked(self._weight_updates()))
         with tf.GradientTape() as tape:
@@ -271,12 +268,12 @@ class MCPM(GridMixture):
             fit = self._expected_log_likelihood(mixture, f, f_variance, None, exact=False)
         precisions = self.q.latents.precisions
         products = precisions * f + tape.gradient(fit, f)
-        for index, held in enumerate(self._directions):
-            pairs = zip(self._spectra(index), held, strict=True)
+        for index, (held, posterior) in enumerate(zip(self._directions, posteriors, strict=True)):
+            factors, matrices = posterior.factors, posterior.matrices
+            pairs = zip(spectra(matrices, precisions[index]), held, strict=True)
             new = [spectrum.directions(own.shape[1]) for spectrum, own in pairs]
-            factors = factorise(self.kernel.kernels[index], self._tiling)
             before, after = (
-                GridRegression(factors, own, precisions[index], products[index]).on_grid
+                GridRegression(factors, own, precisions[index], products[index], matrices).on_grid
                 for own in (held, new)
             )
             # Each change jolts the bound a little, which would keep a fit from ever settling.
@@ -323,7 +320,7 @@ class MCPM(GridMixture):
             raise ValueError("The model has no `descriptors` of its types. Build it with them.")
         point = as_descriptor(descriptors, self._descriptors.shape[1], "descriptors")
         if not isinstance(self.weight_priors[-1], Correlated):
-            raise ValueError("A new type has no offset. Build the model without fixed `offsets`.")
+            raise ValueError("A new type has no offset. Build the model without a fixed `offset`.")
 
         def mixture() -> MixedPoisson:
             rows = [prior.predict(point, *given) for prior, *given in self._weight_observations()]

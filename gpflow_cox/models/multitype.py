@@ -63,16 +63,16 @@ class MultiTypeProcess(CoxProcess):
     def of_type(self, name: Hashable) -> RatePosterior:
         """One of `types` alone, which answers the calls of a model of one type."""
 
-    def _as_offsets(self, offsets: Any) -> Array | None:
-        if offsets is None:
+    def _as_offsets(self, offset: Any) -> Array | None:
+        if offset is None:
             return None
-        if is_per_type(offsets):
-            offsets = [own for _, own in self._types.unpack(offsets, "offsets")]
-        values = as_floats(offsets, "offsets")
+        if is_per_type(offset):
+            offset = [own for _, own in self._types.unpack(offset, "offset")]
+        values = as_floats(offset, "offset")
         if values.shape not in ((), (self._num_types,)) or not np.isfinite(values).all():
             raise ValueError(
-                f"`offsets` must be one finite number, or one for each of the {self._num_types} "
-                f"types; got {offsets!r}."
+                f"`offset` must be one finite number, or one for each of the {self._num_types} "
+                f"types; got {offset!r}."
             )
         return np.broadcast_to(values, self._num_types)
 

@@ -32,7 +32,7 @@ from ._pilot import Pilot
 from ._scaling import Steps
 from ._sigmoid_defaults import SigmoidPilot, offset_prior, too_few, wider_prior
 from ._sparse_field import FieldOptions, SparseField, field_measure
-from .base import CoxProcess, require_float64
+from .base import Batched, require_float64
 from .estimate import HeldOut
 from .rate_posterior import no_autograph
 
@@ -46,7 +46,7 @@ _STALE = 0.1  # The share of the Fisher information that must move for it to be 
 _WORST_INTEGRAL = 0.02
 
 
-class STVB(SparseField, CoxProcess):
+class STVB(SparseField, Batched):
     """
     A Cox process with rate λ* σ(f + β), where σ is the logistic function.
 
@@ -176,11 +176,6 @@ class STVB(SparseField, CoxProcess):
     def maximum_log_likelihood_objective(self, batch: Any = None) -> tf.Tensor:
         """The ELBO."""
         return self.elbo(batch)
-
-    @no_autograph
-    def training_loss(self, batch: Any = None) -> tf.Tensor:
-        """Minus the sum of the ELBO and the log priors, on all events or a `batch`."""
-        return self._training_loss(batch)
 
     @property
     def likelihood(self) -> SigmoidPoissonProcess:  # type: ignore[override]

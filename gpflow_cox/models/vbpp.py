@@ -16,11 +16,11 @@ from ._pilot import Pilot
 from ._sharded import Sharded, join_workers
 from ._sparse_field import FieldOptions
 from ._square_field import SquareField, square_link_measure
-from .base import require_float64
+from .base import Batched, require_float64
 from .rate_posterior import no_autograph
 
 
-class VBPP(SquareField, Sharded):
+class VBPP(SquareField, Sharded, Batched):
     """
     A Cox process with rate (f + β)², fitted by variational inference.
 
@@ -111,11 +111,6 @@ class VBPP(SquareField, Sharded):
     def maximum_log_likelihood_objective(self, batch: Any = None) -> tf.Tensor:
         """The ELBO, less the penalty on nodal lines, which is zero if f + β ≥ 0 at every event."""
         return self._bound(batch, penalise=self.avoid_nodal_lines)
-
-    @no_autograph
-    def training_loss(self, batch: Any = None) -> tf.Tensor:
-        """Minus the sum of the objective and the log priors, on all events or a `batch`."""
-        return self._training_loss(batch)
 
     def renew(self) -> None:
         """Renew the posterior's basis, and the default padding if that is worth the restart."""

@@ -23,7 +23,10 @@ from ..posteriors import marginals
 from ..posteriors.draws import Residual
 from ..posteriors.gaussian import Posterior
 from ..samplers.diagnostics import FEWEST_SAMPLES, Mixing, assess_mixing
+from ..samplers.draws import average
 from ..samplers.hmc import run_hmc
+from ..special import square_exceedance
+from ._cache import Cache
 from ._chain import Preconditioner, scattered_start, standardised_density
 from ._default_kernel import assign_pilot_values
 from ._priors import add_priors, gamma
@@ -32,7 +35,7 @@ from ._scaling import Steps, retransform
 from .estimate import HeldOut
 from .vbpp import VBPP
 
-_NUM_PROBES = 16
+_NUM_PROBES, _FEW_POINTS = 16, 1000
 _FLOATS_FOR_QUANTILES = 2**26
 
 
@@ -100,7 +103,7 @@ class VBPPMC(SampledProcess):
             backend=backend,
         )
         super().__init__(start.kernel, start.likelihood, num_latent_gps=1)
-        self._unlisted = _Unlisted(start)
+        self._unlisted, self._cache = _Unlisted(start), Cache[Callable[..., Any]]()
         self.events, self.num_observations = start.events, start.num_observations
         self._measure, self._coordinates = start._measure, start._coordinates
         self.inducing_variable = start.inducing_variable
@@ -212,13 +215,36 @@ class VBPPMC(SampledProcess):
             self._keep(np.stack([values for values, *_ in records], axis=1))
 
     def _each(self, function: Callable[[Posterior], Any], states: Any = None) -> Iterator[Any]:
-        return self._view().each(lambda: function(self._conditional()), states)
+        view = self._view()
+        evaluate = view.compile(lambda: function(self._conditional()))
+        return map(evaluate, view.states if states is None else states)
 
-    def _average(self, function: Callable[[Posterior], Any]) -> Any:
-        return self._view().average(lambda: function(self._conditional()))
+    def _trace_moments(self) -> Callable[..., Any]:
+        def moments(X: tf.Tensor) -> Any:
+            posterior = self._conditional()
+            return posterior.offset, marginals.by_contraction(posterior, X)
 
-    def _at(self, X: Any) -> marginals.Marginals:
-        return self._start._marginals_at(as_points(X, self.domain.dim, "X"))
+        return self._view().compile(moments, tf.TensorSpec([None, self.domain.dim], tf.float64))
+
+    def _moments(self, sets: Sequence[Array], states: Any = None) -> Iterator[Any]:
+        """For each draw, β and the mean and variance of f at each set of points."""
+        if sum(map(len, sets)) > _FEW_POINTS:
+            # A lattice or a transform that is planned for these points is worth its trace.
+            ways = list(map(self._start._marginals_at, sets))
+            yield from self._each(lambda f: (f.offset, [way(f) for way in ways]), states)
+            return
+        evaluate, points = (
+            self._cache.get([self], self._trace_moments),
+            list(map(tf.constant, sets)),
+        )
+        for state in self._view().states if states is None else states:
+            offsets, pairs = zip(*(evaluate(state, X) for X in points), strict=True)
+            yield offsets[0], pairs
+
+    def _average_at(self, X: Any, function: Callable[..., Any]) -> Any:
+        """That over the draws of a function of β and of the moments of f at `X`."""
+        moments = self._moments([as_points(X, self.domain.dim, "X")])
+        return average(function(offset, *pair) for offset, (pair,) in moments)
 
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
@@ -232,21 +258,21 @@ class VBPPMC(SampledProcess):
         if not tf.size(self._chains):
             return self._start._predict_f(self._conditional(), Xnew, full_cov)
 
+        if not full_cov:
+            mean, second = self._average_at(Xnew, lambda _, m, v: (m, v + tf.square(m)))
+            return mean[:, None], (second - tf.square(mean))[:, None]
+
         def moments(posterior: Posterior) -> MeanAndVariance:
-            mean, variance = self._start._predict_f(posterior, Xnew, full_cov)
-            return mean, variance + square(mean)
+            mean, covariance = self._start._predict_f(posterior, X, full_cov=True)
+            return mean, covariance + mean * tf.transpose(mean)
 
-        def square(mean: tf.Tensor) -> tf.Tensor:
-            return mean * tf.transpose(mean) if full_cov else tf.square(mean)
-
-        Xnew = as_points(Xnew, self.domain.dim, "X")
-        mean, second = self._average(moments)
-        return mean, second - square(mean)
+        X = as_points(Xnew, self.domain.dim, "X")
+        mean, second = average(self._each(moments))
+        return mean, second - mean * tf.transpose(mean)
 
     def predict_intensity(self, X: Any) -> tf.Tensor:
         self._warn_if_unsampled()
-        at = self._at(X)
-        return self._average(lambda f: self.likelihood.expected_rate(*at(f)))[:, None]
+        return self._average_at(X, lambda offset, m, v: tf.square(offset + m) + v)[:, None]
 
     def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
         self._warn_if_unsampled()
@@ -256,30 +282,25 @@ class VBPPMC(SampledProcess):
         shifts = np.random.default_rng(0).permutation(count) + 0.5
         shifts, parts = scipy.special.ndtri(shifts / count), []
         for rows in np.array_split(X, max(math.ceil(count * len(X) / _FLOATS_FOR_QUANTILES), 1)):
-            moments = self._each(self._root_moments([rows]))
+            moments = self._root_moments([rows])
             rates = [(m + s * d).numpy() ** 2 for ((m, d),), s in zip(moments, shifts, strict=True)]
             parts.append(np.quantile(rates, levels, axis=0, overwrite_input=True))
         return tf.constant(np.concatenate(parts, axis=1)[..., None])
 
-    def _root_moments(self, sets: Sequence[Array]) -> Callable[[Posterior], Any]:
-        """For each set of points, the mean and standard deviation of f + β."""
-        ways = list(map(self._at, sets))
-
-        def moments(posterior: Posterior) -> Any:
-            pairs = [way(posterior) for way in ways]
-            return [(mean + posterior.offset, tf.sqrt(variance)) for mean, variance in pairs]
-
-        return moments
+    def _root_moments(self, sets: Sequence[Array], states: Any = None) -> Iterator[Any]:
+        """For each draw and set of points, the mean and standard deviation of f + β."""
+        for offset, pairs in self._moments(sets, states):
+            yield [(mean + offset, tf.sqrt(variance)) for mean, variance in pairs]
 
     def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
         self._warn_if_unsampled()
-        at, levels = self._at(X), threshold[:, 0]
-        return self._average(lambda f: self.likelihood.rate_exceedance(*at(f), levels))[:, None]
+        levels = tf.constant(threshold[:, 0])
+        return self._average_at(X, lambda b, m, v: square_exceedance(b + m, v, levels))[:, None]
 
     def _integral(self, measure: Measure) -> tf.Tensor:
         self._warn_if_unsampled()
         rule = self._start._rule(measure)
-        return self._average(lambda f: f.integrated_rate(rule))[None]
+        return average(self._each(lambda f: f.integrated_rate(rule)))[None]
 
     def _draws(
         self, sets: Sequence[Array], count: int, rng: np.random.Generator
@@ -287,7 +308,7 @@ class VBPPMC(SampledProcess):
         self._warn_if_unsampled()
         states, posterior = self._view().states, self._conditional()
         chosen = np.resize(rng.permutation(len(states)), count)
-        moments = self._each(self._root_moments(sets), (states[index] for index in chosen))
+        moments = self._root_moments(sets, (states[index] for index in chosen))
         # The residual has each draw's variance, and the correlations of the current parameters.
         residual = Residual(posterior, [marginals.as_points_of(posterior.factors, X) for X in sets])
         for size in residual.batches(count):
@@ -306,4 +327,4 @@ class VBPPMC(SampledProcess):
         terms = self._start._terms_given(held.events, held.measure)
         if collapsed:
             return next(self._each(terms, [self._view().states.mean(axis=0)]))
-        return self._average(terms)
+        return average(self._each(terms))

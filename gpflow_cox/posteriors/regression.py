@@ -94,6 +94,8 @@ class GridRegression(GaussianExpansion):
     """
     That of a Gaussian process on a grid, anywhere. The inducing variables are its products with
     some `directions` [n_d, M_d] of each factor, so with all directions they are its values.
+
+    :param matrices: those of the factors, if they are at hand.
     """
 
     def __init__(
@@ -102,9 +104,10 @@ class GridRegression(GaussianExpansion):
         directions: Sequence[tf.Tensor],
         precisions: tf.Tensor,
         products: tf.Tensor,
+        matrices: Sequence[tf.Tensor] = (),
     ) -> None:
-        matrices = [factor.matrix() for factor in factors]
         self.factors = factors
+        self.matrices = matrices = matrices or [factor.matrix() for factor in factors]
         self.transforms, columns = zip(*map(nystrom, matrices, directions), strict=True)
         residual = Prior(matrices, Basis(columns, tf.zeros([0, 0]))).tail_variance()
         self.on_grid = Regression(columns, residual, precisions, products)

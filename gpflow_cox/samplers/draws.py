@@ -1,7 +1,7 @@
 """The draws of a sampled model, and averages over them."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,23 +39,22 @@ class Draws:
         free = self.free(parameter)[: math.prod(count)].reshape(*count, *shape)
         return parameter.bijector.forward(tf.constant(free)).numpy()
 
-    def each(
-        self, function: Callable[[], Any], states: Iterable[Array] | None = None
-    ) -> Iterator[Any]:
-        """The function's result with the parameters at each state. It is traced once."""
+    def compile(self, function: Callable[..., Any], *specs: tf.TensorSpec) -> Callable[..., Any]:
+        """The function with a state as a further, first argument. It is traced once."""
 
-        @tf.function(autograph=False)
-        def evaluate(state: tf.Tensor) -> Any:
+        def evaluate(state: tf.Tensor, *arguments: tf.Tensor) -> Any:
             with restoring(self._variables):
                 Scipy.assign_tensors(self._variables, Scipy.unpack_tensors(self._variables, state))
-                return function()
+                return function(*arguments)
 
-        return map(evaluate, self.states if states is None else states)
+        signature = [tf.TensorSpec(self.states.shape[1:], tf.float64), *specs]
+        return tf.function(evaluate, signature, autograph=False)
 
-    def average(self, function: Callable[[], Any]) -> Any:
-        """The mean of `each`, for any nest of tensors."""
-        results = self.each(function)
-        total = next(results)
-        for result in results:
-            total = tf.nest.map_structure(tf.add, total, result)
-        return tf.nest.map_structure(lambda value: value / len(self.states), total)
+
+def average(results: Iterable[Any]) -> Any:
+    """The mean of nests of tensors, which are never held all at once."""
+    total, count = None, 0
+    for result in results:
+        total = tf.nest.map_structure(tf.add, total, result) if count else result
+        count += 1
+    return tf.nest.map_structure(lambda value: value / count, total)

@@ -38,5 +38,5 @@ def test_adams_intensities_and_their_simulation(number, count):
 def test_bad_input():
     with pytest.raises(ValueError, match="`number`"):
         datasets.adams(0)
-    with pytest.raises(ValueError, match="`bound`"):
+    with pytest.raises(ValueError, match="`max_rate`"):
         datasets.KnownIntensity(lambda X: 100 * X, Box(0, 1), 50).simulate(seed=0)

@@ -50,7 +50,7 @@ def test_a_rate_of_zero_gives_no_events():
 @pytest.mark.parametrize(
     ("function", "options", "error", "message"),
     [
-        (rate, {"bound": 60}, ValueError, "reaches.*`bound`"),
+        (rate, {"max_rate": 60}, ValueError, "reaches.*`max_rate`"),
         (lambda X: X[:, 0] - 5, {}, ValueError, r"`intensity` is -.* at \["),
         (lambda X: X, {}, ValueError, "one rate for each row"),
         (3.0, {}, TypeError, "`intensity` must be a function"),

@@ -48,7 +48,7 @@ VARIETY = {
         mean_function=functions.Linear(),
     ),
     "counts": lambda: MCPM.from_counts(
-        [[1, 4, np.nan], [0, 2, 5]], LINE, weights="icm", exposure=[2.0, [1, 3]], offsets=0
+        [[1, 4, np.nan], [0, 2, 5]], LINE, weights="icm", exposure=[2.0, [1, 3]], offset=0
     ),
     "points": lambda: LPPA(list(TYPES.values()), LINE, grid_shape=3, concentration=None),
 }

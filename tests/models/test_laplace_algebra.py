@@ -165,7 +165,9 @@ FINE = [np.linspace(0, 10, 25), np.linspace(0, 10, 21)]
 def iterative(request):
     """A head so small that conjugate gradients, the probes and the draws all have work to do."""
     kernel = Matern12(0.8, 3.0, active_dims=[0]) * product().kernels[1]
-    return Case(*request.param, edges=FINE, kernel=kernel, rank=12, num_probes=128, num_draws=2000)
+    return Case(
+        *request.param, edges=FINE, kernel=kernel, rank=12, num_probes=128, num_samples=2000
+    )
 
 
 def test_the_iterative_mode_and_estimated_variances(iterative):

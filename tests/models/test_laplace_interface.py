@@ -48,7 +48,7 @@ def test_draws_agree_with_the_mean_the_quantiles_and_the_covariance(model):
     assert_close(model.predict_exceedance(NEAR, quantile), np.full((6, 1), 0.2), 1e-9)
     assert np.all(model.predict_exceedance(NEAR, 0) == 1)
 
-    plain = KroneckerLaplace.from_counts(COUNTS, SQUARE, kernel=kernel(), rank=4, num_draws=50)
+    plain = KroneckerLaplace.from_counts(COUNTS, SQUARE, kernel=kernel(), rank=4, num_samples=50)
     exact = KroneckerLaplace.from_counts(COUNTS, SQUARE, kernel=kernel())
     X = np.array([[1, 1.25], [3, 1.25], [9, 8.75], [11, 8.75], [13, 8.75], [13, 11.25]])
     logs = np.log(plain.sample_intensity(X, 40_000, seed=0)[..., 0])

@@ -33,7 +33,7 @@ def test_identity_weights_are_gpflows_poisson_svgp():
     def kernels():
         return [Matern32(1.0, [1.5, 1.0]), SquaredExponential(0.5, [0.9, 0.7])]
 
-    ours = MCPM.from_counts(SMALL[..., :2], UNIT_CELLS, kernel=kernels(), weights="lgcp", offsets=0)
+    ours = MCPM.from_counts(SMALL[..., :2], UNIT_CELLS, kernel=kernels(), weights="lgcp", offset=0)
     X, Y = ours.data
     kernel = gpflow.kernels.SeparateIndependent(kernels())
     points = gpflow.inducing_variables.SharedIndependentInducingVariables(
@@ -213,7 +213,7 @@ def test_a_rank_that_limits_the_detail_is_reported():
         ({"weights": np.eye(2)}, ValueError, "`weights` has shape .* each of the 3 types"),
         ({"weights": "lgcp", "num_latent_gps": 2}, ValueError, "`num_latent_gps`"),
         ({"weights": "lcm"}, ValueError, "`weights` must be one of"),
-        ({"offsets": np.zeros(2)}, ValueError, "`offsets` must be"),
+        ({"offset": np.zeros(2)}, ValueError, "`offset` must be"),
         ({"descriptors": [1, 2]}, ValueError, "`descriptors` has 2 entries"),
         ({"descriptors": [[1], [2, 3], [4]]}, ValueError, r"`descriptors\[1\]` must be 1 finite"),
         ({"descriptors": [1, 2, 3], "weights": "icm"}, ValueError, 'must be "random"'),

@@ -163,7 +163,7 @@ PEAK = np.random.default_rng(0).normal(5, 0.1, 900)
         (ConvolvedSGCP, {"domain": gc.Box(0, 10, periodic=[0])}, ValueError, "periodic axis"),
         (ConvolvedSGCP, {"max_rate_prior": [None, 3]}, TypeError, r"`max_rate_prior\[1\]` must"),
         (ConvolvedSGCP, {"exposure": {0: 1, 1: 2}}, TypeError, "one `exposure` for all"),
-        (ConvolvedSGCP, {"offsets": [0, 0, 0]}, ValueError, "`offsets` has 3 entries"),
+        (ConvolvedSGCP, {"offset": [0, 0, 0]}, ValueError, "`offset` has 3 entries"),
     ],
 )
 def test_bad_input_is_refused(kind, options, error, message):

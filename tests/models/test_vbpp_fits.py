@@ -54,7 +54,7 @@ def test_recovers_a_pattern_and_its_count(options):
 @pytest.mark.parametrize("dim", [3, 4])
 def test_higher_dimensions(dim):
     domain = Box([0] * dim, [1] * dim)
-    truth = KnownIntensity(lambda X: WAVES.function(X[:, [0, -1]]), domain, WAVES.bound)
+    truth = KnownIntensity(lambda X: WAVES.function(X[:, [0, -1]]), domain, WAVES.max_rate)
     assert relative_error(fitted(truth.simulate(seed=0), domain), truth) < 0.15
 
 

@@ -194,6 +194,6 @@ def test_by_default_the_chains_stay_positive_at_an_isolated_event():
     events = np.r_[np.random.default_rng(0).beta(4, 16, 60), 0.8]
     model = VBPPMC(events, LINE, num_frequencies=8)
     assert gc.fit(model, seed=0).converged
-    moments = model._each(model._root_moments([events[-1:]]))
+    moments = model._root_moments([events[-1:, None]])
     mean, deviation = np.reshape(list(moments), (-1, 2)).T
     assert np.mean(mean < -deviation) < 0.01

@@ -44,7 +44,7 @@ class GridPosterior(Expansion):
     the prior's eigenfunctions and its features, and their weights are standard normal a priori.
 
     The variance that remains in the leading `rank` weights, given the others, is computed exactly.
-    The rest is estimated from `num_draws` fixed draws. All this runs eagerly.
+    The rest is estimated from `num_samples` fixed draws. All this runs eagerly.
 
     :param mean: the prior's, [n].
     :param features: [C, n].
@@ -60,7 +60,7 @@ class GridPosterior(Expansion):
         data: Observations,
         mode: Mode,
         rank: int,
-        num_draws: int,
+        num_samples: int,
     ) -> None:
         self.factors, self._prior_mean, self._data = factors, mean, data
         matrices, weights = [factor.matrix() for factor in factors], data.derivatives(mode.f)[1]
@@ -84,7 +84,7 @@ class GridPosterior(Expansion):
         identity = tf.eye(self._head.size, dtype=tf.float64)
         self._head_root = tf.linalg.triangular_solve(cholesky, identity)
         self._head_covariance = tf.matmul(self._head_root, self._head_root, transpose_a=True)
-        self._tails = self._draw_tails(num_draws) if self._head.size < self._basis.size else None
+        self._tails = self._draw_tails(num_samples) if self._head.size < self._basis.size else None
         self.variance = self._variance_on_grid()
         self._centre(mode)
 
@@ -123,7 +123,7 @@ class GridPosterior(Expansion):
         require_memory(
             6.0 * count * len(self._system.root),
             f"The posterior variance from {count} draws on {len(self._system.root):,} cells",
-            "Lower `num_draws` or `grid_shape`.",
+            "Lower `num_samples` or `grid_shape`.",
         )
         rng, parts = np.random.default_rng(0), []
         for size in self._batches(count):

@@ -57,7 +57,8 @@ def _solve(own: _Operators, rows: tf.Tensor, tolerance: tf.Tensor, *, shifted: b
 def _compiled(specs: Any, shifted: bool) -> Any:
     """One trace serves every solve of a shape. Run eagerly, they would be three times slower."""
     function = tf.function(lambda *arguments: _solve(*arguments, shifted=shifted), autograph=False)
-    return function.get_concrete_function(*specs)
+    with tf.init_scope():  # Or it would keep the graph in which it was first needed.
+        return function.get_concrete_function(*specs)
 
 
 class System:
