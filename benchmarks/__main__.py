@@ -10,11 +10,12 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from . import cases, laplace, multitype, quadrature, sigmoid, uncertainty
+from . import cases, laplace, multitype, peers, quadrature, scale, sigmoid, uncertainty
 from .cases import Row
 
 Case = Callable[[Path], Row | list[Row]]
 REPEATS = 3
+RUN_ONCE = {"peers", "workers", "marked", "laplace-3d"}
 
 
 def _against_peers(name: str) -> dict[str, Case]:
@@ -26,12 +27,21 @@ def _against_peers(name: str) -> dict[str, Case]:
 
 
 NBA = {"name": "nba_shots", "num_frequencies": cases.NBA_FREQUENCIES}
+MAPS = ["bei", "gorillas", "btb", "clmfires", "lansing", "neurons"]
+MAPS += ["porto_taxi", "houston_crime", "nba_shots"]
 TABLES: dict[str, dict[str, Case]] = {
+    "peers": {},  # Filled when it is run, since that asks R what it has.
+    "events": {f"1e{power}": partial(scale.many_events, count=10**power) for power in (5, 6, 7)},
+    "thirty-fits": {
+        kind: partial(scale.thirty_fits, kind=kind) for kind in ("VBPP", "LPPA", "KroneckerLaplace")
+    },
+    "workers": {"1e6": partial(scale.workers, count=10**6)},
     "space-time": {
         "nba_shots": partial(cases.in_space_and_time, **NBA),
         "nba_shots, padding=6": partial(cases.in_space_and_time, padding=6, **NBA),
         "houston_crime": partial(cases.in_space_and_time, name="houston_crime"),
     },
+    "transforms": {"nba_shots": partial(scale.transforms, **NBA)},
     "gradient": {"nba_shots": partial(cases.gradient, **NBA)},
     "prediction": {
         backend: partial(cases.prediction, backend=backend, **NBA)
@@ -39,20 +49,11 @@ TABLES: dict[str, dict[str, Case]] = {
     },
     "bei": _against_peers("bei"),
     "neurons": _against_peers("neurons"),
-    "defaults": {
-        name: partial(cases.in_space, name=name)
-        for name in ("lansing", "porto_taxi", "houston_crime", "nba_shots")
-    },
     "families": {
         family: partial(
             cases.in_space, name="bei", covariance=family, num_frequencies=12, padding=75
         )
         for family in ("full", "diagonal", "kronecker")
-    },
-    "polygons": {
-        f"{name}, {label}": partial(case, name=name)
-        for name in ("gorillas", "btb", "clmfires")
-        for label, case in [("defaults", cases.in_space), ("kernel smoother", cases.smoother)]
     },
     "polygon-families": {
         f"{name}, {family}": partial(
@@ -75,8 +76,7 @@ TABLES: dict[str, dict[str, Case]] = {
         for number in (1, 2, 3)
         for count in (1, 10, 100)
     },
-    "laplace": {name: partial(laplace.in_space, name=name) for name in laplace.BEST_PEERS},
-    "laplace-others": {name: partial(laplace.others, name=name) for name in laplace.BEST_PEERS},
+    "laplace-others": {name: partial(laplace.others, name=name) for name in MAPS},
     "laplace-3d": {
         name: partial(laplace.in_space_and_time, name=name)
         for name in ("nba_shots", "houston_crime")
@@ -161,9 +161,9 @@ def main() -> None:
 
     for title in arguments.tables or TABLES:
         rows = []
-        for label, case in TABLES[title].items():
+        for label, case in (TABLES[title] or peers.cases(MAPS)).items():
             print(f"{title}: {label}", file=sys.stderr)
-            for row in _measure(case, arguments.folder):
+            for row in (_once if title in RUN_ONCE else _measure)(case, arguments.folder):
                 short = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()}
                 rows.append({"case": label} | short)
         print(

@@ -70,14 +70,6 @@ def family(folder: Path, name: str, **options: Any) -> Row:
     }
 
 
-def smoother(folder: Path, name: str) -> Row:
-    """The peer: the edge-corrected kernel smoother."""
-    pattern = Pattern(folder, name)
-    fitted, seconds = timed(lambda: gc.evaluation.KernelSmoother(pattern.train, pattern.window))
-    score = pattern.score(fitted.predict_intensity)
-    return {"events": len(pattern.train), "seconds": seconds, "score": f"{score:.3f}"}
-
-
 def in_space_and_time(folder: Path, name: str, **options: Any) -> Row:
     """VBPP with time as a third axis. The score is that of the rate averaged over time."""
     pattern = Pattern(folder, name)
@@ -120,7 +112,7 @@ def binned_svgp(folder: Path, name: str) -> Row:
     }
 
 
-def _time_gradient(model: gc.models.VBPP, repeats: int) -> tuple[float, Array, float]:
+def time_gradient(model: gc.models.VBPP, repeats: int) -> tuple[float, Array, float]:
     @tf.function
     def evaluate() -> tuple[tf.Tensor, tf.Tensor]:
         with tf.GradientTape() as tape:
@@ -137,7 +129,7 @@ def gradient(folder: Path, name: str, **options: Any) -> Row:
     """The ELBO and its gradient at the starting values, by both backends."""
     events, domain = Pattern(folder, name).in_time()
     fast, twin = (
-        _time_gradient(gc.models.VBPP(events, domain, backend=backend, **options), repeats)
+        time_gradient(gc.models.VBPP(events, domain, backend=backend, **options), repeats)
         for backend, repeats in [("nufft", 9), ("tensorflow", 3)]
     )
     return {

@@ -20,19 +20,6 @@ from gpflow_cox.models import KroneckerLaplace
 from .cases import Row, peak_gigabytes, timed
 from .data import Pattern
 
-# The best of spatstat's two kernel estimates and mgcv's GAM; see docs/log-gaussian-benchmarks.md.
-BEST_PEERS = {
-    "bei": 0.704,
-    "gorillas": 1.298,
-    "btb": 0.443,
-    "clmfires": 1.715,
-    "lansing": -0.001,
-    "neurons": 0.212,
-    "porto_taxi": 2.260,
-    "houston_crime": 2.007,
-    "nba_shots": 1.506,
-}
-
 
 def _fit(build: Any, *arguments: Any, **options: Any) -> tuple[KroneckerLaplace, Row]:
     """From construction to the first prediction, which computes the posterior."""
@@ -49,18 +36,6 @@ def _fit(build: Any, *arguments: Any, **options: Any) -> tuple[KroneckerLaplace,
         "converged": result.converged,
         "peak GB": peak_gigabytes(),
         "expected count": f"{expected:.1f}",
-    }
-
-
-def in_space(folder: Path, name: str) -> Row:
-    """The defaults on the two spatial coordinates."""
-    pattern = Pattern(folder, name)
-    model, row = _fit(KroneckerLaplace, pattern.train, pattern.window)
-    score = pattern.score(model.predict_intensity)
-    return row | {
-        "events": len(pattern.train),
-        "score": f"{score:.4f}",
-        "over the best peer": f"{score - BEST_PEERS[name]:+.4f}",
     }
 
 
