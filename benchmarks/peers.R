@@ -18,10 +18,13 @@ pattern <- suppressWarnings(ppp(events$x, events$y, window = window))
 side <- 128
 
 # Likelihood cross-validation is quadratic in the events, so it sees a sample of a large pattern.
+# Its default search is coarse and starts at the least gap between events, which on rounded
+# coordinates costs the smoothers up to 0.6 nats.
 bandwidth <- function() {
   share <- min(6000 / npoints(pattern), 1)
-  chosen <- as.numeric(suppressWarnings(bw.ppl(rthin(pattern, share)))) * share^(1 / 6)
-  max(chosen, min(sidelengths(Frame(window))) / side / 2)
+  scale <- share^(1 / 6)
+  limits <- c(min(sidelengths(Frame(window))) / side / 2, diameter(window) / 4) / scale
+  scale * as.numeric(suppressWarnings(bw.ppl(rthin(pattern, share), srange = limits, ns = 32)))
 }
 
 at_pixels <- function(image) {
