@@ -125,6 +125,8 @@ def summary(
             f"  {model.types[index]}: {counts[index]:,.0f} expected, {seen[index]:,} seen"
             for index in _commonest(model)
         ]
+        if (others := len(model.types) - _MOST_TYPES_SHOWN) > 0:
+            lines.append(f"  and {others:,} more, which rate.csv has too")
     elif len(rates):
         *where, mean, low, high = rates.iloc[rates.iloc[:, -3].argmax()]
         at = ", ".join(

@@ -20,18 +20,25 @@ def plot_topics(model: LPPA, *, figure: Any = None) -> Figure:
     """
     Draw each topic's density, with its expected number of events: curves in 1-D, else maps.
 
+    A topic that accounts for less than half an event has only the prior's shape, and is left out.
+
     :param figure: an empty figure or subfigure to draw on. By default a new one.
     """
     if not isinstance(model, LPPA):
         raise TypeError(f"`model` must be an LPPA to have topics, not {type(model).__name__}.")
     sizes, label = np.sum(model.weights, axis=0), rate_label(model, "density")
-    names = [f"topic {index}: {size:,.0f} events" for index, size in enumerate(sizes)]
+    used = np.flatnonzero((model.num_observations * sizes >= 0.5) | (sizes == sizes.max()))
+    names = [f"topic {index}: {sizes[index]:,.0f} events" for index in used]
+
+    def predict(X: Array) -> tf.Tensor:
+        return tf.gather(model.predict_topics(X), used, axis=1)
+
     figure, axes = panels(len(names) if model.domain.dim > 1 else 1, figure)
     if model.domain.dim == 1:
-        _curves.lines(model.domain, model.predict_topics, names, axes[0])
+        _curves.lines(model.domain, predict, names, axes[0])
         _curves.finish(model.domain, axes[0], label)
         return figure
-    maps = Maps(model, model.predict_topics, len(names))
+    maps = Maps(model, predict, len(sizes))
     for ax, values, name in zip(axes, maps.images, names, strict=True):
         colour_bar(maps.draw(values, ax, norm=root_scale()), ax, maps.label(label))
         ax.set_title(name)

@@ -192,3 +192,12 @@ def test_the_plots_show_the_predictions(model):
     if isinstance(model, LPPA):
         shown = [ax.images[0].get_array()[30, 200] for ax in gc.plotting.plot_topics(model).axes]
         assert_close(shown, model.predict_topics(point)[0], 1e-7)
+
+
+def test_an_empty_topic_is_not_drawn(monkeypatch):
+    model = perturb(LPPA(pattern(0), HOLED, num_topics=2, num_frequencies=3))
+    monkeypatch.setattr(LPPA, "weights", np.tile([0.01, 4.0], (3, 1)))
+    (panel,) = gc.plotting.plot_topics(model).axes
+    assert panel.get_title() == "topic 1: 12 events"
+    point = (np.array([[200, 30]]) + 0.5) * 10 / 256
+    assert_close(panel.images[0].get_array()[30, 200], model.predict_topics(point)[0, 1], 1e-7)
