@@ -28,8 +28,8 @@ model = gc.models.VBPP(snow.events, snow.domain)
 print(gc.fit(model))
 
 # %% [markdown]
-# The mean rate, how sure it is, and where it is likely to be high. The residuals should show no
-# pattern.
+# The mean rate, how sure it is, and where it is likely to be high. A pattern in the residuals
+# shows what the model misses: here it expects slightly too many deaths at the empty edges.
 
 # %%
 figure, axes = plt.subplots(2, 2, figsize=(11, 9), layout="constrained")
