@@ -66,9 +66,12 @@ def rounding_step(x: Array, least_share: float = 0.5) -> float:
         return 0.0
     # The common values give the step, so that a minority of exact coordinates does not hide it.
     common = counts >= min(counts.mean(), np.sort(counts)[-5])
-    step = float(np.quantile(np.diff(values[common]), 0.25, method="lower"))
-    on_lattice = abs(counts @ np.exp(2j * np.pi * (values - values[0]) / step)) / len(x)
-    return step if on_lattice > least_share else 0.0
+    # If they lie several steps apart, the usual gap of all values gives it. Nearly all must agree.
+    for own, quantile, share in (values[common], 0.25, least_share), (values, 0.75, 0.99):
+        step = float(np.quantile(np.diff(own), quantile, method="lower"))
+        if abs(counts @ np.exp(2j * np.pi * (values - values[0]) / step)) > share * len(x):
+            return step
+    return 0.0
 
 
 def snapped_edges(edges: Array, x: Array, step: float) -> Array:
