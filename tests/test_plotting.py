@@ -82,6 +82,11 @@ def test_slices_show_the_rate_at_their_dates_on_one_scale(moving):
     assert bar.get_ylabel() == "events per degree² per day"
 
 
+def test_a_map_beyond_the_window_says_so(moving):
+    title = gc.plotting.plot_intensity(moving, at="2024-04-01").get_title()
+    assert title == "2024-04-01 (extrapolated)"
+
+
 def test_maps_of_uncertainty_and_exceedance(moving):
     values, X = pixels(gc.plotting.plot_uncertainty(moving), 10)
     low, high = moving.predict_intensity_quantiles(X, [0.05, 0.95])[..., 0]

@@ -127,7 +127,12 @@ class Maps:
         if self._fixed:
             axes = [(self._domain.axes[i], x) for i, x in self._fixed.items()]
             words = [f"{axis.name} " * (not axis.is_time) + place(axis, x) for axis, x in axes]
-            ax.set_title(literal(", ".join(words)))
+            box = self._domain.bounds
+            is_beyond = any(
+                i not in box.periodic and not box.lower[i] <= x <= box.upper[i]
+                for i, x in self._fixed.items()
+            )
+            ax.set_title(literal(", ".join(words)) + " (extrapolated)" * is_beyond)
         return draw(self._cells, values, ax, None if self._fixed else events, **style)
 
     def label(self, name: str) -> str:
