@@ -7,10 +7,12 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.marks import slow
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
-    page
+    slow(page) if page.stem in ("log-gaussian", "many-types", "mcmc") else page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text("utf-8"))
 ]

@@ -12,6 +12,7 @@ from gpflow_cox import evaluation
 from gpflow_cox.domains._grids import cartesian
 from gpflow_cox.likelihoods import NegativeBinomial
 from gpflow_cox.models import KroneckerLaplace
+from tests.marks import slow
 from tests.reference import HOLED, assert_close, trapezoid_rule, uniform
 
 SQUARE, LINE = gc.Box([0, 0], [10, 10]), gc.Box(0, 10)
@@ -89,7 +90,9 @@ def test_the_rate_is_nearly_continuous_where_the_grid_resolves_it():
     assert np.std(errors) < 0.004
 
 
-@pytest.mark.parametrize("likelihood", [None, NegativeBinomial(0.5)], ids=["poisson", "dispersed"])
+@pytest.mark.parametrize(
+    "likelihood", [slow(None), NegativeBinomial(0.5)], ids=["poisson", "dispersed"]
+)
 def test_sampled_and_simulated_counts_have_the_predictive_moments(likelihood):
     model = KroneckerLaplace.from_counts(COUNTS[:, 0] * 4, LINE, likelihood=likelihood)
     for cell, x in [(gc.Box(2, 4), 3.0), (gc.Box(10, 12), 11.0)]:

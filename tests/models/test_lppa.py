@@ -186,6 +186,7 @@ def test_a_grid_of_inducing_points_has_kronecker_structure(kernel, monkeypatch):
         assert_close(elbo, DenseVBPP(topic).elbo(), 1e-6)
 
 
+@pytest.mark.slow
 def test_communities_at_sites_through_time_are_found_by_plain_scipy():
     sites = gc.Sites(uniform(PLANE, 12))
     domain, west = sites * gc.Box(0, 24, periodic=[0]), sites.locations[:, 0] < 2

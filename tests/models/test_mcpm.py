@@ -116,6 +116,7 @@ def test_a_type_without_events_has_a_low_finite_rate(gap):
     np.testing.assert_allclose(expected[1:4], [counts[name].sum() for name in "bcd"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_plain_scipy_and_adam_on_batches_come_close_to_fit(gap):
     best, counts, _ = gap
     model = MCPM.from_counts(counts, LINE, num_latent_gps=2)

@@ -125,6 +125,7 @@ def test_levels_spare_thinned_events_and_a_cap_that_binds_is_reported():
         assert_close(ring.predict_intensity(X + 10), ring.predict_intensity(X), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_type_with_few_events_borrows_the_latent_function_of_another():
     latent, rng = np.sin(0.9 * X[:, 0]), np.random.default_rng(0)
 

@@ -10,6 +10,7 @@ from gpflow_cox import Box, fit
 from gpflow_cox.kernels import PeriodicMatern52
 from gpflow_cox.linalg import chunks
 from gpflow_cox.models import VBPP
+from tests.marks import slow
 from tests.reference import (
     DenseVBPP,
     assert_close,
@@ -84,7 +85,11 @@ def test_elbo_and_gradient_equal_the_dense_ones(model):
         assert_close(actual, wanted, 1e-6)
 
 
-def test_gradient_against_finite_differences(model):
+@pytest.mark.parametrize(
+    "name", [name if name in ("2-D", "full", "trained points") else slow(name) for name in CASES]
+)
+def test_gradient_against_finite_differences(name):
+    model = build(name)
     loss = tf.function(model.training_loss)
     assert_gradients_match_differences(loss, model.trainable_variables, 1e-5)
 

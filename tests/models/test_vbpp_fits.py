@@ -13,6 +13,7 @@ import gpflow_cox as gc
 from gpflow_cox import Box
 from gpflow_cox.datasets import KnownIntensity, adams
 from gpflow_cox.models import VBPP
+from tests.marks import slow
 from tests.reference import uniform
 
 LINE = Box(0, 1)
@@ -104,7 +105,7 @@ def test_the_same_fit_in_any_units(options):
 
 
 @pytest.mark.parametrize(
-    ("kind", "options"), [(Matern32, {}), (SquaredExponential, {"grid_shape": 40})]
+    ("kind", "options"), [(Matern32, {}), slow(SquaredExponential, {"grid_shape": 40})]
 )
 def test_the_same_fit_from_any_starting_lengthscale(kind, options):
     truth = adams(2)
@@ -142,7 +143,7 @@ def test_the_same_rate_at_both_ends_of_the_day(options):
     assert relative_error(model, truth) < 0.12
 
 
-@pytest.mark.parametrize("domain", [LINE, SQUARE, SQUARE * LINE], ids=str)
+@pytest.mark.parametrize("domain", [LINE, slow(SQUARE), slow(SQUARE * LINE)], ids=str)
 def test_a_flat_fit_to_uniform_events_with_a_band(domain):
     """Chance can make one pattern look clumped, so this takes the median of several."""
     X, ripples, widths = uniform(domain, 300, seed=100), [], []
@@ -165,6 +166,7 @@ def test_a_steady_trend_up_to_the_ends(domain):
     )
 
 
+@pytest.mark.slow
 def test_bands_cover_the_truth_nine_times_in_ten():
     covered = []
     for seed in range(30):
@@ -225,7 +227,9 @@ def test_a_fixed_parameter_stays():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"grid_shape": 6}, {"covariance": "kronecker", "num_frequencies": 8}], ids=str
+    "options",
+    [{}, slow({"grid_shape": 6}), slow({"covariance": "kronecker", "num_frequencies": 8})],
+    ids=str,
 )
 def test_plain_scipy_reaches_the_fit(options):
     events = WAVES.simulate(seed=0)

@@ -190,6 +190,7 @@ def test_bad_settings_are_refused_before_any_work():
         gc.fit(model)
 
 
+@pytest.mark.slow
 def test_by_default_the_chains_stay_positive_at_an_isolated_event():
     events = np.r_[np.random.default_rng(0).beta(4, 16, 60), 0.8]
     model = VBPPMC(events, LINE, num_frequencies=8)
