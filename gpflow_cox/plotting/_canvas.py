@@ -121,7 +121,8 @@ def label_axis(scale: Any, axis: Axis) -> None:
         lengths = [calendar.monthrange(2001, month)[1] for month in range(1, 13)]
         _name_spans(scale, lengths, calendar.month_abbr[1:])
     else:
-        is_long = scale.axis_name == "x" and np.abs(scale.get_view_interval()).max() > 1e4
+        ends = scale.get_view_interval()
+        is_long = scale.axis_name == "x" and np.abs(ends).max() > min(1e4, 50 * np.ptp(ends))
         scale.set_major_locator(MaxNLocator(4 if is_long else "auto", steps=[1, 2, 5, 10]))
         scale.get_major_formatter().set_useOffset(False)
         scale.get_major_formatter().set_powerlimits((-5, 8))
