@@ -14,7 +14,7 @@ from .._memory import require_memory
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ..inducing_variables.harmonics import HarmonicFeatures
 from ..kernels import GaussianConvolution, PeriodicMatern
-from ..kernels._matern import MATERNS, decay_rate, matern_order, spectral_density
+from ..kernels._matern_orders import MATERNS, decay_rate, matern_order, spectral_density
 from ..kernels._structure import lengthscale
 from ..linalg.kronecker import kron
 

@@ -9,7 +9,7 @@ from gpflow.base import TensorType
 from gpflow.kernels import Stationary
 
 from .._checks import as_count, as_number
-from ._matern import spectral_density
+from ._matern_orders import spectral_density
 from ._one_axis import require_one_axis
 from ._structure import lengthscale
 

@@ -16,7 +16,7 @@ from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatu
 from ..inducing_variables._grid import InducingGrid
 from ..inducing_variables.combinations import leaf_pairs
 from ..kernels import PeriodicMatern
-from ..kernels._matern import MATERNS
+from ..kernels._matern_orders import MATERNS
 from ..kernels._structure import active_axes, leaves, single_axis
 from ._default_kernel import check_kernel, kernel_for_features, kernel_for_points
 from ._pilot import Pilot

@@ -10,7 +10,7 @@ from ..covariances.kuus import matern_gram
 from ..domains import Box
 from ..inducing_variables import FourierFeatures
 from ..inducing_variables.combinations import leaf_pairs
-from ..kernels._matern import matern_order
+from ..kernels._matern_orders import matern_order
 from ..kernels._structure import lengthscale, single_axis
 
 

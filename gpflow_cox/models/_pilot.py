@@ -23,7 +23,7 @@ from .._workers import ALONE, Workers
 from ..domains import Domain, Sites
 from ..domains._grids import linear_binning, rounding_step
 from ..domains._measure import Measure
-from ..kernels._matern import spectral_density
+from ..kernels._matern_orders import spectral_density
 from ..linalg.kronecker import kron_matvec
 
 DEFAULT_ORDER = 1  # Matérn 3/2
