@@ -1,12 +1,15 @@
 """Kernels that GPflow lacks."""
 
 from .convolution import GaussianConvolution
+from .matern import AnisotropicMatern, Matern
 from .matern_mixture import MaternMixture
 from .periodic import PeriodicMatern, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
 from .spectral_mixture import SpectralMixture
 
 __all__ = [
+    "AnisotropicMatern",
     "GaussianConvolution",
+    "Matern",
     "MaternMixture",
     "PeriodicMatern",
     "PeriodicMatern12",

@@ -1,0 +1,74 @@
+"""
+The Matérn correlation of any smoothness, with derivatives in the distance and in the smoothness.
+
+TensorFlow has no Bessel function with a derivative in its order. But the correlation is a mixture
+of squared exponentials: k(r) = E exp(−ν r² / 2t), where t has the Gamma distribution of shape ν.
+The trapezoidal rule in log t gives that mean very accurately. It is taken on a table of
+distances, and interpolated from there by cubics.
+"""
+
+import functools
+
+import numpy as np
+import tensorflow as tf
+
+from .._checks import Array
+
+MAX_SMOOTHNESS = 30.0
+
+# The rule's nodes are values of log t, and the table's rows are values of log(ν r² / 2).
+_NODE_STEP = 0.2
+_LOG_NODES = np.arange(-54.0, 5.0, _NODE_STEP)
+_FIRST_ROW = -48.0
+_ROW_STEP = 0.03
+_NUM_PIECES = 1850
+
+
+@functools.cache
+def _cubic_pieces() -> Array:
+    """Return the coefficients [pieces · 4, nodes] of Hermite's cubics, for each node alone."""
+    rows = _FIRST_ROW + _ROW_STEP * np.arange(_NUM_PIECES + 1)
+    exponents = np.exp(rows[:, None] - _LOG_NODES)
+    # Numbers so small that they are denormal would slow every product with the table.
+    values = np.exp(-np.minimum(exponents, 200))
+    slopes = -exponents * values * _ROW_STEP * (exponents < 200)
+    rises = np.diff(values, axis=0)
+    quadratic = 3 * rises - 2 * slopes[:-1] - slopes[1:]
+    cubic = slopes[:-1] + slopes[1:] - 2 * rises
+    pieces = np.stack([values[:-1], slopes[:-1], quadratic, cubic], axis=1)
+    return pieces.reshape(-1, len(_LOG_NODES))
+
+
+@functools.cache
+def _table(dtype: tf.DType) -> tf.Tensor:
+    """Return `_cubic_pieces` as a tensor that outlives any graph."""
+    with tf.init_scope():
+        return tf.constant(_cubic_pieces(), dtype)
+
+
+def matern_correlation(squared_distance: tf.Tensor, smoothness: tf.Tensor) -> tf.Tensor:
+    """
+    Return the Matérn correlation, to within about 1e-8, or 1e-6 at the greatest smoothness.
+
+    :param squared_distance: in lengthscales, of any shape.
+    :param smoothness: ν, a scalar. One above `MAX_SMOOTHNESS` counts as that.
+    """
+    dtype = squared_distance.dtype
+    smoothness = tf.minimum(smoothness, MAX_SMOOTHNESS)
+    log_nodes = tf.constant(_LOG_NODES, dtype)
+    log_density = smoothness * log_nodes - tf.exp(log_nodes) - tf.math.lgamma(smoothness)
+    weights = _NODE_STEP * tf.exp(tf.maximum(log_density, -200.0))
+    pieces = tf.reshape(tf.linalg.matvec(_table(dtype), weights), [-1, 4])
+
+    argument = squared_distance * (smoothness / 2)
+    smallest = tf.constant(np.exp(_FIRST_ROW), dtype)
+    position = (tf.math.log(tf.maximum(argument, smallest)) - _FIRST_ROW) / _ROW_STEP
+    position = tf.minimum(position, _NUM_PIECES - 0.5)
+    # A line search may try a NaN, which must come back as NaN and not as a bad index.
+    piece = tf.clip_by_value(tf.cast(position, tf.int32), 0, _NUM_PIECES - 1)
+    share = position - tf.cast(piece, dtype)
+    constant, linear, quadratic, cubic = (
+        tf.gather(column, piece) for column in tf.unstack(pieces, axis=1)
+    )
+    correlation = constant + share * (linear + share * (quadratic + share * cubic))
+    return tf.where(argument <= smallest, tf.ones([], dtype), correlation)
