@@ -9,12 +9,11 @@ import pandas as pd
 from .._checks import Array
 from ..domains import Axis, Box
 from ..domains.axes import CYCLES, DAY
+from ..patterns.lattices import exact_step, is_rounded_down, jittered_lattice
 from ._rows import Rows
 
 _TIES_SEEN, _FEW_STEPS = 0.1, (512, 256, 64)  # The second by dimension: about the default cells.
-_ON_LATTICE, _MOST_REDRAWS = 0.95, 20
-_BINS, _PADDING, _FEWEST_CYCLES = 8192, 32, 8
-_LEAST_SNAPPED, _JITTER, _FEWEST_SITES = 0.2, 0.03, 20  # The second as a share of the step.
+_MOST_REDRAWS = 20
 _PERIODS = {"years": "Y", "months": "M"}
 _SECONDS = {"hours": 3600, "half hours": 1800, "quarter hours": 900, "minutes": 60, "seconds": 1}
 
@@ -33,42 +32,21 @@ class Step(NamedTuple):
 
 
 def _of_numbers(x: Array) -> Step:
-    values = np.unique(x)
-    if 5 <= len(values) <= len(x) / 2:
-        # The middle gap is right despite a few exact values, and the least despite empty steps.
-        for gap in np.quantile(np.diff(values), [0.5, 0.25, 0], method="lower"):
-            step = float(f"{gap:.6g}")
-            if abs(np.mean(np.exp(2j * np.pi * (x - values[0]) / step))) > _ON_LATTICE:
-                return Step(step, f"steps of {step:g}")
-    return Step(0.0)
+    step = exact_step(x)
+    return Step(step, f"steps of {step:g}") if step else Step(0.0)
 
 
-def _period(x: Array) -> float:
-    """That of the strongest comb in the values: a wave with its overtones, and nothing between."""
-    spectrum = np.abs(np.fft.rfft(np.histogram(x, _BINS)[0], _BINS * _PADDING)) / len(x)
-    k = np.arange(_FEWEST_CYCLES * _PADDING, _FEW_STEPS[1] * _PADDING)
-    scores = spectrum[np.outer([1, 2, 3], k)].min(axis=0) - spectrum[3 * k // 2]
-    if scores.max() < max(_LEAST_SNAPPED, 4 / len(x) ** 0.5):
-        return 0.0
-    # An overtone gives the frequency more exactly.
-    near = 4 * k[np.argmax(scores > 0.8 * scores.max())] + np.arange(-_PADDING, 2 * _PADDING)
-    return float(f"{np.ptp(x) * 4 * _PADDING / near[spectrum[near].argmax()]:.4g}")
-
-
-def _snapped(places: Array) -> list[Step] | None:
-    """The square lattice on which many of some places [N, 2] lie, if there is one."""
-    if not (periods := np.array(list(map(_period, places.T)))).all():
-        return None
-    phases = np.angle(np.exp(2j * np.pi * places / periods).sum(axis=0)) / (2 * np.pi)
-    sites = np.round(steps := places / periods - phases)
-    near = np.all(np.abs(steps - sites) < _JITTER, axis=1)
-    is_lattice = (
-        near.mean() > _LEAST_SNAPPED and len(np.unique(sites[near], axis=0)) > _FEWEST_SITES
-    )
-    if not is_lattice or np.ptp(periods) > _JITTER * periods[0]:
-        return None
-    words = f"for {near.mean():.0%} of the events"
-    return [Step(own * near, f"steps of {own:.3g} {words}", is_partial=True) for own in periods]
+def _snapped(places: Array) -> list[Step]:
+    """Return the steps of the lattice near which many of some places [N, 2] lie, if any."""
+    lattice = jittered_lattice(places)
+    if lattice is None:
+        return []
+    members = lattice.holds(places)
+    share = f"for {members.mean():.0%} of the events"
+    return [
+        Step(step * members, f"steps of {step:.3g} {share}", is_partial=True)
+        for step in lattice.steps
+    ]
 
 
 def _places(rows: Rows) -> list[int]:
@@ -103,7 +81,7 @@ def steps_of(rows: Rows) -> list[Step]:
         for index, (axis, x) in enumerate(zip(rows.axes, rows.points.T, strict=True))
     ]
     if len(places := _places(rows)) == 2 and not all(steps[index].words for index in places):
-        for index, step in zip(places, _snapped(rows.points[:, places]) or (), strict=False):
+        for index, step in zip(places, _snapped(rows.points[:, places]), strict=False):
             steps[index] = step
     return steps
 
@@ -139,8 +117,7 @@ def spread_out(
     """
     points, left = rows.points.copy(), np.arange(len(rows.points))
     widths = np.column_stack([np.broadcast_to(step.widths, len(points)) for step in steps])
-    is_down = (points.min(axis=0) == box.lower) & (points.max(axis=0) < box.upper)
-    is_down &= np.isclose(box.upper - points.max(axis=0), widths[0])
+    is_down = np.array(list(map(is_rounded_down, points.T, widths[0], box.lower, box.upper)))
     below = np.where(is_down | [axis.is_time for axis in rows.axes], 0, 0.5)
     cyclic = [index for index, axis in enumerate(rows.axes) if axis.cycle]
     for _ in range(_MOST_REDRAWS):
