@@ -1,21 +1,25 @@
-"""Runs the benchmarks, each case in a new process, and prints Markdown tables."""
+"""Runs the benchmarks, each timed case in a new process, and prints Markdown tables."""
 
 import argparse
-import multiprocessing
 import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from tabulate import tabulate
 
-from . import cases, laplace, multitype, peers, quadrature, scale, sigmoid, uncertainty
+from . import cases, default_map, laplace, multitype, quadrature, scale, sigmoid, uncertainty
 from .cases import Row
+from .known_rates import DESIGNS
+from .processes import in_new_process, new_process
 
 Case = Callable[[Path], Row | list[Row]]
 REPEATS = 3
-RUN_ONCE = {"peers", "workers", "marked", "laplace-3d"}
+RUN_ONCE = {"time-axis", "large-map", "workers", "marked"}
+# These tables time nothing, or start a process for each fit that they time.
+SHARE_A_PROCESS = {"known-rates", "maps", "pictures", "turned", "fiedler"}
+LAST_ROWS = {"known-rates": default_map.over_known_rates}
 
 
 def _against_peers(name: str) -> dict[str, Case]:
@@ -30,7 +34,23 @@ NBA = {"name": "nba_shots", "num_frequencies": cases.NBA_FREQUENCIES}
 MAPS = ["bei", "gorillas", "btb", "clmfires", "lansing", "neurons"]
 MAPS += ["porto_taxi", "houston_crime", "nba_shots"]
 TABLES: dict[str, dict[str, Case]] = {
-    "peers": {},  # Filled when it is run, since that asks R what it has.
+    "known-rates": {name: partial(default_map.known_rate, name=name) for name in DESIGNS},
+    "maps": {name: partial(default_map.real_map, name=name) for name in MAPS},
+    "pictures": {
+        name: partial(default_map.real_map, name=name, models=["LGCP"], methods=["adaptive"])
+        for name in MAPS
+    },
+    "turned": {name: partial(default_map.turned, name=name) for name in MAPS},
+    "time-axis": {
+        f"{name}, {kind}": partial(default_map.with_time, name=name, kind=kind)
+        for name in ("houston_crime", "nba_shots")
+        for kind in ("LGCP", "VBPP")
+    },
+    "large-map": {
+        "1e7, defaults": partial(default_map.large, count=10**7),
+        "1e7, a set grid": partial(default_map.large, count=10**7, grid_shape=256),
+        "1e7, ten times its cells": partial(default_map.large, count=10**7, grid_shape=810),
+    },
     "events": {f"1e{power}": partial(scale.many_events, count=10**power) for power in (5, 6, 7)},
     "thirty-fits": {
         kind: partial(scale.thirty_fits, kind=kind) for kind in ("VBPP", "LPPA", "KroneckerLaplace")
@@ -39,7 +59,6 @@ TABLES: dict[str, dict[str, Case]] = {
     "space-time": {
         "nba_shots": partial(cases.in_space_and_time, **NBA),
         "nba_shots, padding=6": partial(cases.in_space_and_time, padding=6, **NBA),
-        "houston_crime": partial(cases.in_space_and_time, name="houston_crime"),
     },
     "transforms": {"nba_shots": partial(scale.transforms, **NBA)},
     "gradient": {"nba_shots": partial(cases.gradient, **NBA)},
@@ -76,10 +95,8 @@ TABLES: dict[str, dict[str, Case]] = {
         for number in (1, 2, 3)
         for count in (1, 10, 100)
     },
-    "laplace-others": {name: partial(laplace.others, name=name) for name in MAPS},
-    "laplace-3d": {
-        name: partial(laplace.in_space_and_time, name=name)
-        for name in ("nba_shots", "houston_crime")
+    "fiedler": {
+        name: partial(laplace.fiedler, name=name) for name in ("bei", "gorillas", "btb", "neurons")
     },
     "laplace-coverage": {"defaults": laplace.coverage},
     "covariates": {
@@ -134,41 +151,64 @@ TABLES: dict[str, dict[str, Case]] = {
 }
 
 
-def _once(case: Case, folder: Path) -> list[Row]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        result = pool.submit(case, folder).result()
+def _as_rows(result: Row | list[Row]) -> list[Row]:
     return result if isinstance(result, list) else [result]
 
 
-def _measure(case: Case, folder: Path) -> list[Row]:
-    """A fit that takes under a minute is repeated, and the run of median time is kept."""
-    runs = [_once(case, folder)]
+def _median_run(case: Case, folder: Path, repeats: int) -> list[Row]:
+    """Return the rows of the run of median time. A fit of a minute or more is run only once."""
+    runs = [_as_rows(in_new_process(case, folder))]
     if runs[0][0].get("seconds", 60) >= 60:
         return runs[0]
-    runs += [_once(case, folder) for _ in range(REPEATS - 1)]
-    return sorted(runs, key=lambda rows: rows[0]["seconds"])[REPEATS // 2]
+    runs += [_as_rows(in_new_process(case, folder)) for _ in range(repeats - 1)]
+    return sorted(runs, key=lambda rows: rows[0]["seconds"])[repeats // 2]
+
+
+def _measure(title: str, chosen: dict[str, Case], folder: Path, repeats: int) -> list[Row]:
+    """Return the rows of a table for the chosen cases."""
+    rows = []
+    with ExitStack() as stack:
+        shared = stack.enter_context(new_process()) if title in SHARE_A_PROCESS else None
+        for label, case in chosen.items():
+            print(f"{title}: {label}", file=sys.stderr)
+            if shared:
+                own = _as_rows(shared.submit(case, folder).result())
+            else:
+                own = _median_run(case, folder, 1 if title in RUN_ONCE else repeats)
+            rows += [{"case": label} | row for row in own]
+    if title in LAST_ROWS:
+        rows += LAST_ROWS[title](rows)
+    return rows
+
+
+def _as_markdown(rows: list[Row]) -> str:
+    short = [{k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows]
+    return tabulate(short, "keys", "github", disable_numparse=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("folder", type=Path, help="holds NAME.csv[.gz] and NAME_window.wkt")
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; all by default")
-    arguments = parser.parse_args()
+    parser.add_argument("--once", action="store_true", help="do not repeat fits for their time")
+    parser.add_argument("--case", default="", help="run only the cases with this in their label")
+    arguments = parser.parse_intermixed_args()
     if not any(arguments.folder.glob("*_window.wkt")):
         parser.error(f"{arguments.folder} holds no data; docs/benchmarks.md describes the files")
     if unknown := set(arguments.tables) - set(TABLES):
         parser.error(f"no table {', '.join(sorted(unknown))}; choose from {', '.join(TABLES)}")
 
-    for title in arguments.tables or TABLES:
-        rows = []
-        for label, case in (TABLES[title] or peers.cases(MAPS)).items():
-            print(f"{title}: {label}", file=sys.stderr)
-            for row in (_once if title in RUN_ONCE else _measure)(case, arguments.folder):
-                short = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()}
-                rows.append({"case": label} | short)
-        print(
-            f"\n## {title}\n\n{tabulate(rows, 'keys', 'github', disable_numparse=True)}", flush=True
-        )
+    chosen = {
+        title: {label: case for label, case in TABLES[title].items() if arguments.case in label}
+        for title in arguments.tables or TABLES
+    }
+    if not any(chosen.values()):
+        parser.error(f"no case of these tables has {arguments.case!r} in its label")
+
+    for title, own in chosen.items():
+        if own:
+            rows = _measure(title, own, arguments.folder, 1 if arguments.once else REPEATS)
+            print(f"\n## {title}\n\n{_as_markdown(rows)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,9 @@ import numpy as np
 import tensorflow as tf
 
 import gpflow_cox as gc
+
+# The package imports its parts on first use, which must not fall within a timed fit.
+from gpflow_cox import fit
 from gpflow_cox._checks import Array
 
 from .data import Pattern, centres, histogram
@@ -35,7 +38,7 @@ def timed_fit(build: Any, *arguments: Any, settings: Any = None, **options: Any)
     """From construction to convergence, with these `settings` of `fit`."""
     start = time.perf_counter()
     model = build(*arguments, **options)
-    result = gc.fit(model, progress=False, seed=0, **settings or {})
+    result = fit(model, progress=False, seed=0, **settings or {})
     row = {"seconds": time.perf_counter() - start, "evaluations": result.num_evaluations}
     if result.r_hat:
         size = min(result.effective_sample_size.values())
@@ -71,12 +74,12 @@ def family(folder: Path, name: str, **options: Any) -> Row:
 
 
 def in_space_and_time(folder: Path, name: str, **options: Any) -> Row:
-    """VBPP with time as a third axis. The score is that of the rate averaged over time."""
+    """Return the figures of VBPP with time as a third axis, and its score in space and time."""
     pattern = Pattern(folder, name)
     model, row = _fit(*pattern.in_time(), **options)
     cut_off = len(model.nodal_lines().events)
     return row | {
-        "score": f"{pattern.score_over_time(model):.3f}",
+        "score": f"{pattern.score_in_time(model.predict_intensity):.3f}",
         "events past a nodal line": cut_off,
     }
 

@@ -1,21 +1,22 @@
 """Reading the real patterns, and scoring an intensity on their held-out events."""
 
-from collections.abc import Callable
+import functools
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import shapely
+from matplotlib.figure import Figure
 
 import gpflow_cox as gc
 from gpflow_cox._checks import Array
-from gpflow_cox.domains._cells import Cells
 from gpflow_cox.domains._grids import cartesian, cell_centres
-from gpflow_cox.domains._measure import Measure
 
-PIXELS = (128, 128)
+from .score import Blocks, Duration, Intensity, spread
+
+# The maps whose coordinates are rounded to a step wider than a block of the score.
+STEPS = {"clmfires": 10.0, "porto_taxi": 0.001}
 
 
 def histogram(events: Array, box: gc.Box, shape: tuple[int, int]) -> Array:
@@ -28,49 +29,85 @@ def centres(box: gc.Box, shape: tuple[int, int]) -> Array:
     return cartesian(cell_centres(box, shape))
 
 
-def save_figure(figure: Any, name: str) -> None:
+def save_figure(figure: Figure, name: str, dpi: int = 80) -> None:
     """As out/NAME.png."""
     Path("out").mkdir(exist_ok=True)
-    figure.savefig(f"out/{name}.png", dpi=80)
+    figure.savefig(f"out/{name}.png", dpi=dpi)
     plt.close(figure)
 
 
 class Pattern:
-    """NAME.csv[.gz] within NAME_window.wkt, split by its `train` column."""
+    """
+    The events of NAME.csv[.gz] within NAME_window.wkt, split by the `train` column.
+
+    :ivar train: the places to fit, as they were recorded, [N, 2].
+    :ivar test: the held-out places, as they were recorded, [M, 2].
+    :ivar step: to which the places were rounded, or 0.
+    """
 
     def __init__(self, folder: Path, name: str) -> None:
         window = shapely.from_wkt((folder / f"{name}_window.wkt").read_text())
+        table = pd.read_csv(next(folder.glob(f"{name}.csv*")))
+        places = table.iloc[:, :2].to_numpy(float)
+        inside = shapely.intersects_xy(window, places)
+        self.name = name
+        self.step = STEPS.get(name, 0.0)
         self.window = gc.Polygon(window)
         self.box = self.window.bounds
-        table = pd.read_csv(next(folder.glob(f"{name}.csv*")))
-        x, y = table.columns[:2]
-        self.table = table = table[shapely.intersects_xy(window, table[x], table[y])]
-        self.rows = table[table["train"] == 1]
-        self.train = self.rows[[x, y]].to_numpy(float)
-        self.test = table.loc[table["train"] == 0, [x, y]].to_numpy(float)
+        self.table = table[inside]
+        self._is_train = self.table["train"].to_numpy() == 1
+        self.train = places[inside][self._is_train]
+        self.test = places[inside][~self._is_train]
 
-    def score(self, intensity: Callable[[Array], Any]) -> float:
-        """Nats per held-out event above a uniform density, with the rate read at pixel centres."""
-        cells = Cells(Measure(self.window), PIXELS)
-        rate = np.ravel(intensity(cells.centres))
-        density = rate / np.average(rate, weights=cells.masses)
-        counts = cells.count(self.test)
-        return float(np.average(np.log(density[counts > 0]), weights=counts[counts > 0]))
+    @functools.cached_property
+    def blocks(self) -> Blocks:
+        """The blocks of the score on the map."""
+        return Blocks(self.window.geometry)
 
-    def score_over_time(self, model: gc.models.CoxProcess) -> float:
-        """`score` for a model with time as its third axis, averaged over that."""
-        times = model.domain.bounds.extent[2] * (np.arange(24) + 0.5) / 24
+    def score(self, intensity: Intensity) -> float:
+        """Return the held-out score of a map, in nats an event above a uniform rate."""
+        return self.score_rate(self.blocks.read(intensity))
 
-        def over_time(X: Array) -> Array:
-            points = np.c_[np.repeat(X, len(times), axis=0), np.tile(times, len(X))]
-            return model.predict_intensity(points).numpy().reshape(len(X), -1).mean(axis=1)
+    def score_rate(self, rate: Array) -> float:
+        """Return the held-out score of a map that is given at the points of `blocks`, [P]."""
+        return self.blocks.score(rate, self._spread_test())
 
-        return self.score(over_time)
+    def score_in_time(self, intensity: Intensity) -> float:
+        """Return the held-out score of a rate over space and time, above one uniform in both."""
+        times, duration = self._times(as_recorded=False)
+        blocks = Blocks(self.window.geometry, duration)
+        events = np.c_[self._spread_test(), times[~self._is_train]]
+        return blocks.score(blocks.read(intensity), events)
 
-    def in_time(self) -> tuple[Array, gc.Box]:
-        """The training events with their minute of the game, or their periodic hour of the day."""
-        if "minute" in self.rows:
-            return np.c_[self.train, self.rows["minute"]], self.box * gc.Box(0, 48)
-        # The hours are whole, so each event is spread over its hour.
-        hours = self.rows["hour"] + np.random.default_rng(0).random(len(self.train))
-        return np.c_[self.train, hours], self.box * gc.Box(0, 24, periodic=[0])
+    def in_time(self, as_recorded: bool = False) -> tuple[Array, gc.Box]:
+        """
+        Return the training events with their times, [N, 3], and the box that holds them.
+
+        :param as_recorded: whether whole hours stay whole. If not, each event is put at a random
+            time within its hour.
+        """
+        times, duration = self._times(as_recorded)
+        axis = gc.Box(0, duration.length, periodic=[0] if duration.periodic else [])
+        return np.c_[self.train, times[self._is_train]], self.box * axis
+
+    def test_in_time(self) -> Array:
+        """Return the held-out events with their times, [M, 3], to go with those of `in_time`."""
+        times, _ = self._times(as_recorded=False)
+        return np.c_[self.test, times[~self._is_train]]
+
+    def _spread_test(self) -> Array:
+        """Return the held-out places spread over the step, to score the rate beneath it."""
+        return spread(self.test, self.step, self.window.geometry, seed=0)
+
+    def _times(self, as_recorded: bool) -> tuple[Array, Duration]:
+        """Return each row's minute of the game, hour of the day, or hours since the first row."""
+        if "minute" in self.table:
+            return self.table["minute"].to_numpy(float), Duration(48)
+        if "hour" in self.table:
+            hours = self.table["hour"].to_numpy(float)
+            if not as_recorded:
+                hours = hours + np.random.default_rng(0).random(len(hours))
+            return hours, Duration(24, periodic=True)
+        stamps = pd.to_datetime(self.table["time"])
+        hours = (stamps - stamps.min()).dt.total_seconds().to_numpy() / 3600
+        return hours, Duration(hours.max())

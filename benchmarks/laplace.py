@@ -39,25 +39,11 @@ def _fit(build: Any, *arguments: Any, **options: Any) -> tuple[KroneckerLaplace,
     }
 
 
-def others(folder: Path, name: str) -> Row:
-    """The scores with the bound, and with cells that are not the score's pixels."""
-    pattern, row = Pattern(folder, name), {}
-    for label, options in [
-        ("Fiedler", {"log_determinant": "fiedler"}),
-        ("100 x 100 cells", {"grid_shape": 100}),
-    ]:
-        model, fit = _fit(KroneckerLaplace, pattern.train, pattern.window, **options)
-        row[label] = f"{pattern.score(model.predict_intensity):.3f}"
-        if not fit["converged"]:
-            row[label] += " (not converged)"
-    return row
-
-
-def in_space_and_time(folder: Path, name: str) -> Row:
-    """The defaults with time as a third axis."""
+def fiedler(folder: Path, name: str) -> Row:
+    """Return the score of a map whose hyperparameters are learned under Fiedler's bound."""
     pattern = Pattern(folder, name)
-    model, row = _fit(KroneckerLaplace, *pattern.in_time())
-    return row | {"score": f"{pattern.score_over_time(model):.3f}"}
+    model, row = _fit(KroneckerLaplace, pattern.train, pattern.window, log_determinant="fiedler")
+    return {"score": f"{pattern.score(model.predict_intensity):.3f}", "converged": row["converged"]}
 
 
 def coverage(folder: Path) -> Row:

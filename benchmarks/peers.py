@@ -1,12 +1,14 @@
-"""Our models beside spatstat and mgcv, on the same maps in the same run."""
+"""The estimates of spatstat and mgcv, which peers.R makes."""
 
+import functools
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,11 +19,10 @@ from gpflow_cox._checks import Array
 from gpflow_cox.domains._cells import Cells
 from gpflow_cox.domains._measure import Measure
 
-from .cases import Row, peak_gigabytes, timed, timed_fit
-from .data import PIXELS, Pattern
+from .score import spread
 
-IN_R = {"spatstat kernel": "kernel", "spatstat adaptive": "adaptive", "mgcv GAM": "gam"}
-OURS = ("VBPP", "KroneckerLaplace")
+METHODS = ("kernel", "adaptive", "GAM")
+_GAM_CELLS = (100, 100)
 # Of the mean rate. Without this floor one stray test event would decide a smoother's score.
 _SMALLEST_SHARE = 1e-3
 _ABOUT_R = (
@@ -30,76 +31,88 @@ _ABOUT_R = (
 )
 
 
-def describe_r() -> str | None:
-    """Its versions and its BLAS, or None unless it is installed with both packages."""
-    if shutil.which("Rscript") is None:
-        return None
-    run = subprocess.run(["Rscript", "-e", _ABOUT_R], capture_output=True, text=True)
-    return run.stdout if run.returncode == 0 else None
+class Estimate(NamedTuple):
+    """A rate at some points, [P], and the seconds on the clock that it took to estimate."""
+
+    rate: Array
+    seconds: float
 
 
-def _rings(window: gc.Polygon) -> pd.DataFrame:
-    """As spatstat takes them: open, with shells anticlockwise and holes clockwise."""
-    parts = [shapely.geometry.polygon.orient(part) for part in shapely.get_parts(window.geometry)]
+@functools.cache
+def _has_r() -> bool:
+    """Return whether R is installed with both packages, and say once what was found."""
+    if shutil.which("Rscript"):
+        run = subprocess.run(["Rscript", "-e", _ABOUT_R], capture_output=True, text=True)
+        if run.returncode == 0:
+            print(run.stdout, file=sys.stderr)
+            return True
+    print("R with spatstat and mgcv is missing, so they are left out.", file=sys.stderr)
+    return False
+
+
+def _table(points: Array) -> pd.DataFrame:
+    return pd.DataFrame(points, columns=["x", "y"])
+
+
+def _rings(window: shapely.Geometry) -> pd.DataFrame:
+    """Return the rings as spatstat takes them: open, shells anticlockwise and holes clockwise."""
+    parts = [shapely.geometry.polygon.orient(part) for part in shapely.get_parts(window)]
     return pd.concat(
-        pd.DataFrame(ring.coords[:-1], columns=["x", "y"]).assign(ring=index)
+        _table(np.array(ring.coords[:-1])).assign(ring=index)
         for index, ring in enumerate(shapely.get_rings(parts))
     )
 
 
-def in_r(folder: Path, name: str, method: str) -> Row:
-    """One of the methods of peers.R. Its time leaves out starting R and reading the files."""
-    pattern = Pattern(folder, name)
-    cells = Cells(Measure(pattern.window), PIXELS)
-    pixels = pd.DataFrame(cells.centres, columns=["x", "y"])
+def _run(
+    events: Array, window: shapely.Geometry, points: Array, methods: Sequence[str], one_thread: bool
+) -> dict[str, Estimate]:
+    """Return each method's estimate, from one run of R."""
+    cells = Cells(Measure(gc.Polygon(window)), _GAM_CELLS)
     tables = {
-        "events": pd.DataFrame(pattern.train, columns=["x", "y"]),
-        "rings": _rings(pattern.window),
-        "pixels": pixels.assign(area=cells.masses, count=cells.count(pattern.train)),
+        "events": _table(events),
+        "rings": _rings(window),
+        "cells": _table(cells.centres).assign(area=cells.masses, count=cells.count(events)),
+        "points": _table(points),
     }
+    script = Path(__file__).with_suffix(".R")
+    environment = dict(os.environ, OPENBLAS_NUM_THREADS="1") if one_thread else None
+    estimates = {}
     with tempfile.TemporaryDirectory() as scratch:
         for title, table in tables.items():
             table.to_csv(Path(scratch, f"{title}.csv"), index=False)
-        command = ["Rscript", str(Path(__file__).with_suffix(".R")), method, scratch]
-        seconds = float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-        rate: Array = pd.read_csv(Path(scratch, "rate.csv"))["rate"].to_numpy()
-    rate = np.fmax(rate, _SMALLEST_SHARE * np.nanmean(rate))
-    return {"seconds": seconds, "score": f"{pattern.score(lambda _: rate):.3f}"}
+        command = ["Rscript", str(script), scratch, *map(str.lower, methods)]
+        times = subprocess.check_output(command, env=environment).split()
+        for method, seconds in zip(methods, times, strict=True):
+            rate = pd.read_csv(Path(scratch, f"{method.lower()}.csv"))["rate"].to_numpy()
+            floor = _SMALLEST_SHARE * np.nanmean(rate)
+            estimates[method] = Estimate(np.fmax(rate, floor), float(seconds))
+    return estimates
 
 
-def ours(folder: Path, name: str, kind: str) -> Row:
-    """A model with its defaults, timed as the peers are, up to the rate at the pixels."""
-    pattern = Pattern(folder, name)
-    model, row = timed_fit(getattr(gc.models, kind), pattern.train, pattern.window)
-    centres = Cells(Measure(pattern.window), PIXELS).centres
-    rate, seconds = timed(lambda: model.predict_intensity(centres))
-    score = f"{pattern.score(lambda _: rate):.3f}"
-    row["seconds"] += seconds
-    return {"seconds": 0, "score": score} | row | {"peak GB": peak_gigabytes()}
+def estimate(
+    events: Array,
+    window: shapely.Geometry,
+    points: Array,
+    step: float = 0.0,
+    methods: Sequence[str] = METHODS,
+    one_thread: bool = False,
+) -> dict[str, Estimate]:
+    """
+    Return the peers' estimates at the points [P, 2] by name, or none if R is missing.
 
+    The seconds count the choice of smoothing. They leave out starting R and reading the rate off.
 
-def smoother(folder: Path, name: str) -> Row:
-    """Our edge-corrected kernel smoother, timed in the same way."""
-    pattern = Pattern(folder, name)
-    centres = Cells(Measure(pattern.window), PIXELS).centres
-    rate, seconds = timed(
-        lambda: gc.evaluation.KernelSmoother(pattern.train, pattern.window).predict_intensity(
-            centres
-        )
-    )
-    return {"seconds": seconds, "score": f"{pattern.score(lambda _: rate):.3f}"}
-
-
-def cases(names: Sequence[str]) -> dict[str, Callable[[Path], Row]]:
-    """Every method on each map. Those of R are left out, with a note, if it is missing."""
-    methods = {kind: partial(ours, kind=kind) for kind in OURS} | {
-        "KernelSmoother": partial(smoother)
-    }
-    if about := describe_r():
-        methods |= {label: partial(in_r, method=method) for label, method in IN_R.items()}
-    print(about or "R with spatstat and mgcv is missing, so they are left out.", file=sys.stderr)
-    return {
-        f"{name}, {label}": partial(case, name=name)
-        for name in names
-        for label, case in methods.items()
-    }
+    :param events: as they were recorded, [N, 2].
+    :param step: to which they were rounded. If there is one, each method also gets the events
+        spread over it, under a name such as "adaptive, spread".
+    :param one_thread: whether to hold R to one thread, as suits several runs at once. Its times
+        are then unfair to it.
+    """
+    if not _has_r():
+        return {}
+    estimates = _run(events, window, points, methods, one_thread)
+    if step:
+        moved = spread(events, step, window, seed=1)
+        for method, own in _run(moved, window, points, methods, one_thread).items():
+            estimates[f"{method}, spread"] = own
+    return estimates

@@ -6,7 +6,6 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import scipy.special
 import scipy.stats
 
@@ -99,7 +98,7 @@ def _on_held_out(model: Any, test: Array) -> Row:
 
 
 def real(folder: Path, name: str, label: str) -> Row:
-    """A map, scored on its pixels and at its held-out events."""
+    """Return the figures of a map, scored by blocks and at its held-out events."""
     pattern = Pattern(folder, name)
     model, row = timed_fit(ON_MAPS[label], pattern.train, pattern.window)
     save_figure(gc.plotting.plot_intensity(model).figure, f"{name}-{label}")
@@ -110,12 +109,9 @@ def real(folder: Path, name: str, label: str) -> Row:
 def taxis_in_time(folder: Path, label: str) -> Row:
     """With the hours since the first pickup as a third axis."""
     pattern = Pattern(folder, "porto_taxi")
-    times = pd.to_datetime(pattern.table["time"])
-    hours = (times - times.min()).dt.total_seconds() / 3600
-    events, train = np.c_[pattern.table.iloc[:, :2], hours], pattern.table["train"] == 1
-    model, row = timed_fit(ON_MAPS[label], events[train], pattern.box * gc.Box(0, hours.max()))
-    row["score"] = f"{pattern.score_over_time(model):.3f}"
-    return row | _on_held_out(model, events[~train])
+    model, row = timed_fit(ON_MAPS[label], *pattern.in_time())
+    row["score"] = f"{pattern.score_in_time(model.predict_intensity):.3f}"
+    return row | _on_held_out(model, pattern.test_in_time())
 
 
 def coal(folder: Path, **options: Any) -> Row:
