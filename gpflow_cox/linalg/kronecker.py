@@ -6,7 +6,7 @@ A vector of length ∏ M_d is held as a tensor [M_1, ..., M_D], so the last fact
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -123,13 +123,41 @@ def weighted_gram(function: Tucker) -> tf.Tensor:
     return tf.foldl(add, indices, zero, parallel_iterations=1)
 
 
-def kron_rows(matrices: Sequence[TensorType], rows: tf.Tensor) -> tf.Tensor:
-    """`kron_matvec` on flat rows: [S, ∏ M_d] gives [S, ∏ N_d]. It holds two arrays at a time."""
-    count = rows.shape[0]
-    rows = tf.transpose(rows) if count > 1 else rows
+def kron_rows(
+    matrices: Sequence[TensorType], rows: tf.Tensor, *, transpose: bool = False
+) -> tf.Tensor:
+    """
+    `kron_matvec` on flat rows: [S, ∏ M_d] gives [S, ∏ N_d]. It holds two arrays at a time.
+
+    :param transpose: apply the transposes of the matrices.
+    """
+    summed, kept = (0, 1) if transpose else (1, 0)
+    if len(matrices) == 1:
+        return tf.matmul(rows, matrices[0], transpose_b=not transpose)
+    rows = rows if rows.shape[0] == 1 else tf.transpose(rows)
     for matrix in matrices:
-        rows = tf.matmul(tf.reshape(rows, [matrix.shape[1], -1]), matrix, True, True)
-    return tf.reshape(rows, [count, -1])
+        rows = tf.matmul(tf.reshape(rows, [matrix.shape[summed], -1]), matrix, True, not transpose)
+    return tf.reshape(rows, [-1, math.prod(matrix.shape[kept] for matrix in matrices)])
+
+
+def kron_apply(
+    operators: Sequence[Callable[[tf.Tensor], tf.Tensor]], sizes: Sequence[int], rows: tf.Tensor
+) -> tf.Tensor:
+    """
+    Return `kron_rows` for factors that are known only as linear functions.
+
+    :param operators: each takes rows [R, M_d] to rows [R, N_d].
+    :param sizes: the M_d.
+    """
+    if len(operators) == 1:
+        return operators[0](rows)
+    shape = list(sizes)
+    for operator in reversed(operators):
+        # The last axis is transformed and then moved to the front, which brings up the next.
+        values = operator(tf.reshape(rows, [-1, shape.pop()]))
+        rows = tf.transpose(tf.reshape(values, [-1, math.prod(shape), values.shape[1]]), [0, 2, 1])
+        shape.insert(0, values.shape[1])
+    return tf.reshape(rows, [-1, math.prod(shape)])
 
 
 def kron_gram(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> tf.Tensor:

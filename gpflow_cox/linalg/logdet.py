@@ -11,6 +11,7 @@ import tensorflow as tf
 from .._checks import Array
 from .._graphs import custom_gradient
 from .kronecker import outer
+from .toeplitz import Toeplitz
 
 _POLES, _LOWEST, _HIGHEST = 8, 1e-4, 1e3
 _LONGEST_SORT = 2**18  # In TensorFlow, on a CPU.
@@ -28,11 +29,18 @@ def _sort_by_numpy(values: tf.Tensor) -> Any:
     return tf.ensure_shape(result, values.shape), gradient
 
 
-def fiedler_bound(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> tf.Tensor:
-    """An upper bound on log |I + (⊗ matrices) diag(weights)|, exact if the weights are equal."""
+def _eigenvalues(matrix: tf.Tensor | Toeplitz) -> tf.Tensor:
+    """Return those of a covariance matrix, or for a Toeplitz one upper bounds on them."""
+    if isinstance(matrix, Toeplitz):
+        return tf.nn.relu(matrix.eigenvalue_bounds())
+    return tf.nn.relu(tf.linalg.eigvalsh(matrix))
+
+
+def fiedler_bound(matrices: Sequence[tf.Tensor | Toeplitz], weights: tf.Tensor) -> tf.Tensor:
+    """An upper bound on log |I + (⊗ matrices) diag(weights)|, tightest for equal weights."""
     by_numpy = weights.shape[0] > _LONGEST_SORT and not tf.config.get_visible_devices("GPU")
     sort = _sort_by_numpy if by_numpy else tf.sort
-    values = sort(tf.reshape(outer([tf.nn.relu(tf.linalg.eigvalsh(m)) for m in matrices]), [-1]))
+    values = sort(tf.reshape(outer(list(map(_eigenvalues, matrices))), [-1]))
     return tf.reduce_sum(tf.math.log1p(values * sort(weights)))
 
 

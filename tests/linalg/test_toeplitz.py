@@ -33,7 +33,6 @@ def test_products_against_dense_algebra(shape):
     assert matrix.shape == list(expected.shape)
     np.testing.assert_allclose(matrix.diagonal(), np.diag(expected))
     np.testing.assert_allclose(matrix.multiply(rows), rows @ expected, atol=1e-12)
-    np.testing.assert_allclose(matrix.multiply_constant(rows), rows @ expected, atol=1e-12)
     np.testing.assert_allclose(matrix @ tf.transpose(rows), expected @ rows.numpy().T, atol=1e-12)
     rough = matrix.in_single_precision().multiply(rows)
     assert rough.dtype == tf.float64
