@@ -5,15 +5,18 @@ TensorFlow and TFP each have a table for the whole process that would keep it. N
 public, so tests/test_graphs.py watches over this file when their versions change.
 """
 
+import concurrent.futures
 import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow.python.framework.ops import _gradient_registry
+
+_Result = TypeVar("_Result")
 
 
 def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,6 +43,18 @@ def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
         return result
 
     return call
+
+
+def outside_trace(function: Callable[[], _Result]) -> _Result:
+    """
+    Return what a function gives when it is run eagerly, even while a graph is being traced.
+
+    `tf.init_scope` would also stop the function's own gradient tapes. A new thread does not.
+    """
+    if tf.executing_eagerly():
+        return function()
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        return thread.submit(function).result()
 
 
 @contextlib.contextmanager

@@ -20,6 +20,11 @@ def _capacity() -> float:
     return min(limits)
 
 
+def capacity_in_floats() -> float:
+    """Return how many float64 numbers this machine's memory holds."""
+    return _capacity() / 8
+
+
 def require_memory(num_floats: float, what: str, cure: str) -> None:
     """Raise MemoryError unless `num_floats` float64 numbers fit in this machine's memory."""
     needed, capacity = 8.0 * num_floats, _capacity()

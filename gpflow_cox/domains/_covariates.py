@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 import scipy.spatial
 
 from .._checks import Array, as_floats
@@ -115,6 +116,24 @@ class Covariates:
             flat = self._tiling.flat(index)
             row[flat >= 0] = table[flat[flat >= 0]]
         return values
+
+    def filled_table(self) -> Array:
+        """Return `table` with each missing value replaced by that of the nearest cell with one."""
+        if not np.isnan(self.table).any():
+            return self.table
+        rows = self.table.copy()
+        for row in rows:
+            is_missing = np.isnan(row).reshape(self._tiling.shape)
+            if is_missing.any():
+                nearest = scipy.ndimage.distance_transform_edt(is_missing, None, False, True)
+                row[:] = row.reshape(is_missing.shape)[tuple(nearest)].ravel()
+        return rows
+
+    def varying_axes(self) -> list[int]:
+        """Return the axes along which some covariate may change past the ends of the grid."""
+        everywhere = range(self._tiling.dim)
+        axes = (x.axes if isinstance(x, Raster) else everywhere for x in self._sources)
+        return sorted(set().union(*axes))
 
     def require(self, values: Array, X: Array) -> None:
         """Refuse points [N, D] at which one of the values [C, N] is missing."""

@@ -112,6 +112,11 @@ class Measure:
         """The axes that belong to sites."""
         return self._axes_of(lambda part: isinstance(part, Sites))
 
+    def site_groups(self) -> list[list[int]]:
+        """Return the axes of each set of sites."""
+        parts = self.domain._parts()
+        return [list(range(s.start, s.stop)) for s, part in parts if isinstance(part, Sites)]
+
     def uneven_axes(self) -> list[int]:
         """The axes along which the measure is anything other than uniform between the bounds."""
         shaped = self._axes_of(lambda part: not _fills_bounds(part))

@@ -1,7 +1,7 @@
 """The cells of a gridded model, continued past the ends of its domain."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._checks import Array, as_floats
 from .._memory import require_memory
 from ..linalg.points import distinct_rows
 from ._cells import Cells, edges_of
-from ._grids import cartesian, cell_index
+from ._grids import cartesian, cell_index, split_cells
 from ._measure import Measure
 from .box import Box
 from .product import multiply
@@ -57,6 +57,23 @@ class Tiling:
         """The grid's own cells, weighted by its measure or by another on the same domain."""
         return Cells(measure or self.measure, [self.edges.get(axis) for axis in range(self.dim)])
 
+    def histogram(self, chunks: Iterable[Array]) -> tuple[Array, Array]:
+        """Return the counts of chunks of events [n, D], and the masses, in the grid's shape."""
+        cells = self.cells()
+        counts = sum(map(cells.count, chunks), np.zeros(len(cells.masses)))
+        return cells.spread(counts), cells.spread(cells.masses)
+
+    def halved_edges(self) -> list[Array | None]:
+        """Return for each axis the edges of cells half as wide, or None for one of sites."""
+        return split_cells([self.edges.get(axis) for axis in range(self.dim)], 2)
+
+    def has_equal_cells(self, axis: int) -> bool:
+        """Return whether the cells along an axis are equally wide, but for rounding."""
+        edges = self.edges[axis]
+        widths = np.diff(edges)
+        rounding = 4 * np.spacing(np.abs(edges).max())
+        return bool(np.ptp(widths) <= 1e-6 * widths.mean() + rounding)
+
     def _edge(self, axis: int, index: Array) -> Array:
         """The lower edges of cells."""
         edges, size = self.edges[axis], self.shape[axis]
@@ -69,7 +86,8 @@ class Tiling:
         """That of cells along an axis."""
         return self._edge(axis, index + 1) - self._edge(axis, index)
 
-    def _centre(self, axis: int, index: Array) -> Array:
+    def centre(self, axis: int, index: Array) -> Array:
+        """Return the centres of cells along an axis."""
         return self._edge(axis, index) + self.width(axis, index) / 2
 
     def _index(self, axis: int, x: Array) -> Array:
@@ -90,19 +108,19 @@ class Tiling:
         points, index, places = X.copy(), np.zeros(X.shape, int), np.zeros(X.shape)
         for axis in self.edges:
             own = self._index(axis, X[:, axis])
-            offset = (X[:, axis] - self._centre(axis, own)) / self.width(axis, own)
+            offset = (X[:, axis] - self.centre(axis, own)) / self.width(axis, own)
             places[:, axis], index[:, axis] = np.clip(offset, -0.5, 0.5), self._wrap(axis, own)
-            points[:, axis] = self._centre(axis, index[:, axis])
+            points[:, axis] = self.centre(axis, index[:, axis])
         for axes, part in self.sites:
             site = part._index(X[:, axes])
             index[:, axes.start] = np.where(site < len(part.locations), site, -1)
         return Nodes(points, index), places
 
-    def neighbours(self, nodes: Nodes, axis: int, step: int) -> Nodes:
+    def neighbours(self, nodes: Nodes, axis: int, step: int | Array) -> Nodes:
         """The cells so many steps further along an axis."""
         points, index = nodes.points.copy(), nodes.cell.copy()
         index[:, axis] = self._wrap(axis, index[:, axis] + step)
-        points[:, axis] = self._centre(axis, index[:, axis])
+        points[:, axis] = self.centre(axis, index[:, axis])
         return Nodes(points, index)
 
     def distinct(self, nodes: Nodes) -> tuple[Nodes, Array]:
@@ -127,7 +145,7 @@ class Tiling:
         index = cartesian([np.arange(size) for size in sizes])
         points = np.zeros(index.shape)
         for axis in self.edges:
-            points[:, axis] = self._centre(axis, index[:, axis])
+            points[:, axis] = self.centre(axis, index[:, axis])
         for own, part in self.sites:
             points[:, own] = part.locations[index[:, own.start]]
         return points

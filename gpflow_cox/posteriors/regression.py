@@ -19,7 +19,7 @@ from ..linalg.orthonormal import inverse_cholesky
 from .families import Blocks, Covariance
 from .gaussian import GaussianExpansion
 from .laplace.factors import GridFactor
-from .laplace.prior import Basis, Prior, nystrom
+from .laplace.prior import Basis, KroneckerPrior, nystrom
 from .precision import Head
 
 
@@ -109,7 +109,7 @@ class GridRegression(GaussianExpansion):
         self.factors = factors
         self.matrices = matrices = matrices or [factor.matrix() for factor in factors]
         self.transforms, columns = zip(*map(nystrom, matrices, directions), strict=True)
-        residual = Prior(matrices, Basis(columns, tf.zeros([0, 0]))).tail_variance()
+        residual = KroneckerPrior(matrices, Basis(columns, tf.zeros([0, 0]))).tail_variance()
         self.on_grid = Regression(columns, residual, precisions, products)
         self.mean = tf.reshape(self.on_grid.mean, [own.shape[1] for own in directions])
 

@@ -1,16 +1,20 @@
 """A kernel on a grid, as one factor for each group of axes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from check_shapes import disable_check_shapes
 from gpflow.kernels import Constant, Kernel, Product, SquaredExponential, White
 
 from ..._memory import require_memory
+from ...domains._grids import cartesian
+from ...domains._measure import Measure
 from ...domains._tiling import Tiling
 from ...kernels._structure import active_axes, is_stationary, leaves
+from ...linalg.toeplitz import Toeplitz
 
 _LARGEST_GROUP = 4096  # Cells on several axes that a kernel couples.
 
@@ -43,12 +47,14 @@ class GridFactor:
             and not any(isinstance(leaf, White) for part in parts for leaf in leaves(part.kernel))
         )
 
-    def _evaluate(self, sets: Sequence[tf.Tensor], full_cov: bool) -> tf.Tensor:
+    def _evaluate(
+        self, sets: Sequence[tf.Tensor], full_cov: bool, *, from_origin: bool = True
+    ) -> tf.Tensor:
         sizes = [tf.shape(X)[0] for X in (sets[0], sets[-1])]
         result = tf.ones(sizes if full_cov else sizes[:1], tf.float64)
         for kernel, carries_variance in self._parts:
             # GPflow's squared distances lose their digits far from zero.
-            origin = self._origin if is_stationary(kernel) else 0.0
+            origin = self._origin if from_origin and is_stationary(kernel) else 0.0
             result *= kernel(*((X - origin) * self._own for X in sets), full_cov=full_cov)
             if not carries_variance:
                 result /= kernel.variance
@@ -76,40 +82,111 @@ class GridFactor:
         return tf.gather(row, tf.abs(index[:, None] - index))
 
 
+class CirculantFactor(GridFactor):
+    """
+    A stationary factor on equal cells, which is applied by FFT and never formed.
+
+    :ivar shape: the number of cells on each of its axes.
+    """
+
+    def __init__(self, parts: Sequence[_Part], axes: list[int], tiling: Tiling) -> None:
+        super().__init__(parts, axes, tiling)
+        self.shape = [tiling.shape[axis] for axis in axes]
+        self.widths = [np.ptp(tiling.edges[axis]) / tiling.shape[axis] for axis in axes]
+
+    def at_lags(self, reach: Sequence[int]) -> tf.Tensor:
+        """Return the factor at lags from −reach to reach cells, with an array axis for each."""
+        pairs = zip(self.widths, reach, strict=True)
+        steps = [width * np.arange(-most, most + 1) for width, most in pairs]
+        lags = cartesian(steps)
+        # The lags before the middle are the opposites of those after it.
+        later = np.zeros((len(lags) // 2, len(self._own)))
+        later[:, self.axes] = lags[len(lags) // 2 + 1 :]
+        origin = tf.zeros([1, len(self._own)], tf.float64)
+        with disable_check_shapes():  # GPflow's checks would take as long as the kernel.
+            values = self._evaluate([tf.constant(later), origin], True, from_origin=False)
+            # `White` adds to the variance alone, and not to a covariance at lag 0.
+            variance = tf.reshape(self._evaluate([origin], False, from_origin=False), [1])
+        values = tf.reshape(values, [len(later)])
+        values = tf.concat([tf.reverse(values, [0]), variance, values], axis=0)
+        return tf.reshape(values, [len(step) for step in steps])
+
+    def matrix(self) -> Toeplitz:
+        """Return the factor on the grid."""
+        return Toeplitz.from_lags(self.at_lags([size - 1 for size in self.shape]))
+
+
 def _factors_of(kernel: Kernel) -> list[Kernel]:
     if isinstance(kernel, Product):
         return [leaf for part in kernel.kernels for leaf in _factors_of(part)]
     return [kernel]
 
 
-def factorise(kernel: Kernel, tiling: Tiling) -> list[GridFactor]:
-    """The finest Kronecker factors. Sites, and the axes that one kernel couples, share a factor."""
-    parts = [(part, active_axes(part, tiling.dim)) for part in _factors_of(kernel)]
+def coupled_axes(kernel: Kernel, measure: Measure) -> list[list[int]]:
+    """Return the finest groups of neighbouring axes over which the kernel is a product."""
+    dim = measure.domain.dim
     coupled = [
-        axes for part, axes in parts if type(part) not in (SquaredExponential, Constant) and axes
+        active_axes(part, dim)
+        for part in _factors_of(kernel)
+        if type(part) not in (SquaredExponential, Constant)
     ]
-    together = [range(own.start, own.stop) for own, _ in tiling.sites]
+    coupled += measure.site_groups()
     groups = [[0]]
-    for axis in range(1, tiling.dim):
-        if any(min(axes) < axis <= max(axes) for axes in (*coupled, *together)):
+    for axis in range(1, dim):
+        if any(axes and min(axes) < axis <= max(axes) for axes in coupled):
             groups[-1].append(axis)
         else:
             groups.append([axis])
+    return groups
 
-    factors = []
-    for group in groups:
-        size = math.prod(sizes := [tiling.shape[axis] for axis in group])
-        if size > max(_LARGEST_GROUP, *sizes):
+
+def _circulant_obstacle(parts: Sequence[_Part], axes: list[int], tiling: Tiling) -> str:
+    """Return why a factor cannot be applied by FFT, or nothing if it can."""
+    if not all(axis in tiling.edges for axis in axes):
+        return "some of those axes belong to sites"
+    if not all(is_stationary(part.kernel) for part in parts):
+        return "the kernel is not known to be stationary"
+    if not all(tiling.has_equal_cells(axis) for axis in axes):
+        return "the `edges` on those axes are not equally spaced"
+    return ""
+
+
+def factorise(
+    kernel: Kernel, tiling: Tiling, use_fft: Callable[[Sequence[int]], bool] | None = None
+) -> list[GridFactor]:
+    """
+    Return the finest Kronecker factors. Sites, and the axes that one kernel couples, share one.
+
+    :param use_fft: says from a factor's shape whether to make it circulant, where that is possible.
+        Without it all factors are dense.
+    """
+    parts = [(part, active_axes(part, tiling.dim)) for part in _factors_of(kernel)]
+    factors: list[GridFactor] = []
+    for group in coupled_axes(kernel, tiling.measure):
+        shape = [tiling.shape[axis] for axis in group]
+        own = [_Part(part, min(axes) in group) for part, axes in parts if set(axes) & set(group)]
+        obstacle = _circulant_obstacle(own, group, tiling)
+        if use_fft is not None and use_fft(shape) and not obstacle:
+            factors.append(CirculantFactor(own, group, tiling))
+            continue
+        size = math.prod(shape)
+        if is_too_large_to_form(shape):
+            reason = f" when {obstacle}" if use_fft is not None else ""
             raise ValueError(
                 f"The `kernel` couples axes {group}, which have {size:,} cells together, and at "
-                f"most {_LARGEST_GROUP:,} can share a factor. Multiply one kernel for each axis, "
-                "as in Matern32(active_dims=[0]) * Matern32(active_dims=[1]), or use fewer cells."
+                f"most {_LARGEST_GROUP:,} can share a factor{reason}. Multiply one kernel for each "
+                "axis, as in Matern32(active_dims=[0]) * Matern32(active_dims=[1]), or use fewer "
+                "cells."
             )
         require_memory(
             16.0 * size**2,
             f"The `kernel` on the {size:,} cells of axes {group}",
             "Lower `grid_shape` there, or use fewer sites.",
         )
-        own = [_Part(part, min(axes) in group) for part, axes in parts if set(axes) & set(group)]
         factors.append(GridFactor(own, group, tiling))
     return factors
+
+
+def is_too_large_to_form(shape: Sequence[int]) -> bool:
+    """Return whether a factor on several axes has too many cells for a dense matrix."""
+    return math.prod(shape) > max(_LARGEST_GROUP, *shape)

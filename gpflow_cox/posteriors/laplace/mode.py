@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -9,7 +10,7 @@ import tensorflow as tf
 from ..._graphs import custom_gradient
 from ..._warnings import SolverWarning
 from ...likelihoods._observations import Observations
-from .prior import Prior
+from .prior import GridPrior
 from .system import System, log_determinant_bound, solver
 
 MAX_STEPS, _MAX_HALVINGS = 200, 80
@@ -62,7 +63,7 @@ class _Point(NamedTuple):
 
 
 def _newton_step(
-    prior: Prior, mean: tf.Tensor, data: Observations, start: _Point, tolerance: tf.Tensor
+    prior: GridPrior, mean: tf.Tensor, data: Observations, start: _Point, tolerance: tf.Tensor
 ) -> tuple[_Point, tf.Tensor, tf.Tensor, tf.Tensor]:
     """
     The peak of the posterior with the likelihood expanded at `start`, which need not have
@@ -94,7 +95,12 @@ def _newton_step(
 
 
 def find_mode(
-    prior: Prior, mean: tf.Tensor, data: Observations, alpha: tf.Variable, f: tf.Variable
+    prior: GridPrior,
+    mean: tf.Tensor,
+    data: Observations,
+    alpha: tf.Variable,
+    f: tf.Variable,
+    allowed_error: float = 0.0,
 ) -> Mode:
     """
     Newton's method with a line search. It has no gradient.
@@ -102,11 +108,12 @@ def find_mode(
     :param alpha: with `f`, where to expand the likelihood first, such as the mode under another
         prior. The line search still starts from the prior mean, so a bad guess does no harm.
         Both are updated in place.
+    :param allowed_error: in posterior deviations, if that is more than the usual.
     """
     prior, mean, scale = prior.constant(), tf.stop_gradient(mean), looseness(data)
     # The error that matters in the marginal likelihood grows in proportion to the data.
     slack = max(scale, scale**2 / 8, min(data.total / _FEW_EVENTS, 50))
-    target = _FOR_EXACT_MODE if prior.is_exact else slack * _FOR_MODE
+    target = _FOR_EXACT_MODE if prior.is_exact else max(slack * _FOR_MODE, allowed_error)
     infinity, loosest = tf.constant(math.inf, f.dtype), tf.constant(scale, f.dtype)
     origin = _Point(tf.zeros([], f.dtype), mean)
 
@@ -151,15 +158,44 @@ def find_mode(
     return Mode(tf.stop_gradient(alpha), tf.stop_gradient(f), left <= target)
 
 
+def variational_mean(
+    prior: GridPrior,
+    mean: tf.Tensor,
+    data: Observations,
+    variance: tf.Tensor,
+    alpha: tf.Variable,
+    f: tf.Variable,
+    allowed_error: float = 0.0,
+) -> Mode:
+    """
+    Return the mean of f that maximises the variational bound, when f has these variances [n].
+
+    :param alpha: with `f`, the mode. Both are moved to the result.
+    """
+    # Where the data are informative the mean falls by half the variance.
+    f.assign_sub(variance / 2)
+    return find_mode(prior, mean, data.blurred(variance), alpha, f, allowed_error)
+
+
 def log_marginal_likelihood(
-    prior: Prior, mean: tf.Tensor, data: Observations, mode: Mode, num_probes: int | None
+    prior: GridPrior,
+    mean: tf.Tensor,
+    data: Observations,
+    mode: Mode,
+    num_probes: int | None,
+    report: Callable[[tf.Tensor], None],
+    allowed_error: float = 0.0,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """
     Laplace's approximation with its full gradient, and whether its solves converged.
 
     :param num_probes: for the estimate of the log-determinant, or None for Fiedler's bound.
+    :param report: is told whether the gradient's own solve converged.
+    :param allowed_error: that of the mode. The other solves are no more exact than it warrants.
     """
     alpha, f, scale = mode.alpha, mode.f, looseness(data)
+    for_gradient = max(scale * _FOR_GRADIENT, 2 * allowed_error)
+    for_trace = max(scale * _FOR_TRACE, 2 * allowed_error)
     prior_f = prior.multiply(alpha[None])[0]
     # This is stationary in both alpha and f, so they can be held.
     fit = tf.reduce_sum(data.terms(f) + data.constants() + alpha * (mean - f + prior_f / 2))
@@ -170,7 +206,7 @@ def log_marginal_likelihood(
     def follow(value: tf.Tensor) -> Any:
         def gradient(upstream: tf.Tensor) -> tf.Tensor:
             own = system or solver(prior.constant(), tf.stop_gradient(weights))
-            pulled, solved = own.damp(upstream[None], scale * _FOR_GRADIENT)
+            pulled, solved = own.damp(upstream[None], for_gradient)
             report(solved)
             return pulled[0]
 
@@ -188,8 +224,8 @@ def log_marginal_likelihood(
     del prior_f
     system = None
     if num_probes is None:
-        log_det, solved = log_determinant_bound(prior, weights, scale * _FOR_GRADIENT)
+        log_det, solved = log_determinant_bound(prior, weights, for_gradient)
     else:
         system = System(prior, weights)
-        log_det, solved = system.log_determinant(num_probes, scale * _FOR_TRACE)
+        log_det, solved = system.log_determinant(num_probes, for_trace)
     return fit - log_det / 2, mode.converged & solved

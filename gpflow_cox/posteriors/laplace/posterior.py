@@ -16,26 +16,13 @@ from ..draws import Residual, add_residual, standard_normal
 from ..factors import Expansion
 from ..marginals import as_points_of, residual_covariance
 from .factors import GridFactor
-from .mode import Mode, find_mode, looseness, report
-from .prior import Basis, Prior, head_shape, spectra
-from .system import System, feature_information
+from .mode import Mode, looseness, report, variational_mean
+from .prior import Basis, KroneckerPrior, head_shape, spectra
+from .system import System, feature_covariance
+from .variance import TOLERANCE_OF_DRAWS, head_variance, tail_variance
 
 _SMALLEST_EIGENVALUE = 1e-14  # Of a factor's largest.
-_TOLERANCE_OF_DRAWS = 0.5
 _FLOATS_PER_SOLVE, _FLOATS_PER_CHUNK = 2**17, 2**23
-
-
-def _tail_variance(posterior: tf.Tensor, prior: tf.Tensor, prior_variance: tf.Tensor) -> tf.Tensor:
-    """
-    The variance [N] of draws [S, N], steadied by the prior draws from which they were made.
-
-    Where the data say little the two agree, and the prior's known variance is the answer.
-    """
-    tiny = tf.constant(1e-150, tf.float64)
-    own = tf.reduce_mean(tf.square(posterior), axis=0)
-    other = tf.reduce_mean(tf.square(prior), axis=0) + tiny
-    shared = tf.square(tf.reduce_mean(posterior * prior, axis=0)) / (own * other + tiny**2)
-    return own * (tf.maximum(prior_variance, tiny) / other) ** shared
 
 
 class GridPosterior(Expansion):
@@ -75,7 +62,7 @@ class GridPosterior(Expansion):
         self._head = Basis(
             tuple(root[:, :m] for root, m in zip(roots, shape, strict=True)), features
         )
-        self._system = System(Prior(tuple(matrices), self._head), weights)
+        self._system = System(KroneckerPrior(tuple(matrices), self._head), weights)
 
         index: Any = tuple(np.indices(shape).reshape(len(shape), -1))
         places = np.ravel_multi_index(index, self._basis.shape)
@@ -94,10 +81,9 @@ class GridPosterior(Expansion):
 
     def correct_mean(self) -> None:
         """Move the mean to where it maximises the variational bound, for this covariance."""
-        # Where the data are informative the mean falls by half the variance.
-        guess = [tf.Variable(x, False) for x in (self._mode.alpha, self.mean - self.variance / 2)]
-        data = self._data.blurred(self.variance)
-        mode = find_mode(self._system.prior, self._prior_mean, data, *guess)
+        scratch = [tf.Variable(x, False) for x in (self._mode.alpha, self._mode.f)]
+        prior = self._system.prior
+        mode = variational_mean(prior, self._prior_mean, self._data, self.variance, *scratch)
         report(mode.converged)
         self._centre(mode)
 
@@ -106,7 +92,7 @@ class GridPosterior(Expansion):
         root = self._system.root
         prior = standard_normal([count, self._basis.size], rng)
         noisy = root * self._basis.expand(prior) + standard_normal([count, len(root)], rng)
-        x, converged = self._system.solve(noisy, _TOLERANCE_OF_DRAWS * looseness(self._data))
+        x, converged = self._system.solve(noisy, TOLERANCE_OF_DRAWS * looseness(self._data))
         report(converged)
         return prior - self._basis.project(root * x), prior
 
@@ -136,26 +122,18 @@ class GridPosterior(Expansion):
         return posterior, prior
 
     def _variance_on_grid(self) -> tf.Tensor:
-        # diag(Φ S Φᵀ) is the derivative of tr(S Φᵀ W Φ) in W.
-        weights = self._system.weights
-        with tf.GradientTape() as tape:
-            tape.watch(weights)
-            precision = self._head.precision(weights)
-        variance = tf.nn.relu(tape.gradient(precision, weights, self._head_covariance))
+        variance = head_variance(self._head, self._head_covariance, self._system.weights)
         if self._tails is None:
             return variance
         left = self._basis.captured() - self._head.captured()
         posterior, prior = map(self._basis.expand, self._tails)
-        return variance + _tail_variance(posterior, prior, left)
+        return variance + tail_variance(posterior, prior, left)
 
     def coefficients(self) -> MeanAndVariance:
         """The mean [C] and covariance [C, C] of the features' weights."""
-        features = self._basis.features
-        system = self._system
-        information, converged = feature_information(system.prior, system.weights, features, 1e-5)
+        covariance, converged = feature_covariance(self._system)
         report(converged)
-        mean = self._weights[0, math.prod(self._basis.shape) :]
-        return mean, tf.eye(len(features), dtype=tf.float64) - information
+        return self._weights[0, math.prod(self._basis.shape) :], covariance
 
     def _split(self, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Weights [S, M + C] as a core [M_1, ..., M_D, S] and those of the features [S, C]."""
@@ -195,7 +173,7 @@ class GridPosterior(Expansion):
             width = math.prod(split[-1][0].shape[1:])
             values, (prior, captured, head) = as_points_of(self.factors, X).map(evaluate, width)
         mean, *draws = (v + w @ features for v, (_, w) in zip(values, split, strict=True))
-        tail = _tail_variance(draws[0], draws[1], captured - head) if draws else 0 * prior
+        tail = tail_variance(draws[0], draws[1], captured - head) if draws else 0 * prior
         return mean[0], tf.nn.relu(prior - captured), tail, draws[0] if draws else 0 * mean
 
     def marginals(self, X: Any, features: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from ...linalg.cg import Solution, conjugate_gradients_by_parts
 from ...linalg.kronecker import kron_rows, outer
-from .prior import Prior, spectra
+from .prior import KroneckerPrior, spectra
 
 
 class SeparableSystem:
@@ -17,7 +17,7 @@ class SeparableSystem:
     :param weights: W [n], at least 0.
     """
 
-    def __init__(self, prior: Prior, weights: tf.Tensor) -> None:
+    def __init__(self, prior: KroneckerPrior, weights: tf.Tensor) -> None:
         prior, self.weights = prior.constant(), weights
         own = spectra(prior.matrices, tf.stop_gradient(self.weights))
         self._squares = [tf.square(scale) for scale, _, _ in own]

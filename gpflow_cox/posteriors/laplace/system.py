@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ...linalg.cg import Solution, conjugate_gradients, shifted_conjugate_gradients
 from ...linalg.logdet import fiedler_bound, log_determinant, logarithm_poles
-from .prior import Prior
+from .prior import GridPrior, KroneckerPrior
 from .separable import SeparableSystem
 
 _MOST_FACTORS = 3  # For which a head is the better preconditioner.
@@ -25,7 +25,7 @@ def _signs(shape: list[int], seed: int) -> tf.Tensor:
 class _Operators(NamedTuple):
     """B and P⁻¹, from constants."""
 
-    prior: Prior
+    prior: GridPrior
     root: tf.Tensor
     reciprocal: tf.Tensor
     cholesky: tf.Tensor
@@ -43,7 +43,10 @@ class _Operators(NamedTuple):
         if self.prior.is_exact and tf.executing_eagerly():
             return _solve(*arguments, shifted=shifted)
         specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), arguments)
-        return _compiled(specs, shifted)(*arguments)
+        if not shifted:  # One trace then serves any number of rows.
+            specs = specs[0], tf.TensorSpec([None, rows.shape[1]], rows.dtype), specs[2]
+        x, converged = _compiled(specs, shifted)(*arguments)
+        return Solution(x if shifted else tf.ensure_shape(x, rows.shape), converged)
 
 
 def _solve(own: _Operators, rows: tf.Tensor, tolerance: tf.Tensor, *, shifted: bool) -> Solution:
@@ -71,13 +74,15 @@ class System:
     :param weights: W [n]. One that is not positive counts as no observation.
     """
 
-    def __init__(self, prior: Prior, weights: tf.Tensor) -> None:
+    def __init__(self, prior: GridPrior, weights: tf.Tensor) -> None:
         self.prior, self.weights = prior, tf.maximum(weights, _SMALLEST_WEIGHT)
         self.root = tf.sqrt(self.weights)
         self._diagonal = 1 + self.weights * (_TAIL_SHARE * prior.tail_variance())
         self._inner = prior.head.precision(self.weights / self._diagonal)
         diagonal, inner, root = map(tf.stop_gradient, (self._diagonal, self._inner, self.root))
-        self._held = _Operators(prior.constant(), root, 1 / diagonal, tf.linalg.cholesky(inner))
+        cholesky = tf.linalg.cholesky(inner)
+        held = prior.for_iterations(tf.stop_gradient(self.weights))
+        self._held = _Operators(held, root, 1 / diagonal, cholesky)
 
     def solve(self, rows: tf.Tensor, tolerance: Any) -> Solution:
         """B⁻¹ on rows [S, n], without a gradient."""
@@ -131,14 +136,16 @@ class System:
         return Solution(value + sum(map(tf.reduce_sum, terms)) / num_probes, converged)
 
 
-def solver(prior: Prior, weights: tf.Tensor) -> System | SeparableSystem:
+def solver(prior: GridPrior, weights: tf.Tensor) -> System | SeparableSystem:
     """The one that should `damp` soonest."""
     many_axes = sum(matrix.shape[0] > 1 for matrix in prior.matrices) > _MOST_FACTORS
-    return (SeparableSystem if many_axes and not prior.is_exact else System)(prior, weights)
+    if isinstance(prior, KroneckerPrior) and many_axes and not prior.is_exact:
+        return SeparableSystem(prior, weights)
+    return System(prior, weights)
 
 
 def feature_information(
-    prior: Prior, weights: tf.Tensor, features: tf.Tensor, tolerance: Any
+    prior: GridPrior, weights: tf.Tensor, features: tf.Tensor, tolerance: Any
 ) -> Solution:
     """H (K + W⁻¹)⁻¹ Hᵀ [C, C], with its gradient and an error of the tolerance squared."""
     # For one feature h it is the minimum over x of (h − Kx)ᵀ W (h − Kx) + xᵀ K x.
@@ -149,7 +156,14 @@ def feature_information(
     return Solution(misfit + tf.matmul(x, fitted, transpose_b=True), converged)
 
 
-def log_determinant_bound(prior: Prior, weights: tf.Tensor, tolerance: Any) -> Solution:
+def feature_covariance(system: System) -> Solution:
+    """Return the posterior covariance [C, C] of the weights of the prior's features."""
+    features = system.prior.head.features
+    information, converged = feature_information(system.prior, system.weights, features, 1e-5)
+    return Solution(tf.eye(len(features), dtype=tf.float64) - information, converged)
+
+
+def log_determinant_bound(prior: GridPrior, weights: tf.Tensor, tolerance: Any) -> Solution:
     """Fiedler's bound on log |B| for the Kronecker part of K, and the features' share exactly."""
     features = prior.head.features
     value = fiedler_bound(prior.matrices, weights)
