@@ -12,15 +12,16 @@ def axis_groups(domain: Domain) -> list[list[int]]:
     Return the domain's axes in groups: two for a map, all those of a set of sites, or one alone.
 
     A polygon is a map. If there is neither a polygon nor sites, so are the first two neighbouring
-    axes that are not periodic.
+    axes that are neither periodic nor dates.
     """
     groups: list[list[int]] = []
     for axes, part in domain._parts():
         numbers = list(range(axes.start, axes.stop))
         groups += [[axis] for axis in numbers] if isinstance(part, Box) else [numbers]
     if isinstance(domain, Box):
+        times = {number for number, axis in enumerate(domain.axes) if axis.is_time}
         for axis in range(domain.dim - 1):
-            if not {axis, axis + 1} & set(domain.periodic):
+            if not {axis, axis + 1} & {*domain.periodic, *times}:
                 groups[axis : axis + 2] = [[axis, axis + 1]]
                 break
     return groups

@@ -73,12 +73,14 @@ class Spread(NamedTuple):
 
     :ivar steps: on each of its axes, the width of the areas if most events share one, or 0.
     :ivar note: that, in words.
+    :ivar origins: on each of its axes, where an area begins, if they all tile the axes evenly.
     """
 
     axes: list[int]
     areas: _Areas
     steps: Sequence[float]
     note: str
+    origins: Array | float = np.nan
 
 
 class Ties:
@@ -87,6 +89,7 @@ class Ties:
 
     :ivar notes: a sentence for each axis or map on which the events are spread or tied.
     :ivar steps: on each axis, the width over which most events are spread, or 0. [D].
+    :ivar origins: where one of those steps begins, if all lie evenly along the axis, or NaN. [D].
     """
 
     def __init__(self, events: Array, measure: Measure, findings: Sequence[Spread | str]) -> None:
@@ -95,8 +98,10 @@ class Ties:
         self._spreads = [finding for finding in findings if isinstance(finding, Spread)]
         self.notes = tuple(x.note if isinstance(x, Spread) else x for x in findings)
         self.steps = np.zeros(events.shape[1])
+        self.origins = np.full(events.shape[1], np.nan)
         for spread in self._spreads:
             self.steps[spread.axes] = spread.steps
+            self.origins[spread.axes] = spread.origins
 
     @property
     def moves_events(self) -> bool:
@@ -247,7 +252,9 @@ class _Finder:
         sizes = " by ".join(f"{step:.6g}" for step in steps if step)
         names = self._name([axis for axis, step in zip(axes, steps, strict=True) if step])
         note = f"The events are rounded to steps of {sizes} in {names}."
-        return Spread(axes, areas, steps, f"{note} Each was spread over its step.")
+        middle = np.quantile(_sample(self._events)[:, axes], 0.5, axis=0, method="lower")
+        origins = middle + areas.starts[0]
+        return Spread(axes, areas, steps, f"{note} Each was spread over its step.", origins)
 
     def _on_some_steps(self, axis: int, step: float, site: float) -> Spread:
         """Return how to spread those events that lie a whole number of steps from a site."""

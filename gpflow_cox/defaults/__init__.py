@@ -1,0 +1,1 @@
+"""The choices that `LGCP` makes from its data."""

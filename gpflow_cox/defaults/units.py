@@ -1,0 +1,86 @@
+"""How the units of a map's two axes compare, which says what a square is."""
+
+import math
+
+import numpy as np
+
+from .._checks import Array
+from ..domains._measure import Measure
+from ..domains._tiling import Tiling
+from ..patterns.layout import axis_groups, likely_aspects
+from .detail import gain_of_split, merge_pairs
+
+_LEVELS = 7  # The pilot grid has 2 ** _LEVELS cells on each side.
+_FIRST_LEVEL = 2
+_LEAST_GAIN = 8.0  # In nats. A split that gains less may be chance.
+_FEWEST_SPLITS = 2
+_BENEFIT_OF_DOUBT = 3.0  # The data must be so many times nearer to the less likely aspect.
+_FURTHEST_FROM_GUESS = 5.0
+
+
+def maps_of(measure: Measure) -> list[list[int]]:
+    """Return the pairs of axes that form maps. Those of sites are left out."""
+    groups = axis_groups(measure.domain)
+    return [axes for axes in groups if len(axes) == 2 and axes[0] not in measure.site_axes()]
+
+
+def _aspect_of_detail(events: Array, measure: Measure, axes: list[int]) -> float | None:
+    """
+    Return the aspect under which the rate varies as quickly along one axis as along the other, or
+    None if it varies too little to tell. Cells are split along whichever axis gains more.
+    """
+    shape = [2**_LEVELS if axis in axes else 1 for axis in range(measure.domain.dim)]
+    counts, masses = Tiling(measure, shape).histogram([events])
+
+    def gain(levels: dict[int, int], axis: int) -> float:
+        finer = levels | {axis: levels[axis] + 1}
+        merges = [other for other in axes for _ in range(_LEVELS - finer[other])]
+        return gain_of_split(merge_pairs(counts, merges), merge_pairs(masses, merges), axis)
+
+    levels = dict.fromkeys(axes, _FIRST_LEVEL)
+    while max(levels.values()) < _LEVELS:
+        gains = [gain(levels, axis) for axis in axes]
+        if max(gains) < _LEAST_GAIN:
+            break
+        levels[axes[int(np.argmax(gains))]] += 1
+    if sum(levels.values()) < 2 * _FIRST_LEVEL + _FEWEST_SPLITS:
+        return None
+    width, height = measure.bounds.extent[axes] / [2 ** levels[axis] for axis in axes]
+    return width / height
+
+
+def _aspect(events: Array, measure: Measure, axes: list[int]) -> float:
+    """Return the length of a unit of a map's second axis, in units of its first."""
+    likelier, other = likely_aspects(measure.domain, axes)
+    doubt = math.log(_BENEFIT_OF_DOUBT)
+    if abs(math.log(likelier / other)) <= doubt:
+        return likelier
+    found = _aspect_of_detail(events, measure, axes)
+    if found is None:
+        return likelier
+    from_likelier = abs(math.log(found / likelier))
+    from_other = abs(math.log(found / other))
+    if likelier != 1 and min(from_likelier, from_other) > math.log(_FURTHEST_FROM_GUESS):
+        return found
+    return other if from_other + doubt < from_likelier else likelier
+
+
+def units_from_events(events: Array, measure: Measure) -> Array:
+    """
+    Return the length [D] of a unit of each axis. It is 1 except on the second axis of a map, where
+    it is in units of the first.
+    """
+    units = np.ones(measure.domain.dim)
+    for axes in maps_of(measure):
+        units[axes[1]] = _aspect(events, measure, axes)
+    return units
+
+
+def units_from_cells(tiling: Tiling) -> Array:
+    """Return the same for counts. Units are alike unless that makes the cells far from square."""
+    units = np.ones(tiling.dim)
+    for axes in maps_of(tiling.measure):
+        width, height = (np.median(np.diff(tiling.edges[axis])) for axis in axes)
+        if abs(math.log(width / height)) > math.log(_BENEFIT_OF_DOUBT):
+            units[axes[1]] = width / height
+    return units
