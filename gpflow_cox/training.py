@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from ._checks import as_count, as_number, as_rng
 from ._graphs import releasing_graphs
 from ._rounds import Ending, Optimiser, run_rounds
+from ._scoring import ScoringOptimiser
 from ._warnings import ConvergenceWarning, ModelWarning, SolverWarning
 from .io._checkpoint import Checkpoint
 from .models import CoxProcess
@@ -41,6 +42,7 @@ class FitResult:
     :ivar warnings: the model's flaws, as also issued as `ModelWarning`.
     :ivar r_hat: for each sampled hyperparameter, the rate and the log density.
     :ivar effective_sample_size: for the same.
+    :ivar notes: what the model made of its data, such as how it treated tied events.
     """
 
     converged: bool
@@ -53,6 +55,7 @@ class FitResult:
     warnings: tuple[str, ...] = ()
     r_hat: Mapping[str, float] = field(default_factory=dict)
     effective_sample_size: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         if self.r_hat:
@@ -65,6 +68,7 @@ class FitResult:
             [
                 f"{self.message} Loss {self.loss:.3f} after {self.num_iterations} iterations "
                 f"({self.num_evaluations} evaluations) in {self.seconds:.1f} s.",
+                *self.notes,
                 *self.warnings,
             ]
         )
@@ -157,7 +161,7 @@ def fit(
     _check_priors(model)
     max_iterations = as_count(max_iterations, "max_iterations")
     if tolerance is None:
-        tolerance = max(1e-5 * model._size_of_data(), 1e-4)
+        tolerance = model._default_tolerance()
     tolerance = as_number(tolerance, "tolerance", positive=True)
     options = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains}
     given = {name: as_count(value, name) for name, value in options.items() if value is not None}
@@ -197,7 +201,8 @@ def fit(
         warnings.warn(f"{result.message} The model holds {kept}.", ConvergenceWarning, stacklevel=2)
     for flaw in flaws:
         warnings.warn(flaw, ModelWarning, stacklevel=2)
-    return dataclasses.replace(result, seconds=time.perf_counter() - began, warnings=tuple(flaws))
+    seconds = time.perf_counter() - began
+    return dataclasses.replace(result, seconds=seconds, warnings=tuple(flaws), notes=model.notes)
 
 
 def _check_priors(model: CoxProcess) -> None:
@@ -211,7 +216,8 @@ def _check_priors(model: CoxProcess) -> None:
 
 
 def _optimise(model: CoxProcess, max_iterations: int, tolerance: float, watch: _Watch) -> FitResult:
-    optimiser, history = Optimiser(model), list[float]()
+    optimiser = ScoringOptimiser(model) if model._fits_by_scoring else Optimiser(model)
+    history: list[float] = []
     with (
         tqdm(desc="Fitting", disable=watch.hidden) as bar,
         watch.log(model, model._OBJECTIVE) as log,

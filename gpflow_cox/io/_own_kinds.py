@@ -26,16 +26,19 @@ from ..domains._measure import Measure
 from ..domains._tiling import Tiling
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ..inducing_variables._grid import InducingGrid
+from ..kernels.matern import PersistentMatern
 from ..likelihoods._observations import Observations
 from ..models import _weight_priors, lppa, vbppmc
 from ..models._cache import Cache
 from ..models._grid_defaults import Scales
 from ..models._linear_terms import LinearTerms
 from ..models._pilot import Pilot
-from ..models._scaling import Inside, Steps
+from ..models._scaling import Inside
 from ..models._sigmoid_defaults import SigmoidPilot
+from ..parameters import Steps
 from ..posteriors import families
 from ..posteriors.gaussian import Coordinates, VariationalGaussian
+from ..posteriors.laplace.cosines import Cosines
 from ..posteriors.latent_events import LatentEvents
 from ..posteriors.mixing import Mixing, PseudoObservations
 from ..posteriors.nodes import Nodes
@@ -117,6 +120,11 @@ def _components() -> Iterator[Kind]:
     for cls in kernels.PeriodicMatern12, kernels.PeriodicMatern32, kernels.PeriodicMatern52:
         yield by_attributes(cls.__name__, cls, periodic)
     yield by_attributes("MaternMixture", kernels.MaternMixture, f"{STATIONARY} roughness")
+    matern = f"{STATIONARY} smoothness"
+    yield by_attributes("Matern", kernels.Matern, matern)
+    anisotropic = f"{matern} anisotropy aspect"
+    yield by_attributes("AnisotropicMatern", kernels.AnisotropicMatern, anisotropic)
+    yield by_attributes("PersistentMatern", PersistentMatern, f"{matern} persistence")
     spectral = "active_dims num_components variances frequencies lengthscales _unset"
     yield by_attributes("SpectralMixture", kernels.SpectralMixture, spectral)
     convolution = "active_dims lengthscales widths gains"
@@ -138,6 +146,7 @@ def _posteriors() -> Iterator[Kind]:
     held = "rule information head bases reference_points reference_offset"
     yield by_attributes("Coordinates", Coordinates, held)
     yield _dataclass("Head", Head)
+    yield by_arguments("Cosines", Cosines, "weights counts")
     yield by_attributes("Rule", Rule, "measure held members nodes weights _panels")
     yield by_attributes("Nodes", Nodes, "measure held members nodes weights masses")
     yield by_attributes("Gaussian", VariationalGaussian, "mean covariance")
@@ -166,7 +175,7 @@ def _parts_of_models() -> Iterator[Kind]:
     yield by_arguments("Observations", Observations, "likelihood values offset observed X total")
     terms = "covariates has_intercept _centres _gains"
     yield by_attributes(
-        "LinearTerms", LinearTerms, terms, on_grid=lambda own: own(own.covariates.table)
+        "LinearTerms", LinearTerms, terms, on_grid=lambda own: own(own.covariates.filled_table())
     )
     yield by_arguments("Unlisted", vbppmc._Unlisted, "module")
 
@@ -206,13 +215,10 @@ def _models() -> Iterator[Kind]:
     topic = f"{field} likelihood _num_elsewhere"
     yield by_attributes("Topic", lppa.Topic, topic, **alone | sparse | cached)
     yield by_attributes("LPPA", models.LPPA, f"{many} topics q _place_of {sharded}", **alone | zero)
-    yield by_attributes(
-        "KroneckerLaplace",
-        models.KroneckerLaplace,
-        f"""{data} likelihood mean_function num_latent_gps _has_events _tiling _terms _data _options
-        _fallback _centres _alpha _f _solved _directions""",
-        **cached,
-    )
+    laplace = f"""{data} likelihood mean_function num_latent_gps _has_events _tiling _terms _data
+    _options _fallback _centres _alpha _f _solved _directions"""
+    yield by_attributes("KroneckerLaplace", models.KroneckerLaplace, laplace, **cached)
+    yield by_attributes("LGCP", models.LGCP, f"{laplace} notes _shares", **cached)
     yield by_attributes(
         "MCPM",
         models.MCPM,

@@ -4,7 +4,8 @@ The Matérn correlation of any smoothness, with derivatives in the distance and 
 TensorFlow has no Bessel function with a derivative in its order. But the correlation is a mixture
 of squared exponentials: k(r) = E exp(−ν r² / 2t), where t has the Gamma distribution of shape ν.
 The trapezoidal rule in log t gives that mean very accurately. It is taken on a table of
-distances, and interpolated from there by cubics.
+distances, and interpolated from there by quintics. A coarser interpolation would leave the
+matrices of smooth kernels indefinite.
 """
 
 import functools
@@ -20,30 +21,32 @@ MAX_SMOOTHNESS = 30.0
 _NODE_STEP = 0.2
 _LOG_NODES = np.arange(-54.0, 5.0, _NODE_STEP)
 _FIRST_ROW = -48.0
-_ROW_STEP = 0.03
-_NUM_PIECES = 1850
+_ROW_STEP = 0.05
+_NUM_PIECES = 1110
+_NUM_POWERS = 6
 
 
 @functools.cache
-def _cubic_pieces() -> Array:
-    """Return the coefficients [pieces · 4, nodes] of Hermite's cubics, for each node alone."""
+def _quintic_pieces() -> Array:
+    """Return the coefficients [pieces · 6, nodes] of Hermite's quintics, for each node alone."""
     rows = _FIRST_ROW + _ROW_STEP * np.arange(_NUM_PIECES + 1)
-    exponents = np.exp(rows[:, None] - _LOG_NODES)
     # Numbers so small that they are denormal would slow every product with the table.
-    values = np.exp(-np.minimum(exponents, 200))
-    slopes = -exponents * values * _ROW_STEP * (exponents < 200)
-    rises = np.diff(values, axis=0)
-    quadratic = 3 * rises - 2 * slopes[:-1] - slopes[1:]
-    cubic = slopes[:-1] + slopes[1:] - 2 * rises
-    pieces = np.stack([values[:-1], slopes[:-1], quadratic, cubic], axis=1)
+    exponents = np.minimum(np.exp(rows[:, None] - _LOG_NODES), 200)
+    values = np.exp(-exponents)
+    slopes = -exponents * values * _ROW_STEP
+    bends = slopes * (1 - exponents) * _ROW_STEP
+    at_ends = [part[ends] for ends in (np.s_[:-1], np.s_[1:]) for part in (values, slopes, bends)]
+    powers = [np.polynomial.Polynomial.basis(power) for power in range(_NUM_POWERS)]
+    conditions = [[p.deriv(order)(end) for p in powers] for end in (0, 1) for order in range(3)]
+    pieces = np.linalg.inv(conditions) @ np.stack(at_ends, axis=1)
     return pieces.reshape(-1, len(_LOG_NODES))
 
 
 @functools.cache
 def _table(dtype: tf.DType) -> tf.Tensor:
-    """Return `_cubic_pieces` as a tensor that outlives any graph."""
+    """Return `_quintic_pieces` as a tensor that outlives any graph."""
     with tf.init_scope():
-        return tf.constant(_cubic_pieces(), dtype)
+        return tf.constant(_quintic_pieces(), dtype)
 
 
 def matern_correlation(squared_distance: tf.Tensor, smoothness: tf.Tensor) -> tf.Tensor:
@@ -58,7 +61,8 @@ def matern_correlation(squared_distance: tf.Tensor, smoothness: tf.Tensor) -> tf
     log_nodes = tf.constant(_LOG_NODES, dtype)
     log_density = smoothness * log_nodes - tf.exp(log_nodes) - tf.math.lgamma(smoothness)
     weights = _NODE_STEP * tf.exp(tf.maximum(log_density, -200.0))
-    pieces = tf.reshape(tf.linalg.matvec(_table(dtype), weights), [-1, 4])
+    weights /= tf.maximum(tf.reduce_sum(weights), 1.0)
+    pieces = tf.reshape(tf.linalg.matvec(_table(dtype), weights), [-1, _NUM_POWERS])
 
     argument = squared_distance * (smoothness / 2)
     smallest = tf.constant(np.exp(_FIRST_ROW), dtype)
@@ -67,8 +71,7 @@ def matern_correlation(squared_distance: tf.Tensor, smoothness: tf.Tensor) -> tf
     # A line search may try a NaN, which must come back as NaN and not as a bad index.
     piece = tf.clip_by_value(tf.cast(position, tf.int32), 0, _NUM_PIECES - 1)
     share = position - tf.cast(piece, dtype)
-    constant, linear, quadratic, cubic = (
-        tf.gather(column, piece) for column in tf.unstack(pieces, axis=1)
-    )
-    correlation = constant + share * (linear + share * (quadratic + share * cubic))
+    *lower, correlation = tf.unstack(tf.gather(pieces, piece), _NUM_POWERS, axis=-1)
+    for coefficient in reversed(lower):
+        correlation = coefficient + share * correlation
     return tf.where(argument <= smallest, tf.ones([], dtype), correlation)

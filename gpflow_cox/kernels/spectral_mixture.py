@@ -41,7 +41,7 @@ class SpectralMixture(Kernel):
     k(r) = Σ variance · exp(−r² / 2 lengthscale²) · cos(2π frequency · r), on one axis.
 
     Each component is a wave with period 1 / frequency that keeps its phase for about a lengthscale.
-    `KroneckerLaplace` starts the values that are left out from the spectrum of its counts. In any
+    `LGCP` and `KroneckerLaplace` start missing values from the spectrum of their counts. In any
     other model, give them or call `initialise`.
 
     :param num_components: Q. By default as many as the values have, or else 4.

@@ -5,6 +5,7 @@ from ._nodal_lines import NodalLines
 from .base import CoxProcess
 from .convolved_sgcp import ConvolvedSGCP
 from .kronecker_laplace import KroneckerLaplace
+from .lgcp import LGCP
 from .lppa import LPPA
 from .mcpm import MCPM
 from .sgcp import SGCP
@@ -13,6 +14,7 @@ from .vbpp import VBPP
 from .vbppmc import VBPPMC
 
 __all__ = [
+    "LGCP",
     "LPPA",
     "MCPM",
     "SGCP",

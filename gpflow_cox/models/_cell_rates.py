@@ -6,6 +6,7 @@ far from those, and exp(f) there need not add up to anything near the counts. So
 exp(f at its centre), tilted by a slope that leaves its integral alone.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -13,8 +14,10 @@ import tensorflow as tf
 
 from .._checks import Array
 from ..domains._covariates import Covariates
-from ..domains._stencil import Stencil
+from ..domains._measure import Measure
+from ..domains._stencil import Stencil, tilted_rule
 from ..domains._tiling import Nodes, Tiling
+from ..posteriors.laplace.kriged import KrigedPosterior
 from ..posteriors.laplace.posterior import GridPosterior
 
 _POINTS_PER_CHUNK = 2**18
@@ -28,7 +31,7 @@ class CellRates:
 
     def __init__(
         self,
-        posterior: GridPosterior,
+        posterior: GridPosterior | KrigedPosterior,
         tiling: Tiling,
         covariates: Covariates,
         prior_mean: Callable[[Array], tf.Tensor],
@@ -36,20 +39,29 @@ class CellRates:
     ) -> None:
         self.posterior, self._tiling, self._covariates = posterior, tiling, covariates
         self._prior_mean, self._features = prior_mean, features
-        self._table = np.array([posterior.mean, posterior.variance])
-        self._table[:, np.isnan(covariates.table).any(axis=0)] = np.nan
+
+    @functools.cached_property
+    def _table(self) -> Array:
+        """The mean and variance [2, n] of f on the grid, and NaN where a covariate is missing."""
+        table = np.array([self.posterior.mean, self.posterior.variance])
+        table[:, np.isnan(self._covariates.table).any(axis=0)] = np.nan
+        return table
+
+    def _off_grid(self, nodes: Nodes, covariates_in: Callable[[Nodes], Array]) -> Array:
+        """Return `_moments` in cells off the grid, with this source of the covariates there."""
+        others, inverse = self._tiling.distinct(nodes)
+        values = covariates_in(others)
+        moments = np.array(self.posterior.marginals(others.points, self._features(values)))
+        moments[0] += self._prior_mean(others.points).numpy()
+        moments[:, np.isnan(values).any(axis=0)] = np.nan
+        return moments[:, inverse]
 
     def _moments(self, nodes: Nodes) -> Array:
         """The mean and variance of f and the residual's variance, [3, N]. NaN where unknown."""
         flat, result = self._tiling.flat(nodes.cell), np.zeros((3, len(nodes.cell)))
         result[:2] = self._table[:, flat]
         if (off := flat < 0).any():
-            others, inverse = self._tiling.distinct(nodes.take(off))
-            values = self._covariates.in_cells(others)
-            moments = np.array(self.posterior.marginals(others.points, self._features(values)))
-            moments[0] += self._prior_mean(others.points).numpy()
-            moments[:, np.isnan(values).any(axis=0)] = np.nan
-            result[:, off] = moments[:, inverse]
+            result[:, off] = self._off_grid(nodes.take(off), self._covariates.in_cells)
         return result
 
     def _require_known(self, nodes: Nodes, moments: Array, X: Array) -> None:
@@ -78,6 +90,20 @@ class CellRates:
         starts = range(0, max(len(X), 1), _POINTS_PER_CHUNK)
         return np.concatenate([self._at(X[i : i + _POINTS_PER_CHUNK]) for i in starts], axis=1)
 
+    def integral(self, measure: Measure, *, collapsed: bool) -> float:
+        """
+        Return the mean rate's integral.
+
+        :param collapsed: hold f at its mean on the grid.
+        """
+        points, weights = tilted_rule(self._tiling, measure)
+        mean, variance, residual = self.log_rate(points)
+        return weights @ np.exp(mean + (residual if collapsed else variance) / 2)
+
+    def _mean_and_scale(self, X: Array) -> tuple[Array, Array | float]:
+        """Return the mean [N] of the log rate, and its deviation over that of each point's cell."""
+        return self.log_rate(X)[0], 1.0
+
     def draws(
         self, sets: Sequence[Array], count: int, rng: np.random.Generator, dispersion: float
     ) -> Iterator[list[tf.Tensor]]:
@@ -87,7 +113,7 @@ class CellRates:
         :param dispersion: the variance of a Gamma multiplier for each cell, or 0 for none.
         """
         X = np.concatenate(sets)
-        mean = self.log_rate(X)[0]
+        mean, scale = self._mean_and_scale(X)
         nodes, inverse = self._tiling.distinct(self._tiling.locate(X)[0])
         flat = self._tiling.flat(nodes.cell)
         others = nodes.take(flat < 0)
@@ -96,9 +122,12 @@ class CellRates:
         size = max(2**23 // max(len(X), 1), 1)
         for batch in self.posterior.draw(flat[flat >= 0], others.points, features, count, rng):
             if dispersion:
-                batch += np.log(
-                    np.maximum(rng.gamma(1 / dispersion, dispersion, batch.shape), 1e-300)
-                )
+                multipliers = rng.gamma(1 / dispersion, dispersion, batch.shape)
+                extra = np.log(np.maximum(multipliers, 1e-300))
             for start in range(0, len(batch), size):
-                rates = tf.exp(mean + tf.gather(batch[start : start + size], order, axis=1))
+                deviations = tf.gather(batch[start : start + size], order, axis=1)
+                logs = mean + scale * deviations
+                if dispersion:
+                    logs += tf.gather(extra[start : start + size], order, axis=1)
+                rates = tf.exp(logs)
                 yield tf.split(rates[..., None], [len(points) for points in sets], axis=1)

@@ -30,8 +30,9 @@ from ..kernels import (
     PeriodicMatern52,
     SpectralMixture,
 )
-from ..kernels._matern import MATERNS
+from ..kernels._matern_orders import MATERNS
 from ..kernels._structure import active_axes, leaves
+from ..parameters import weak_prior
 from ._grid_defaults import Scales
 from ._pilot import (
     DEFAULT_ORDER,
@@ -41,7 +42,7 @@ from ._pilot import (
 )
 
 _PERIODIC_MATERNS = (PeriodicMatern12, PeriodicMatern32, PeriodicMatern52)
-_ROUGHNESS_PRIOR, _WEAK_LOG_SD = (1.5, 3.0), 1.5
+_ROUGHNESS_PRIOR = (1.5, 3.0)
 
 
 def _finish(parts: list[Kernel], domain: Box, variance: float, prior: Any) -> Kernel:
@@ -60,12 +61,6 @@ def _finish(parts: list[Kernel], domain: Box, variance: float, prior: Any) -> Ke
     for part in rest:
         set_trainable(part.variance, False)
     return Product(parts) if rest else first
-
-
-def weak_prior(mode: Any) -> tfp.distributions.Distribution:
-    """A log-normal for a positive parameter, which allows a factor of 20 either way."""
-    location = np.log(mode) + _WEAK_LOG_SD**2
-    return tfp.distributions.LogNormal(location, _WEAK_LOG_SD)
 
 
 def _periodic(axis: int, domain: Box, lengthscale: float, num_frequencies: int) -> Kernel:
@@ -144,6 +139,16 @@ def check_kernel(kernel: Any, domain: Box) -> None:
     """Refuse a user's `kernel` for one function unless it suits the domain."""
     if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
         raise TypeError(f"`kernel` must be a single-output GPflow kernel; got {kernel!r}.")
+    check_periodic_axes(kernel, domain)
+
+
+def check_grid_kernel(kernel: Any, domain: Box) -> None:
+    """Refuse a user's `kernel` for a function on a grid unless it suits the domain."""
+    if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
+        raise TypeError(
+            f"`kernel` must be one single-output GPflow kernel, not {type(kernel).__name__}. "
+            "Multiply one for each axis: Matern32(active_dims=[0]) * Matern32(active_dims=[1])."
+        )
     check_periodic_axes(kernel, domain)
 
 

@@ -15,11 +15,14 @@ from gpflow import Module, Parameter
 from .._checks import Array
 from .._variables import restoring
 from ..linalg.kronecker import kron_rows, outer
+from ..parameters import Steps
 from ..posteriors.laplace.prior import Spectrum, head_shape
-from ._scaling import Steps, has_stock_transform, may_retransform, replace_parameters, retransform
+from ..posteriors.laplace.system import System
+from ._scaling import has_stock_transform, may_retransform, replace_parameters, retransform
 from .base import Curvature
 
 _NUDGE = 1e-6
+_TRUSTED_DEVIATIONS = 2.5  # Of a normal prior, in one step.
 _MOST_ENTRIES = 200  # Of a parameter whose information is computed.
 _MOST_EIGENFUNCTIONS = 2**16
 
@@ -30,11 +33,13 @@ class Source(NamedTuple):
 
     :ivar embed: takes the derivatives of what `evaluate` returns, in one parameter, to a vector.
         The information is the inner product of those vectors.
+    :ivar metric: multiplies such vectors [P, n] by the matrix of that inner product, if it has one.
     """
 
     module: Module
     evaluate: Callable[[], Sequence[tf.Tensor]]
     embed: Callable[..., tf.Tensor]
+    metric: Callable[[Array], Array] | None = None
 
     def parameters(self) -> list[Parameter]:
         return [p for p in self.module.trainable_parameters if _size(p) <= _MOST_ENTRIES]
@@ -52,7 +57,22 @@ class Source(NamedTuple):
                     pairs = zip(self.evaluate(), before, strict=True)
                     vectors.append(self.embed(*((new - old) / nudge for new, old in pairs)))
         rows = np.nan_to_num(vectors, posinf=0, neginf=0) if vectors else np.zeros((0, 1))
-        return rows @ rows.T
+        if self.metric is None or not vectors:
+            return rows @ rows.T
+        weighted = self.metric(rows)
+        # The metric is applied roughly, which may leave the products a little indefinite.
+        values, axes = np.linalg.eigh((rows @ weighted.T + weighted @ rows.T) / 2)
+        return axes * np.maximum(values, 0) @ axes.T
+
+
+def marginal_precision(system: System, tolerance: float) -> Callable[[Array], Array]:
+    """Return the function that multiplies rows [P, n] by (K + W⁻¹)⁻¹, to within a tolerance."""
+
+    def multiply(rows: Array) -> Array:
+        solution, _ = system.solve(system.root * rows, tolerance)
+        return (system.root * solution).numpy()
+
+    return multiply
 
 
 def _size(parameter: Parameter) -> int:
@@ -124,9 +144,14 @@ def _to_logarithm(_: str, parameter: Parameter) -> Parameter:
     return parameter
 
 
+def use_logarithms(module: Module) -> None:
+    """Replace GPflow's softplus, which has a scale of its own, by exp, in place."""
+    replace_parameters(module, _to_logarithm)
+
+
 def scale_parameters(source: Source) -> None:
     """Make a unit step about a standard error, in place. GPflow's softplus becomes exp."""
-    replace_parameters(source.module, _to_logarithm)
+    use_logarithms(source.module)
     if not (parameters := source.parameters()):
         return
     steps = _diagonal(source.information(), np.concatenate(list(map(_reach, parameters)))) ** -0.5
@@ -149,6 +174,20 @@ def scale_parameters(source: Source) -> None:
         if may_retransform(parameter):
             scaled[id(parameter)] = retransform(parameter, transform)
     replace_parameters(source.module, lambda _, parameter: scaled.get(id(parameter), parameter))
+
+
+def with_normal_priors(curvature: Curvature, parameters: Sequence[Parameter]) -> Curvature:
+    """Return the curvature with that of the normal priors on unbounded parameters added."""
+    entries = []
+    for parameter in parameters:
+        precision = np.zeros(parameter.unconstrained_variable.shape)
+        if isinstance(parameter.prior, tfp.distributions.Normal) and not _reach(parameter).any():
+            step = getattr(parameter.transform, "step", 1.0)
+            precision = precision + (step / parameter.prior.scale.numpy()) ** 2
+        entries.append(precision.ravel())
+    precisions = np.concatenate(entries)
+    reach = curvature.reach + np.sqrt(precisions) / _TRUSTED_DEVIATIONS
+    return Curvature(curvature.matrix + np.diag(precisions), reach)
 
 
 def curvature(sources: Sequence[Source], parameters: Sequence[Parameter]) -> Curvature:

@@ -8,7 +8,7 @@ import numpy as np
 from gpflow.kernels import Kernel
 
 from .._checks import Array
-from ..domains._grids import rounding_step, snapped_edges, split_cells
+from ..domains._grids import rounding_step, snapped_edges
 from ..domains._measure import Measure
 from ..domains._tiling import Tiling
 from ..kernels import SpectralMixture
@@ -140,7 +140,7 @@ def default_shape(
 
 def halved_cells(events: Array, tiling: Tiling) -> list[Array | None]:
     """The edges of cells half as wide. Those of whole rounding steps stay so."""
-    edges = split_cells([tiling.edges.get(axis) for axis in range(tiling.dim)], 2)
+    edges = tiling.halved_edges()
     for axis, (step, own) in enumerate(zip(rounding_steps(events), edges, strict=True)):
         if own is not None and 0 < step < 2.1 * np.median(np.diff(own)):
             edges[axis] = snapped_edges(own, events[:, axis], step)

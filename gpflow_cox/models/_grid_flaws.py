@@ -1,26 +1,25 @@
 """Reasons to distrust a fit on a grid, each with its cure."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import tensorflow as tf
 from gpflow import Parameter
-from gpflow.kernels import Kernel
 from gpflow.likelihoods import Gaussian
 
 from .._checks import Array
 from ..domains._tiling import Tiling
 from ..likelihoods._observations import Observations
-from ..posteriors.laplace.factors import factorise
+from ..posteriors.laplace.factors import GridFactor
 from ._grid_defaults import rounding_steps
 
 _LEAST_CORRELATION = 0.3  # Between neighbouring cells, on an axis that the grid resolves.
 _LEAST_CORRELATION_IF_TIED = 0.9
 
 
-def _neighbour_correlations(kernel: Kernel, tiling: Tiling) -> dict[int, float]:
+def _neighbour_correlations(factors: Sequence[GridFactor], tiling: Tiling) -> dict[int, float]:
     result = {}
-    for factor in factorise(kernel, tiling):
+    for factor in factors:
         for axis in set(factor.axes) & set(tiling.edges):
             if (size := tiling.shape[axis]) > 1:
                 pair = tiling.centres([axis])[[size // 2 - 1, size // 2]]
@@ -29,9 +28,9 @@ def _neighbour_correlations(kernel: Kernel, tiling: Tiling) -> dict[int, float]:
     return result
 
 
-def is_white(kernel: Kernel, tiling: Tiling) -> bool:
+def is_white(factors: Sequence[GridFactor], tiling: Tiling) -> bool:
     """Whether neighbouring cells are all but independent along some axis."""
-    return min(_neighbour_correlations(kernel, tiling).values(), default=1) < 1e-3
+    return min(_neighbour_correlations(factors, tiling).values(), default=1) < 1e-3
 
 
 def _noise(data: Observations) -> tuple[float, float, float] | None:
@@ -50,9 +49,11 @@ def vanished_noise(data: Observations) -> float | None:
     return 0.1 * noise[2] if noise and noise[0] < 1e-4 * noise[2] else None
 
 
-def of_grid(kernel: Kernel, tiling: Tiling, events: Array, cure: str) -> Iterator[str]:
+def of_grid(
+    factors: Sequence[GridFactor], tiling: Tiling, events: Array, cure: str
+) -> Iterator[str]:
     """Cells too small for the events' rounding, or too large for their rate, which has a `cure`."""
-    correlations, steps = _neighbour_correlations(kernel, tiling), rounding_steps(events)
+    correlations, steps = _neighbour_correlations(factors, tiling), rounding_steps(events)
     tied = [
         axis
         for axis, correlation in sorted(correlations.items())
@@ -66,7 +67,15 @@ def of_grid(kernel: Kernel, tiling: Tiling, events: Array, cure: str) -> Iterato
             "smaller, so the rate has peaks at the rounded values. For the rate of the unrounded "
             "events, spread each evenly over its step, or give `edges` between the rounded values."
         )
-    elif coarse := sorted(a for a, value in correlations.items() if value < _LEAST_CORRELATION):
+    else:
+        yield from of_coarse_grid(factors, tiling, cure)
+
+
+def of_coarse_grid(factors: Sequence[GridFactor], tiling: Tiling, cure: str) -> Iterator[str]:
+    """Yield a warning with this `cure` if the cells are too large for the rate."""
+    correlations = _neighbour_correlations(factors, tiling)
+    coarse = sorted(axis for axis, value in correlations.items() if value < _LEAST_CORRELATION)
+    if coarse:
         yield f"The rate varies within a cell on axes {coarse}, which limits the detail. {cure}"
 
 

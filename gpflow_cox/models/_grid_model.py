@@ -13,7 +13,6 @@ from gpflow.utilities import assert_params_false
 from .._checks import Array, as_floats, as_points, as_probabilities
 from .._memory import require_memory
 from ..domains._measure import Measure
-from ..domains._stencil import tilted_rule
 from ..likelihoods import NegativeBinomial
 from ..likelihoods._observations import Observations, is_for_counts
 from ..likelihoods.negative_binomial import count_moments
@@ -125,12 +124,15 @@ class GridModel(CoxProcess, OnGrid):
     def _has_rate(self) -> bool:
         return is_for_counts(self.likelihood)
 
-    def _cell_rates(self) -> CellRates:
+    def _require_rate(self) -> None:
         if not self._has_rate():
             raise TypeError(
                 f"With the `likelihood` {type(self.likelihood).__name__} the model has no rate of "
                 "events. Use predict_f, predict_y or predict_log_density."
             )
+
+    def _cell_rates(self) -> CellRates:
+        self._require_rate()
         return self._rates()
 
     @no_autograph
@@ -155,10 +157,7 @@ class GridModel(CoxProcess, OnGrid):
         return tf.math.erfc((tf.math.log(threshold) - mean) / tf.sqrt(2 * variance + 1e-300)) / 2
 
     def _integral(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
-        rates = self._cell_rates()
-        points, weights = tilted_rule(self._tiling, measure)
-        mean, variance, residual = rates.log_rate(points)
-        return tf.constant([weights @ np.exp(mean + (residual if collapsed else variance) / 2)])
+        return tf.constant([self._cell_rates().integral(measure, collapsed=collapsed)])
 
     def _bound_terms(self, held: HeldOut, *, collapsed: bool) -> tuple[tf.Tensor, tf.Tensor]:
         integral = self._integral(held.measure, collapsed=collapsed)[0]

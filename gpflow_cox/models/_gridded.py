@@ -2,21 +2,29 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
 from gpflow.functions import Function
+from gpflow.kernels import Kernel
 from gpflow.likelihoods import Bernoulli, Gaussian, Likelihood, Poisson, ScalarLikelihood
 
 from .._checks import Array, as_floats, counts_per_axis
-from .._memory import require_memory
+from .._memory import capacity_in_floats, require_memory
 from ..domains._measure import Measure
 from ..domains._tiling import Tiling, as_edges
 from ..likelihoods._observations import Observations, is_for_counts
-from ._grid_defaults import default_shape
+from ._grid_defaults import Scales, default_shape, pair_scales, start_spectra
 
-_NUMBERS_PER_CELL = 19
+_NUMBERS_PER_DENSE_CELL = 19
+_NUMBERS_PER_CIRCULANT_CELL = 400
+LOWER_GRID_SHAPE = "Lower `grid_shape`, or give fewer `edges`: {} cells would fit."
+_MERGE_COUNTS = "Add up neighbouring `counts`: {} cells would fit."
+
+# Says from a grid's shape whether the prior on it is applied by FFT, which takes more memory.
+UsesFFT: TypeAlias = Callable[[Sequence[int]], bool]
 
 
 class Counts(NamedTuple):
@@ -45,6 +53,18 @@ class Gridded(NamedTuple):
             seen = self.values[self.masses > 0]
             return float(seen.mean()), float(seen.var()) or 1.0
         return 0.0, 1.0
+
+    def scales(self, likelihood: Likelihood, variance: float) -> Scales:
+        """Return rough scales of f. Only counts show them, so others keep a typical `variance`."""
+        if is_for_counts(likelihood):
+            return pair_scales(self.tiling, self.values, self.masses)
+        return Scales(variance, 0.2 * self.tiling.measure.bounds.extent)
+
+    def start_spectra(self, kernel: Kernel, likelihood: Likelihood, scales: Scales) -> None:
+        """Initialise the spectral mixtures of a user's kernel that lack values."""
+        counts = is_for_counts(likelihood)
+        masses = self.masses if counts else 1.0 * (self.masses > 0)
+        start_spectra(kernel, self.tiling, self.values, masses, scales.variance, counts=counts)
 
     def observations(self, likelihood: Likelihood, repeats: int) -> Observations:
         observed = self.masses.ravel() > 0
@@ -86,27 +106,52 @@ def as_likelihood(likelihood: Any) -> Likelihood:
     return likelihood
 
 
-def _tiling(measure: Measure, shape: list[Any], cure: str) -> Tiling:
-    tiling = Tiling(measure, shape)
-    require_memory(
-        _NUMBERS_PER_CELL * float(tiling.size), f"A grid of {list(tiling.shape)} cells", cure
-    )
-    return tiling
+def checked_tiling(
+    measure: Measure, shape: Sequence[Any], uses_fft: UsesFFT | None, cure: str
+) -> Tiling:
+    """
+    Return the grid, unless a model on it would not fit in memory.
+
+    :param shape: for each axis, the number of equal cells, or their edges.
+    :param cure: a sentence that ends with the shape that would fit, at its "{}".
+    """
+    sizes = [len(x) - 1 if np.ndim(x) else int(x) for x in shape]
+    sites = Tiling(measure, [1] * len(shape))
+    free = list(sites.edges)
+    sizes = [size if axis in free else sites.shape[axis] for axis, size in enumerate(sizes)]
+    is_circulant = uses_fft is not None and uses_fft(sizes)
+    numbers_per_cell = _NUMBERS_PER_CIRCULANT_CELL if is_circulant else _NUMBERS_PER_DENSE_CELL
+    most = 0.8 * capacity_in_floats() / numbers_per_cell
+    fitting = list(sizes)
+    while math.prod(fitting) > most and any(fitting[axis] > 1 for axis in free):
+        fitting = [max(n * 19 // 20, 1) if axis in free else n for axis, n in enumerate(fitting)]
+    needed = numbers_per_cell * math.prod(map(float, sizes))
+    require_memory(needed, f"A grid of {sizes} cells", cure.format(fitting))
+    return Tiling(measure, shape)
+
+
+def given_shape(grid_shape: Any, given: Sequence[Array | None]) -> list[Any]:
+    """Return for each axis the edges that are given, or else a user's `grid_shape`, checked."""
+    sizes = counts_per_axis(grid_shape, len(given), "grid_shape")
+    return [size if edges is None else edges for size, edges in zip(sizes, given, strict=True)]
 
 
 def bin_events(
-    events: Any, measure: Measure, grid_shape: Any, edges: Any, most: float = math.inf
+    events: Any,
+    measure: Measure,
+    grid_shape: Any,
+    edges: Any,
+    most: float = math.inf,
+    uses_fft: UsesFFT | None = None,
 ) -> Gridded:
     """The counts of a user's events, by default in no more than about the `most` cells."""
     events, given = measure.as_events(events), as_edges(edges, measure)
     if grid_shape is None:
         shape = default_shape(events, measure, given, most)
     else:
-        sizes = counts_per_axis(grid_shape, measure.domain.dim, "grid_shape")
-        shape = [size if x is None else x for size, x in zip(sizes, given, strict=True)]
-    tiling = _tiling(measure, shape, "Lower `grid_shape`.")
-    cells = tiling.cells()
-    return Gridded(tiling, events, cells.spread(cells.count(events)), cells.spread(cells.masses))
+        shape = given_shape(grid_shape, given)
+    tiling = checked_tiling(measure, shape, uses_fft, LOWER_GRID_SHAPE)
+    return Gridded(tiling, events, *tiling.histogram([events]))
 
 
 def _refuse(name: str, values: Array, bad: Array, rule: str, cure: str) -> None:
@@ -133,7 +178,13 @@ def check_counts(values: Array, likelihood: Likelihood, name: str = "counts") ->
 
 
 def read_counts(
-    counts: Any, measure: Measure, edges: Any, likelihood: Likelihood, *, may_lack_all: bool = False
+    counts: Any,
+    measure: Measure,
+    edges: Any,
+    likelihood: Likelihood,
+    uses_fft: UsesFFT | None = None,
+    *,
+    may_lack_all: bool = False,
 ) -> Gridded:
     """A user's counts."""
     values, given = as_floats(counts, "counts", booleans=True), as_edges(edges, measure)
@@ -151,7 +202,7 @@ def read_counts(
         )
     along = dict(zip(axes, values.shape, strict=True))
     shape = [along.get(axis, 1) if x is None else x for axis, x in enumerate(given)]
-    tiling = _tiling(measure, shape, "Add up neighbouring `counts`.")
+    tiling = checked_tiling(measure, shape, uses_fft, _MERGE_COUNTS)
     cells, missing = tiling.cells(), np.isnan(values)
     masses = cells.spread(cells.masses).reshape(values.shape)
     values[missing] = masses[missing] = 0

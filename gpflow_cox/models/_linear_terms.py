@@ -55,7 +55,7 @@ class LinearTerms:
                 "so its coefficient cannot be learned. Leave it out, or raise `grid_shape`."
             )
         self._gains = _PRIOR_DEVIATION * unit / sizes
-        self.on_grid = self(covariates.table)
+        self.on_grid = self(covariates.filled_table())
 
     def __call__(self, values: Array) -> tf.Tensor:
         """The features, from the covariates' values [C, N]. A missing one gives 0."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -12,35 +11,8 @@ from gpflow.base import PriorOn
 
 from .._checks import Array
 from ..domains import Box
+from ..parameters import Steps
 from ._pilot import Pilot
-
-
-class Steps(tfp.bijectors.Bijector):
-    """y = step · x, or its exponential, with one step or one for each entry."""
-
-    def __init__(self, step: Any, *, log: bool) -> None:
-        step, name = np.asarray(step, np.float64), "exp" if log else "scale"
-        super().__init__(
-            forward_min_event_ndims=0, parameters={"step": step, "log": log}, name=name
-        )
-        self.step, self.log = step, log
-
-    def times(self, factor: Any) -> "Steps":
-        """The same with longer steps."""
-        return Steps(self.step * factor, log=self.log)
-
-    def _forward(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.exp(x * self.step) if self.log else x * self.step
-
-    def _inverse(self, y: tf.Tensor) -> tf.Tensor:
-        return (tf.math.log(y) if self.log else y) / self.step
-
-    def _forward_log_det_jacobian(self, x: tf.Tensor) -> tf.Tensor:
-        return (x * self.step if self.log else tf.zeros_like(x)) + np.log(self.step)
-
-    def forward(self, x: Any, name: str = "forward", **_: Any) -> tf.Tensor:
-        # TFP's cache of results would take a quarter of the time of a small fit.
-        return self._forward(tf.convert_to_tensor(x, dtype_hint=tf.float64))
 
 
 def retransform(parameter: Parameter, transform: tfp.bijectors.Bijector) -> Parameter:

@@ -9,7 +9,7 @@ import tensorflow_probability as tfp
 
 from .._checks import Array
 from ..domains._measure import Measure
-from ._default_kernel import weak_prior
+from ..parameters import weak_prior
 from ._pilot import Pilot
 
 OFFSET_SD = 2.0  # A priori.
@@ -46,7 +46,7 @@ def too_few(expected: float, count: int, cure: str) -> list[str]:
 def wider_prior(max_rate: float) -> str:
     """The cure for that, given the posterior mean of λ*."""
     example = f"tfp.distributions.Gamma(1.0, {0.5 / max_rate:.2g})"
-    return f"Pass a wider `max_rate_prior`, such as {example}, or use KroneckerLaplace."
+    return f"Pass a wider `max_rate_prior`, such as {example}, or use LGCP."
 
 
 class SigmoidPilot(Pilot):

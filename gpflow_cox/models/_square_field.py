@@ -10,13 +10,13 @@ from gpflow import Parameter
 from .._checks import Array
 from ..domains._measure import Measure
 from ..likelihoods import SquareLinkPoissonProcess
+from ..parameters import Steps
 from ..posteriors import draws
 from ..posteriors.factors import Factor
 from ..posteriors.gaussian import Posterior
 from ..posteriors.rules import Rule
 from ._nodal_lines import crossing_penalty
 from ._pilot import Pilot
-from ._scaling import Steps
 from ._sparse_field import SparseField, field_measure
 from .estimate import HeldOut
 

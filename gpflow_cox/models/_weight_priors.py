@@ -10,9 +10,9 @@ from gpflow.kernels import Kernel, SquaredExponential, White
 
 from .._checks import Array, as_floats
 from .._per_type import Types, is_per_type
+from ..parameters import Steps, weak_prior
 from ..posteriors.regression import Regression, Update, point_estimate, update_independent
-from ._default_kernel import weak_prior
-from ._scaling import Steps, has_stock_transform, replace_parameters, retransform
+from ._scaling import has_stock_transform, replace_parameters, retransform
 
 
 class WeightPrior(Module, abc.ABC):

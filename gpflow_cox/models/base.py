@@ -39,6 +39,8 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RatePosterior):
 
     _OBJECTIVE = "elbo"  # The method whose value `fit` logs.
     _workers = ALONE
+    _fits_by_scoring = False  # If true, `fit` steps by `_curvature` in place of L-BFGS.
+    notes: tuple[str, ...] = ()  # What the model made of its data. `fit` passes these on.
 
     @property
     def trainable_variables(self) -> tuple[tf.Variable, ...]:
@@ -64,6 +66,10 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RatePosterior):
     def _size_of_data(self) -> float:
         """The number of events, or of other observations."""
         return len(self.events) + self._num_elsewhere
+
+    def _default_tolerance(self) -> float:
+        """Return the change of the loss, in nats, that `fit` takes for none."""
+        return max(1e-5 * self._size_of_data(), 1e-4)
 
     def _has_rate(self) -> bool:
         """False if the likelihood is of something other than events."""

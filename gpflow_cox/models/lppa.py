@@ -17,16 +17,15 @@ from .._warnings import ConvergenceWarning
 from ..domains import Domain
 from ..domains._measure import Measure
 from ..likelihoods._topics import Gamma, Known, TopicPoisson, Weights
+from ..parameters import Steps, weak_prior
 from ..posteriors import draws
 from ..posteriors.gaussian import Posterior
 from ..posteriors.shares import Shares
 from ..special import expected_log_square
 from ._cache import Cache
-from ._default_kernel import weak_prior
 from ._mixed_process import MixedProcess, count_latent, kernel_for_each
 from ._mixed_rates import Latents, OneType, side_by_side
 from ._pilot import Pilot
-from ._scaling import Steps
 from ._sharded import Sharded, join_workers
 from ._sparse_field import FieldOptions
 from ._square_field import SquareField, square_link_measure

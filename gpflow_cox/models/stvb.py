@@ -18,6 +18,7 @@ from ..domains._measure import Measure
 from ..inducing_variables._grid import InducingGrid
 from ..likelihoods import SigmoidPoissonProcess
 from ..likelihoods._logistic import expected_log_sigmoid, expected_sigmoid, expected_slope
+from ..parameters import Steps
 from ..posteriors import draws, marginals
 from ..posteriors.factors import Factor
 from ..posteriors.families import Diagonal
@@ -29,7 +30,6 @@ from ._cache import Cache
 from ._inducing import has_features
 from ._padding import Repadding
 from ._pilot import Pilot
-from ._scaling import Steps
 from ._sigmoid_defaults import SigmoidPilot, offset_prior, too_few, wider_prior
 from ._sparse_field import FieldOptions, SparseField, field_measure
 from .base import Batched, require_float64

@@ -133,4 +133,4 @@ class VBPP(SquareField, Sharded, Batched):
         if lines := self._nodal_lines(posterior):
             cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
             flaws.append(f"{lines} Fit again with {cure}.")
-        return [*flaws, *self._clustering(self._spread(), "KroneckerLaplace")]
+        return [*flaws, *self._clustering(self._spread(), "LGCP")]

@@ -19,6 +19,7 @@ from .._checks import Array, as_floats, as_points, as_probabilities
 from .._variables import restoring
 from ..domains import Domain
 from ..domains._measure import Measure
+from ..parameters import Steps
 from ..posteriors import marginals
 from ..posteriors.draws import Residual
 from ..posteriors.gaussian import Posterior
@@ -31,7 +32,7 @@ from ._chain import Preconditioner, scattered_start, standardised_density
 from ._default_kernel import assign_pilot_values
 from ._priors import add_priors, gamma
 from ._sampled import SampledProcess
-from ._scaling import Steps, retransform
+from ._scaling import retransform
 from .estimate import HeldOut
 from .vbpp import VBPP
 

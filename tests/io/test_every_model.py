@@ -32,7 +32,7 @@ def trained(request, tmp_path_factory):
 
 def test_every_model_has_a_file_of_the_current_version():
     models = {name for name in gc.models.__all__ if hasattr(getattr(gc.models, name), "elbo")}
-    assert models | SAMPLED | {"KroneckerLaplace"} == set(BUILDERS)
+    assert models | SAMPLED | {"KroneckerLaplace", "LGCP"} == set(BUILDERS)
     assert all((SAVED / f"{name}-{VERSION}.gpcox").exists() for name in BUILDERS)
 
 

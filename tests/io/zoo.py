@@ -35,6 +35,13 @@ BUILDERS = {
         likelihood=gc.likelihoods.NegativeBinomial(),
         covariates={"rain": gc.Raster([0, 2, 1], LINE)},
     ),
+    "LGCP": lambda: gc.models.LGCP(
+        PLACES,
+        WEDGE,
+        grid_shape=18,
+        rounding=1,
+        covariates={"height": gc.Raster([[0, 2], [1, 3]], WEDGE.bounds)},
+    ),
     "LPPA": lambda: gc.models.LPPA(TYPES, LINE, num_topics=2, num_frequencies=3),
     "MCPM": lambda: gc.models.MCPM(
         TYPES, LINE, kernel=[Matern32(1, 3)], grid_shape=10, descriptors=[0, 1]

@@ -160,3 +160,11 @@ def test_ellipses_need_two_axes():
     with pytest.raises(ValueError, match=r"two axes.*`active_dims`"):
         AnisotropicMatern()(np.zeros((4, 3)))
     assert AnisotropicMatern(active_dims=[0, 2])(np.zeros((4, 3))).shape == (4, 4)
+
+
+@pytest.mark.parametrize("smoothness", [2.0, 8.0, 30.0])
+def test_a_smooth_kernels_matrix_is_positive_but_for_rounding(smoothness):
+    X = np.linspace(0, 1, 200)[:, None]
+    for lengthscale in 0.05, 0.3, 10:
+        matrix = Matern(1.0, lengthscale, smoothness)(X)
+        assert np.linalg.eigvalsh(matrix).min() > -1e-12 * len(X)

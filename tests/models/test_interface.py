@@ -15,6 +15,7 @@ SMALL = {
     "VBPP": {"num_frequencies": 2},
     "VBPPMC": {"num_frequencies": 2},
     "KroneckerLaplace": {"grid_shape": 5},
+    "LGCP": {"grid_shape": [17, 16, 3]},
     "LPPA": {"num_frequencies": 2, "num_topics": 2},
     "MCPM": {"grid_shape": 5, "num_latent_gps": 1},
     "STVB": {"num_frequencies": 2},

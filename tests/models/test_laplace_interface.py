@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import shapely
-from gpflow.kernels import Matern32
+from gpflow.kernels import Linear, Matern32
 
 import gpflow_cox as gc
 from gpflow_cox import evaluation
@@ -202,7 +202,7 @@ def counts_with(value):
         (COUNTS, {"likelihood": gpflow.likelihoods.Poisson(binsize=2)}, ValueError, "`exposure`"),
         (COUNTS, {"likelihood": gpflow.likelihoods.Bernoulli()}, ValueError, "0 or 1"),
         (COUNTS, {"kernel": [Matern32(), Matern32()]}, TypeError, "`kernel`.*active_dims"),
-        (np.ones((80, 80)), {"kernel": Matern32()}, ValueError, r"`kernel` couples axes \[0, 1\]"),
+        (np.ones((80, 80)), {"kernel": Linear()}, ValueError, r"`kernel` couples axes \[0, 1\]"),
         (COUNTS, {"mean_function": lambda X: X}, TypeError, "`mean_function`"),
         (COUNTS, {"mean_function": gpflow.functions.Identity()}, ValueError, "`mean_function`"),
         (COUNTS, {"mean_function": gpflow.functions.Linear()}, ValueError, "`mean_function` fails"),

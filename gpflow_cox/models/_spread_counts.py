@@ -1,0 +1,115 @@
+"""The counts to which `LGCP` is fitted: events spread over their ties, in cells chosen for them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from gpflow.kernels import Kernel
+from gpflow.likelihoods import Likelihood
+
+from .._checks import Array
+from ..defaults.grid import cell_budget, choose_cells
+from ..defaults.units import units_from_cells, units_from_events
+from ..domains._measure import Measure
+from ..domains._tiling import as_edges
+from ..kernels._structure import is_stationary
+from ..likelihoods._observations import is_for_counts
+from ..patterns.ties import Ties
+from ..posteriors.laplace.factors import coupled_axes
+from ._gridded import (
+    LOWER_GRID_SHAPE,
+    Gridded,
+    check_counts,
+    checked_tiling,
+    given_shape,
+    read_counts,
+)
+
+_MOST_PILOT_EVENTS = 2**20
+_MOST_DENSE_CELLS = 1024  # For a kernel on several axes that cannot be applied by FFT.
+_SMOOTHING_CELLS = 1.5
+_PRIOR_COUNT = 0.05  # Of each cell, at the mean rate.
+_MOST_COPIES = 128
+_COPIED_EVENTS = 2**18
+
+
+class SpreadCounts(NamedTuple):
+    """
+    :ivar gridded: whole counts, with each tied event at one random point of its area.
+    :ivar shares: the counts [n] with each such event shared among the cells of its area, or None if
+        no event was spread.
+    :ivar units: the length [D] of a unit of each axis, which says what is square on a map.
+    """
+
+    gridded: Gridded
+    shares: Array | None
+    units: Array
+
+    @classmethod
+    def from_counts(
+        cls, counts: Any, measure: Measure, edges: Any, likelihood: Likelihood
+    ) -> "SpreadCounts":
+        """Return a user's counts, checked."""
+        gridded = read_counts(counts, measure, edges, likelihood, lambda _: True)
+        return cls(gridded, None, units_from_cells(gridded.tiling))
+
+    @classmethod
+    def from_events(
+        cls,
+        events: Array,
+        measure: Measure,
+        ties: Ties,
+        *,
+        grid_shape: Any,
+        edges: Any,
+        kernel: Kernel | None,
+        likelihood: Likelihood,
+        has_covariates: bool,
+    ) -> "SpreadCounts":
+        """Return the counts of checked events [N, D], on a user's grid or the default one."""
+        given = as_edges(edges, measure)
+        stride = max(math.ceil(len(events) / _MOST_PILOT_EVENTS), 1)
+        pilot = np.concatenate([events[:0], *(chunk[::stride].copy() for chunk in ties.spread())])
+        units = units_from_events(pilot, measure)
+        if grid_shape is None:
+            shape = choose_cells(
+                pilot,
+                measure,
+                given,
+                units=units,
+                steps=ties.steps,
+                origins=ties.origins,
+                budget=_budget(len(events), measure, kernel),
+                is_finest=has_covariates,
+            )
+        else:
+            shape = given_shape(grid_shape, given)
+        tiling = checked_tiling(measure, shape, lambda _: True, LOWER_GRID_SHAPE)
+        gridded = Gridded(tiling, events, *tiling.histogram(ties.spread()))
+        check_counts(gridded.values, likelihood)
+
+        copies = min(_COPIED_EVENTS // max(len(events), 1), _MOST_COPIES)
+        if not (ties.moves_events and copies > 1 and is_for_counts(likelihood)):
+            return cls(gridded, None, units)
+        counts, _ = tiling.histogram(ties.spread(copies))
+        return cls(gridded, counts.ravel() / copies, units)
+
+    def smoothed_log_rate(self, num_observations: int) -> Array:
+        """Return a rough log rate [n], from which Newton's method soon finds the mode."""
+        tiling, _, counts, masses = self.gridded
+        mean_rate = max(counts.sum(), 1) / masses.sum()
+        widths = [_SMOOTHING_CELLS * (axis in tiling.edges) for axis in range(tiling.dim)]
+        counts = scipy.ndimage.gaussian_filter(counts, widths)
+        masses = scipy.ndimage.gaussian_filter(masses, widths)
+        prior_mass = _PRIOR_COUNT / mean_rate
+        return np.log((counts + _PRIOR_COUNT) / (masses + prior_mass) / num_observations).ravel()
+
+
+def _budget(num_events: int, measure: Measure, kernel: Kernel | None) -> float:
+    """Return the most cells for a default grid under this kernel."""
+    budget = cell_budget(num_events, measure.domain.dim)
+    if kernel is None or is_stationary(kernel):
+        return budget
+    widest = max(map(len, coupled_axes(kernel, measure)))
+    return min(budget, _MOST_DENSE_CELLS * 4 ** (measure.domain.dim - widest))
