@@ -8,11 +8,11 @@ from typing import Any
 
 from .. import __version__
 
-ONE_TYPE = ["VBPP", "KroneckerLaplace", "STVB", "VBPPMC", "SGCP"]
+ONE_TYPE = ["LGCP", "VBPP", "KroneckerLaplace", "STVB", "VBPPMC", "SGCP"]
 MANY_TYPES = ["MCPM", "LPPA", "ConvolvedSGCP"]
 _RENAMED = {"type_column": "--type", "path": "FILE", "events": "the events", "domain": "window"}
 _FLAGS = """columns cycle date_format decimal drop encoding max_iterations num_samples project seed
-span spread time timezone window"""
+span spread ties time timezone window"""
 
 
 def as_flags(message: str) -> str:
@@ -22,7 +22,8 @@ def as_flags(message: str) -> str:
         name, value = found.groups()
         if name not in _FLAGS.split():
             return _RENAMED.get(name, found[0])
-        value = {"True": "", "[date, time]": "DATE TIME", '"all"': "all"}.get(value, value)
+        value = {"True": "", "[date, time]": "DATE TIME"}.get(value, value)
+        value = value and re.sub(r'^"(all|spread)"$', r"\1", value)
         return f"--{name.replace('_', '-')} {value or ''}".rstrip()
 
     message = re.sub(r"(Use|or use|or) gpflow_cox\.models\.", r"\1 --model ", message)
@@ -90,8 +91,13 @@ def _add_fit(commands: Any) -> None:
         type=_model,
         choices=ONE_TYPE + MANY_TYPES,
         metavar="NAME",
-        help=f"{', '.join(ONE_TYPE)}; with --type {', '.join(MANY_TYPES)}. By default one that "
-        "suits the axes and the types",
+        help=f"{', '.join(ONE_TYPE)}; with --type {', '.join(MANY_TYPES)}. By default LGCP, "
+        "and with --type one that suits the types",
+    )
+    add(
+        "--ties",
+        choices=["auto", "keep", "spread"],
+        help="for LGCP: keep tied events where they are, or spread them however few (auto)",
     )
     add("--max-iterations", type=_count, default=2000, metavar="N", help="of the optimiser (2000)")
     add("--num-samples", type=_count, metavar="N", help="of each chain of a sampled model (400)")

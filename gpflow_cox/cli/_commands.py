@@ -1,7 +1,9 @@
 """`fit` and `predict`."""
 
 import argparse
+import dataclasses
 import sys
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import counts_per_axis
+from .._warnings import DataWarning
 from ..io import _archive
 from ..io._columns import Formats
 from ..io._files import as_existing, replacing
 from ..io._rows import placed, read_rows
-from ..io.events import EventTable, read_events
+from ..io.events import ROUNDED, EventTable, read_events
 from ._arguments import MANY_TYPES, ONE_TYPE, as_flags
 from ._quiet import load_tensorflow
 
@@ -54,7 +57,7 @@ def _grid(options: argparse.Namespace, dim: int) -> list[int] | None:
 def _default_model(table: EventTable) -> str:
     """docs/choosing.md gives the reasons."""
     if table.types is None:
-        return "VBPP" if table.domain.dim in (3, 4) else "KroneckerLaplace"
+        return "LGCP"
     if (count := len(set(table.types))) > max(len(table) / _EVENTS_PER_TYPE, _MOST_FOR_MCPM):
         raise ValueError(
             f"The {len(table):,} events have {count:,} types, so most types have hardly any. "
@@ -64,17 +67,28 @@ def _default_model(table: EventTable) -> str:
     return "MCPM" if is_small or table.domain.dim > 4 else "LPPA"
 
 
+def _read(options: argparse.Namespace, is_lgcp: bool) -> EventTable:
+    """Return the file's events. `LGCP` sees to their rounding itself, and says what it did."""
+    reading = {name: getattr(options, name) for name in [*_READING.split(), "seed"]}
+    with warnings.catch_warnings():
+        if is_lgcp and options.ties != "keep":
+            warnings.filterwarnings("ignore", ROUNDED, DataWarning)
+        return read_events(options.file, options.columns, window=_window(options.window), **reading)
+
+
 def fit(options: argparse.Namespace) -> int:
     if options.model in (MANY_TYPES if options.type_column is None else ONE_TYPE):
         raise ValueError(
             f"--model must be one of {', '.join(ONE_TYPE)} without --type, and one of "
             f"{', '.join(MANY_TYPES)} with it."
         )
+    is_lgcp = options.type_column is None and options.model in (None, "LGCP")
+    if options.ties is not None and not is_lgcp:
+        raise ValueError("--ties is for the model LGCP. For the others, pass --spread instead.")
     if (folder := options.out).exists() and not folder.is_dir():
         raise NotADirectoryError(f"--out names the file {folder}. Name a folder.")
     _refuse_to_overwrite((folder / name for name in (_MODEL, _PICTURE, _RATES, _SUMMARY)), options)
-    reading = {name: getattr(options, name) for name in [*_READING.split(), "seed"]}
-    table = read_events(options.file, options.columns, window=_window(options.window), **reading)
+    table = _read(options, is_lgcp)
     name = options.model or _default_model(table)
     grid = _grid(options, table.domain.dim)
     folder.mkdir(parents=True, exist_ok=True)
@@ -86,9 +100,13 @@ def fit(options: argparse.Namespace) -> int:
     from . import _results
 
     events = table.events if table.types is None else table.by_type()
-    model = getattr(models, name)(
-        events, table.domain, num_observations=table.num_observations, exposure=table.exposure
-    )
+    given = {"num_observations": table.num_observations, "exposure": table.exposure}
+    if options.ties is not None:
+        given["ties"] = options.ties
+    model = getattr(models, name)(events, table.domain, **given)
+    if model.notes:
+        others = tuple(note for note in table.notes if not note.startswith(ROUNDED))
+        table = dataclasses.replace(table, notes=others)
     settings = {key: getattr(options, key) for key in ("max_iterations", "num_samples", "seed")}
     result = training.fit(model, **settings)
     save(model, folder / _MODEL)

@@ -20,6 +20,7 @@ from ._columns import Formats, centre_of, is_degrees, projected_axes
 from ._rounding import Step
 from ._rows import Rows, counted, placed, read_rows
 
+ROUNDED = "The events are rounded"  # How the caution about that begins.
 _KM_PER_DEGREE = 111.2
 _UNLIKELY = 10  # Events that other days have at times when the first or the last has none.
 _UNEVEN = 1.1  # The ratio of the areas of a square degree within a window.
@@ -267,8 +268,8 @@ def read_events(
         notes.append(f"Spread over their rounding: {moved or 'none, as no axis has a step'}.")
     elif coarse := _rounding.in_words(rows, steps, _rounding.coarse_axes(rows, steps)):
         cautions.append(
-            f"The events are rounded ({coarse}), so many are tied, and a fit may put peaks at the "
-            "rounded values. `spread=True` moves each at random within its step."
+            f"{ROUNDED} ({coarse}), so many are tied, and a model other than LGCP may put peaks at "
+            "the rounded values. `spread=True` moves each at random within its step."
         )
     for caution in cautions:
         warnings.warn(caution, DataWarning, stacklevel=2)
