@@ -379,7 +379,7 @@ class LaplaceModel(GridModel):
         start = tf.identity(alpha), tf.identity(f)
         prior, mean, mode = self._laplace()
         pathwise = self._pathwise(prior, mode)
-        covariance = pathwise.covariance(self._tiling, num_samples)
+        covariance = pathwise.covariance(num_samples)
         covariance = covariance._replace(converged=covariance.converged & mode.converged)
         if counts is not None:
             error = self._allowed_error()

@@ -5,19 +5,17 @@ This needs only products with the prior and draws from it, so it serves circulan
 have no eigenfunctions to expand in. It is plain TensorFlow, and can be compiled.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import tensorflow as tf
 
-from ...domains._tiling import Tiling
-from ...linalg.filters import blend_neighbours
 from ...linalg.kronecker import kron_apply, kron_rows, outer
 from .circulant import Directions, diagonal
 from .cosines import Cosines
 from .factors import GridFactor
+from .pooling import pool
 from .prior import Basis, GridPrior, nystrom
 from .roots import factor_root
 from .system import System
@@ -25,7 +23,6 @@ from .variance import head_variance, tail_variance
 
 _MOST_HEAD_ENTRIES = 2**20  # Of a circulant factor's functions, which are held on all its cells.
 _FEWEST_FUNCTIONS = 16
-_DRAWS_WITHOUT_SMOOTHING = 128  # With fewer, neighbouring cells make up the number.
 
 
 class Draws(NamedTuple):
@@ -125,7 +122,7 @@ class Pathwise:
             converged,
         )
 
-    def covariance(self, tiling: Tiling, num_samples: int) -> Covariance:
+    def covariance(self, num_samples: int) -> Covariance:
         """Return the covariance, with what the head leaves of it from `num_samples` fixed draws."""
         head, weights = self._head, self.system.weights
         identity = tf.eye(head.size, dtype=tf.float64)
@@ -134,8 +131,8 @@ class Pathwise:
         )
         head_covariance = tf.matmul(head_root, head_root, transpose_a=True)
         variance = head_variance(head, head_covariance, weights)
-        if math.prod(head.shape) == tiling.size:
-            no_field = tf.zeros([tiling.size, 1], tf.float64)
+        if math.prod(head.shape) == weights.shape[0]:
+            no_field = tf.zeros([weights.shape[0], 1], tf.float64)
             no_weights = tf.zeros([head.features.shape[0], 1], tf.float64)
             no_scale = tf.zeros_like(variance)
             return Covariance(
@@ -145,21 +142,19 @@ class Pathwise:
         field, coefficients, prior_tails, converged = self._draw_tails(head_covariance, num_samples)
         tails = field + coefficients @ head.features
         diagonals = list(map(diagonal, self.system.prior.matrices))
-        prior_variance = tf.reshape(outer(diagonals), [-1]) - head.captured()
-        smooth = functools.partial(_smooth, tiling, _DRAWS_WITHOUT_SMOOTHING // (4 * num_samples))
-        # A cell's own count narrows it sharply, which smoothing must not blur. So the draws are
-        # widened by about that much beforehand, and their variance is narrowed again afterwards.
-        mean_square = tf.reduce_mean(tf.square(tails), axis=0)
-        narrowing = 1 / (1 + weights * smooth(mean_square))
-        widened = tails * tf.math.rsqrt(narrowing)
-        rest = narrowing * tail_variance(widened, prior_tails, prior_variance, smooth)
+        whole_prior = tf.reshape(outer(diagonals), [-1])
+        prior_variance = whole_prior - head.captured()
+        rest = tail_variance(tails, prior_tails, prior_variance)
+        error = math.sqrt(2 / num_samples) * tf.math.divide_no_nan(rest, variance + rest)
+        pooled = pool(variance + rest, error, self.system.prior.matrices, weights * whole_prior)
+        rest = tf.nn.relu(pooled - variance)
         return Covariance(
             variance + rest,
             head.columns,
             head_root,
             tf.transpose(field),
             tf.transpose(coefficients),
-            tf.math.divide_no_nan(rest, mean_square),
+            tf.math.divide_no_nan(rest, tf.reduce_mean(tf.square(tails), axis=0)),
             converged,
         )
 
@@ -190,10 +185,3 @@ class Pathwise:
             draws.prior_field - kron_rows(head.columns, prior_weights),
             draws.converged,
         )
-
-
-def _smooth(tiling: Tiling, passes: int, values: tf.Tensor) -> tf.Tensor:
-    """Return values [n] on the grid, averaged with their neighbours' so many times."""
-    image = tf.reshape(values, tiling.shape)
-    axes = list(tiling.edges) * passes
-    return tf.reshape(blend_neighbours(image, 0.25, axes, tiling.measure.bounds.periodic), [-1])

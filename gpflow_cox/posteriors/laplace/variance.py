@@ -1,7 +1,5 @@
 """The posterior variance on a grid: exact in the prior's head, and estimated beyond it."""
 
-from collections.abc import Callable
-
 import tensorflow as tf
 
 from .prior import Basis
@@ -21,22 +19,15 @@ def head_variance(head: Basis, covariance: tf.Tensor, weights: tf.Tensor) -> tf.
     return tf.nn.relu(tape.gradient(precision, weights, covariance))
 
 
-def tail_variance(
-    posterior: tf.Tensor,
-    prior: tf.Tensor,
-    prior_variance: tf.Tensor,
-    smooth: Callable[[tf.Tensor], tf.Tensor] = lambda values: values,
-) -> tf.Tensor:
+def tail_variance(posterior: tf.Tensor, prior: tf.Tensor, prior_variance: tf.Tensor) -> tf.Tensor:
     """
     Return the variance [N] of draws [S, N], steadied by the prior draws from which they were made.
 
     Where the data say little the two agree, and the prior's known variance is the answer.
-
-    :param smooth: averages a moment [N] over neighbouring points, which steadies it further.
     """
     tiny = tf.constant(1e-150, tf.float64)
-    of_posterior = smooth(tf.reduce_mean(tf.square(posterior), axis=0))
-    of_prior = smooth(tf.reduce_mean(tf.square(prior), axis=0)) + tiny
-    between = smooth(tf.reduce_mean(posterior * prior, axis=0))
+    of_posterior = tf.reduce_mean(tf.square(posterior), axis=0)
+    of_prior = tf.reduce_mean(tf.square(prior), axis=0) + tiny
+    between = tf.reduce_mean(posterior * prior, axis=0)
     shared = tf.square(between) / (of_posterior * of_prior + tiny**2)
-    return of_posterior * (tf.maximum(smooth(prior_variance), tiny) / of_prior) ** shared
+    return of_posterior * (tf.maximum(prior_variance, tiny) / of_prior) ** shared
