@@ -24,12 +24,13 @@ import gpflow_cox as gc
 
 snow = gc.datasets.snow_cholera()
 print(f"Data: {snow.credit}.")
-model = gc.models.VBPP(snow.events, snow.domain)
+model = gc.models.LGCP(snow.events, snow.domain)
 print(gc.fit(model))
 
 # %% [markdown]
-# The mean rate, how sure it is, and where it is likely to be high. A pattern in the residuals
-# shows what the model misses: here it expects slightly too many deaths at the empty edges.
+# The plots show the mean rate, how sure it is, and where it is likely to be high. The deaths were
+# recorded house by house, so the rate has fine detail and its band is wide. A pattern in the
+# residuals would show what the model misses, and here there is none.
 
 # %%
 figure, axes = plt.subplots(2, 2, figsize=(11, 9), layout="constrained")

@@ -35,12 +35,11 @@ def rate(X):
 nests = gc.evaluation.simulate(rate, island, seed=0)
 
 # %% [markdown]
-# The Gaussian process takes up the colony, so that it does not bias the coefficient.
+# The Gaussian process takes up the colony, so that it does not bias the coefficient. A covariate
+# counts by cell, so we give the model the raster's own cells.
 
 # %%
-model = gc.models.KroneckerLaplace(
-    nests, island, covariates={"height": height}, grid_shape=[20, 16]
-)
+model = gc.models.LGCP(nests, island, covariates={"height": height}, grid_shape=[40, 32])
 print(gc.fit(model))
 print(model.coefficients())
 
