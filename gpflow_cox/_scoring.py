@@ -22,7 +22,7 @@ _LARGEST_RADIUS = 2.0
 _SMALLEST_RADIUS = 1e-6
 # After a step that is long and gains much the curvature is computed afresh, and else only updated.
 _LONG_STEP = 0.5
-_LARGE_GAIN = 20.0  # In nats.
+_LARGE_GAIN = 20.0  # In nats, or in tolerances if those are larger.
 _LEAST_REACH = 0.01  # Per standard error, for an unbounded parameter.
 
 
@@ -85,7 +85,9 @@ class ScoringOptimiser(Optimiser):
         self._root = np.linalg.cholesky(self._matrix)
         self._assign(point.x)
 
-    def _try_step(self, point: _Point, evaluate: Callable[[Array], tuple[Array, Array]]) -> _Point:
+    def _try_step(
+        self, point: _Point, evaluate: Callable[[Array], tuple[Array, Array]], tolerance: float
+    ) -> _Point:
         """Return the better of a point and the end of a step from it, and learn from that step."""
         reach = self._reach
         scaled = self._matrix / np.outer(reach, reach)
@@ -102,9 +104,10 @@ class ScoringOptimiser(Optimiser):
             self._radius = length / 2.5
         elif gain > 0.75 * predicted:
             self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
-        if gain > _LARGE_GAIN and length > _LONG_STEP:
+        large_gain = _LARGE_GAIN * max(tolerance, 1)
+        if gain > large_gain and length > _LONG_STEP:
             self._compute_curvature()
-        elif gain > -_LARGE_GAIN or (is_sound and length < _LONG_STEP):
+        elif gain > -large_gain or (is_sound and length < _LONG_STEP):
             self._matrix = secant_update(self._matrix, step, trial.gradient - point.gradient)
         if gain > 0:
             return trial
@@ -126,7 +129,7 @@ class ScoringOptimiser(Optimiser):
         for _ in range(iterations):
             if self.is_flat(tolerance) or self._radius < _SMALLEST_RADIUS:
                 break
-            point = self._try_step(point, evaluate)
+            point = self._try_step(point, evaluate, tolerance)
             self._move_to(point)
             try:
                 callback(OptimizeResult(fun=float(point.loss)))

@@ -130,15 +130,17 @@ def fit(
 ) -> FitResult:
     """
     Fit a model in place, by rounds of `gpflow.optimizers.Scipy` with `model.renew()` between.
-    A sampled model runs its chains, `VBPPMC` from such a fit.
+    `LGCP` takes steps of Fisher scoring instead. A sampled model runs its chains, `VBPPMC` from
+    such a fit.
 
     If it does not converge it warns. Then, and when it is interrupted or fails, the model holds
     the best state found or the draws made so far. Calling `fit` again goes on from that state, or
     makes new draws.
 
-    :param max_iterations: of L-BFGS, over all rounds.
+    :param max_iterations: of the optimiser, over all rounds.
     :param tolerance: it has converged when a whole round changes the loss by less than this many
         nats and the gradient is small. By default 1e-5 for each event, and at least 1e-4.
+        For `LGCP` it is 5e-4 for each event, counting at most two for each cell, and at least 0.5.
     :param num_samples: of a sampled model, kept from each chain. By default 400.
     :param num_warmup: iterations before those, which adapt the step size. By default 100.
     :param num_chains: by default 4.

@@ -73,6 +73,20 @@ def test_types_stay_text_and_an_unconverged_fit_says_so(folder, capsys):
     assert table.When[0] == "2024-01-01 12:00:00"
 
 
+def test_the_default_is_lgcp_which_sees_to_the_rounding_and_says_so(folder, capsys):
+    days = EVENTS.When.dt.date
+    pd.DataFrame({"day": days}).to_csv("days.csv", index=False)
+    assert run("fit days.csv --time day --out result") == 0
+    out, err = capsys.readouterr()
+    assert err == "Fitting LGCP to 150 events.\n"
+    assert "Each was spread over its step" in out and "--spread" not in out
+    assert gc.load("result/model.gpcox").grid_shape == (days.nunique(),)
+
+    assert run("fit days.csv --time day --ties keep --out kept") == 0
+    assert "--spread" in capsys.readouterr().err
+    assert gc.load("kept/model.gpcox").notes == ()
+
+
 def test_predict_at_dates(folder, capsys):
     (folder / "points.csv").write_text("Date,note\n2024-03-03 12:00,a\n,b\n2024-04-01,c\n")
     words = ["predict", str(SAVED / "STVB-1.gpcox"), "points.csv"]
@@ -107,6 +121,7 @@ print(main("fit events.csv --columns long lat --out result".split()), "tensorflo
         ("fit events.csv --columns lon --model LPPA --out result", "without --type"),
         ("fit events.csv --columns lon --type when --out result", "150 types"),
         ("fit events.csv --columns lon --grid 3 3 --out result", "--grid"),
+        ("fit events.csv --columns lon --model VBPP --ties keep --out result", "--ties is for"),
         ("predict events.csv", "not a model"),
         ("predict . events.csv --out events.csv --overwrite", "also read"),
     ],

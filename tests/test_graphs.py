@@ -89,7 +89,7 @@ ON_A_GPU = {
         PLACES, gc.Box([0, 0], [6, 6]), grid_shape=8, rank=9, log_determinant="fiedler"
     ),
     "KroneckerLaplace": lambda: gc.models.KroneckerLaplace(PLACES, WEDGE, grid_shape=8, rank=9),
-} | {name: BUILDERS[name] for name in ("VBPPMC", "LPPA", "MCPM", "STVB")}
+} | {name: BUILDERS[name] for name in ("LGCP", "VBPPMC", "LPPA", "MCPM", "STVB")}
 
 
 @pytest.mark.parametrize("name", ON_A_GPU)

@@ -21,7 +21,10 @@ _CELLS_FOR_FEW_EVENTS = 2**14
 _FEW_EVENTS = 2500
 _BUDGET_POWER = 0.6  # With more events than those, the budget grows as this power of their number.
 _MOST_CELLS = 2**16
-_EXTRA_FOR_MORE_AXES = 2  # The budget of a domain with more than two axes, over that of a map.
+# Each solve takes more iterations as the cells fill up, so very many events get fewer cells.
+_MANY_EVENTS = 500_000
+_SLOWING_POWER = 0.3
+_CELLS_ON_MORE_AXES = 2**15  # The budget of a domain with more than two axes.
 
 # Cells within the window, on one axis and on a map.
 _USUAL_ALONE = (128, 1024)  # However flat the rate, where that is the whole domain.
@@ -41,9 +44,11 @@ _CROWDED_STEP = 20  # With more events on each step of a map, their even spread 
 
 def cell_budget(num_events: float, dim: int) -> float:
     """Return the most cells that a default grid may have."""
+    if dim > 2:
+        return _CELLS_ON_MORE_AXES
     growth = max(num_events / _FEW_EVENTS, 1) ** _BUDGET_POWER
-    extra = _EXTRA_FOR_MORE_AXES if dim > 2 else 1
-    return min(_CELLS_FOR_FEW_EVENTS * growth * extra, _MOST_CELLS)
+    most = _MOST_CELLS / max(num_events / _MANY_EVENTS, 1) ** _SLOWING_POWER
+    return min(_CELLS_FOR_FEW_EVENTS * growth, max(most, _CELLS_FOR_FEW_EVENTS))
 
 
 @dataclasses.dataclass

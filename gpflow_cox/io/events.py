@@ -268,8 +268,8 @@ def read_events(
         notes.append(f"Spread over their rounding: {moved or 'none, as no axis has a step'}.")
     elif coarse := _rounding.in_words(rows, steps, _rounding.coarse_axes(rows, steps)):
         cautions.append(
-            f"{ROUNDED} ({coarse}), so many are tied, and a model other than LGCP may put peaks at "
-            "the rounded values. `spread=True` moves each at random within its step."
+            f"{ROUNDED} ({coarse}), so many are tied, and a model that takes them as exact may put "
+            "peaks at the rounded values. `spread=True` moves each at random within its step."
         )
     for caution in cautions:
         warnings.warn(caution, DataWarning, stacklevel=2)

@@ -13,6 +13,8 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
 
+_LARGEST_PAIR_TABLE = 2**23
+
 
 class Tucker(NamedTuple):
     """The function Σ core[i, j, ...] a_i(x_1) b_j(x_2) ..., with a, b, ... given at some rows."""
@@ -163,8 +165,14 @@ def kron_apply(
 def kron_gram(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> tf.Tensor:
     """Bᵀ diag(weights) B [M, M], where B = ⊗ matrices has a row for each of the flat weights."""
     sizes = [matrix.shape[1] for matrix in matrices]
-    # Summing over an axis leaves a pair of indices in its place, so those that shrink go first.
-    order = sorted(range(len(sizes)), key=lambda d: sizes[d] ** 2 / matrices[d].shape[0])
+
+    # Summing over an axis leaves a pair of indices in its place, so those that shrink go first. But
+    # only the last matrix is spared a table of its pairs of columns, which can be huge.
+    def lateness(d: int) -> tuple[int, float]:
+        rows = matrices[d].shape[0]
+        return max(rows * sizes[d] ** 2, _LARGEST_PAIR_TABLE), sizes[d] ** 2 / rows
+
+    order = sorted(range(len(sizes)), key=lateness)
     *others, last = (matrices[d] for d in order)
     core = tf.transpose(tf.reshape(weights, [matrix.shape[0] for matrix in matrices]), order)
     pairs = [tf.transpose(row_kron([matrix, matrix])) for matrix in others]

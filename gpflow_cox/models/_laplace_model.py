@@ -395,5 +395,5 @@ class LaplaceModel(GridModel):
     def _kriged(self, moments: Moments, pathwise: Pathwise | None) -> KrigedPosterior:
         """Return the posterior with these moments. Without `pathwise` it cannot be drawn from."""
         return KrigedPosterior(
-            self._factors(), self._tiling, self._terms.on_grid, moments, pathwise
+            self._factors(), self._tiling, self._terms.on_grid, self._prior, moments, pathwise
         )

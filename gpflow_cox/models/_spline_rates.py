@@ -16,7 +16,7 @@ from .._checks import Array
 from ..domains._covariates import Covariates
 from ..domains._measure import Measure
 from ..domains._tiling import Nodes, Tiling
-from ..posteriors.laplace.kriged import KrigedPosterior
+from ..posteriors.laplace.kriged import KrigedPosterior, with_variances
 from ..posteriors.laplace.splines import Splines, sharpen, spline_integrals, spline_masses
 from ._cell_rates import CellRates
 
@@ -192,8 +192,7 @@ class SplineRates(CellRates):
     def covariance(self, X: Array | tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         """Return the covariance [N, N] that has these variances and the process's correlations."""
         _, covariance = self.posterior.joint(X, self._features_at(tf.convert_to_tensor(X)))
-        scale = tf.sqrt(tf.math.divide_no_nan(variance, tf.linalg.diag_part(covariance)))
-        return scale[:, None] * covariance * scale
+        return with_variances(covariance, variance)
 
     def log_counts(self, X: tf.Tensor) -> MeanAndVariance:
         """Return the mean and variance [N] of the log mean count in the points' cells, compiled."""

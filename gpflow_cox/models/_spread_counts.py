@@ -29,7 +29,9 @@ from ._gridded import (
 _MOST_PILOT_EVENTS = 2**20
 _MOST_DENSE_CELLS = 1024  # For a kernel on several axes that cannot be applied by FFT.
 _SMOOTHING_CELLS = 1.5
-_PRIOR_COUNT = 0.05  # Of each cell, at the mean rate.
+# In events: how far a cell is drawn to its neighbours, and they to the mean rate.
+_WEIGHT_OF_NEIGHBOURS = 20.0
+_WEIGHT_OF_MEAN = 0.05
 _MOST_COPIES = 128
 _COPIED_EVENTS = 2**18
 
@@ -100,10 +102,11 @@ class SpreadCounts(NamedTuple):
         tiling, _, counts, masses = self.gridded
         mean_rate = max(counts.sum(), 1) / masses.sum()
         widths = [_SMOOTHING_CELLS * (axis in tiling.edges) for axis in range(tiling.dim)]
-        counts = scipy.ndimage.gaussian_filter(counts, widths)
-        masses = scipy.ndimage.gaussian_filter(masses, widths)
-        prior_mass = _PRIOR_COUNT / mean_rate
-        return np.log((counts + _PRIOR_COUNT) / (masses + prior_mass) / num_observations).ravel()
+        near_counts = scipy.ndimage.gaussian_filter(counts, widths)
+        near_masses = scipy.ndimage.gaussian_filter(masses, widths)
+        near_rate = (near_counts + _WEIGHT_OF_MEAN) / (near_masses + _WEIGHT_OF_MEAN / mean_rate)
+        rate = (counts + _WEIGHT_OF_NEIGHBOURS) / (masses + _WEIGHT_OF_NEIGHBOURS / near_rate)
+        return np.log(rate / num_observations).ravel()
 
 
 def _budget(num_events: int, measure: Measure, kernel: Kernel | None) -> float:

@@ -39,10 +39,10 @@ from ._spread_counts import SpreadCounts
 from .base import Curvature, require_float64
 from .rate_posterior import no_autograph
 
-_RANKS = (256, 700)  # Of the prior's head, for few events and for many.
-_EVENTS_PER_RANK = 50
+_RANKS = (256, 1024)  # Of the prior's head, for few events and for many.
+_EVENTS_PER_RANK = 200
 _NUM_PROBES = 1
-_NUM_DRAWS = (16, 128)  # For the posterior variance, on large grids and on small ones.
+_NUM_DRAWS = (8, 128)  # For the posterior variance, on large grids and on small ones.
 _CELLS_IN_DRAWS = 2**18
 _MOST_DENSE_CELLS_ON_AXIS = 512
 _MOST_DENSE_CELLS_ON_MAP = 256
@@ -88,6 +88,7 @@ class LGCP(LaplaceModel):
     :ivar notes: sentences that say how ties were treated.
     """
 
+    _HAS_CHEAP_QUANTILES = True
     _fits_by_scoring = True
 
     def __init__(
@@ -242,11 +243,8 @@ class LGCP(LaplaceModel):
         assert_params_false(self.predict_f, full_output_cov=full_output_cov)
         X = self._as_locations(Xnew, "X")
         if full_cov and X.shape[0] is not None:
-            require_memory(
-                6.0 * X.shape[0] * (X.shape[0] + 4 * self._tiling.size),
-                f"The covariance of {X.shape[0]} points",
-                "Use full_cov=False, or fewer points in `X`.",
-            )
+            cure = "Use full_cov=False, or fewer points in `X`."
+            require_memory(6.0 * X.shape[0] ** 2, f"The covariance of {X.shape[0]} points", cure)
         rates = self._rates()
         mean, variance = rates.moments(X) if self._has_rate() else rates.kriged_moments(X)
         if full_cov:

@@ -28,6 +28,7 @@ class RatePosterior(RateEstimate):
     """A `RateEstimate` with uncertainty."""
 
     _FINEST_MAP = 256  # The most pixels on an axis that a picture can afford.
+    _HAS_CHEAP_QUANTILES = False  # If so, a picture of the band has as many as one of the rate.
 
     @abc.abstractmethod
     def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:

@@ -68,7 +68,8 @@ def _of_one_type(
         _curves.lines(model.domain, predict, [""], ax := as_axes(ax))
         _curves.finish(model.domain, ax, label)
         return ax
-    maps, ax = Maps(model, predict, 1, fixed, share=0.5), as_axes(ax)
+    maps = Maps(model, predict, 1, fixed, share=1.0 if model._HAS_CHEAP_QUANTILES else 0.5)
+    ax = as_axes(ax)
     colour_bar(maps.draw(maps.images[0], ax, **style), ax, label)
     return ax
 

@@ -137,12 +137,15 @@ def test_the_rate_is_smooth_and_keeps_the_cells_means(model):
     assert d - c == pytest.approx(b - a, rel=0.01)
 
 
-def test_the_covariance_has_the_marginal_variances(model):
+def test_the_covariance_has_the_marginal_variances_and_exact_correlations(model):
     X = np.array([[1.2, 3.3], [1.6, 3.4], [9, 7], [13, 4], [13.5, 4]])
     _, variance = model.predict_f(X)
     (covariance,) = model.predict_f(X, full_cov=True)[1].numpy()
     np.testing.assert_allclose(np.diag(covariance), variance[:, 0])
-    np.testing.assert_allclose(covariance, dense_moments(model, X)[1], atol=0.04)
+    exact = dense_moments(model, X)[1]
+    np.testing.assert_allclose(variance[:, 0], np.diag(exact), rtol=0.2)
+    scale = np.sqrt(variance[:, 0] / np.diag(exact))
+    np.testing.assert_allclose(covariance, exact * np.outer(scale, scale), atol=1e-4)
 
 
 def test_draws_on_the_grid_and_beyond_it_have_the_posteriors_moments(model):

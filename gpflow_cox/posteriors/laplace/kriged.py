@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +10,28 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
 from ..._checks import Array
+from ..._memory import require_memory
 from ...domains._tiling import Tiling
 from ...linalg.kronecker import row_kron
 from ..draws import standard_normal
 from .extension import Extension
 from .factors import GridFactor
-from .kriging import Kriging, Predictors, at_own_cells, contract, residual_covariance
+from .kriging import Kriging, Predictors, at_own_cells, contract
 from .mode import Mode, report
 from .pathwise import Covariance, Pathwise
-from .system import feature_covariance
+from .prior import GridPrior
+from .system import System, feature_covariance
 
 _FLOATS_PER_CHUNK = 2**22
 _FLOATS_PER_SOLVE = 2**18
+_FLOATS_PER_SOLVED_CELL = 30.0
+_TOLERANCE_OF_COVARIANCE = 1e-3
+
+
+def with_variances(covariance: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+    """Return the covariance [N, N] that has the same correlations and these variances [N]."""
+    scale = tf.sqrt(tf.math.divide_no_nan(variance, tf.nn.relu(tf.linalg.diag_part(covariance))))
+    return scale[:, None] * covariance * scale
 
 
 class Moments(NamedTuple):
@@ -56,6 +66,7 @@ class KrigedPosterior:
     The moments are plain TensorFlow, and can be compiled. Draws and coefficients run eagerly.
 
     :param features: on the grid, [C, n].
+    :param prior: returns the prior on the grid.
     :param pathwise: draws from this posterior. A compiled one has none.
     :ivar mean: of f on the grid, [n].
     :ivar variance: of f on the grid, [n].
@@ -66,6 +77,7 @@ class KrigedPosterior:
         factors: Sequence[GridFactor],
         tiling: Tiling,
         features: tf.Tensor,
+        prior: Callable[[], GridPrior],
         moments: Moments,
         pathwise: Pathwise | None,
     ) -> None:
@@ -75,6 +87,7 @@ class KrigedPosterior:
         self._factors = factors
         self._tiling = tiling
         self._features = features
+        self._prior = prior
         self._pathwise = pathwise
         self._sizes = [factor.size for factor in factors]
 
@@ -178,9 +191,29 @@ class KrigedPosterior:
 
     def joint(self, X: Array | tf.Tensor, features: tf.Tensor) -> MeanAndVariance:
         """Return the mean [N] of f less its prior mean, and its covariance [N, N]."""
+        if X.shape[0] is not None:
+            require_memory(
+                _FLOATS_PER_SOLVED_CELL * X.shape[0] * self._tiling.size,
+                f"The covariance of {X.shape[0]} points",
+                "Use full_cov=False, or fewer points in `X`, or draw with sample_intensity.",
+            )
+        mean, variance, _ = self.marginals(X, features)
         X = tf.convert_to_tensor(X)
-        mean, root = self._mean_and_root([kriging(X) for kriging in self.krigings], features)
-        return mean, tf.matmul(root, root, transpose_b=True) + residual_covariance(self.krigings, X)
+        prior = tf.matmul(features, features, transpose_a=True)
+        prior += math.prod(factor.prior(X, full_cov=True) for factor in self._factors)
+        with_grid = row_kron([tf.transpose(factor.kuf(X)) for factor in self._factors])
+        with_grid += tf.matmul(features, self._features, transpose_a=True)
+
+        # This form of the reduction bᵀ B⁻¹ b errs by only the square of the solver's tolerance.
+        system = System(self._prior().constant(), self.moments.covariance.weights)
+        rows = system.root * with_grid
+        solution, converged = system.solve(rows, _TOLERANCE_OF_COVARIANCE)
+        if tf.executing_eagerly():
+            report(converged)
+        product = solution + system.root * system.prior.multiply(system.root * solution)
+        half = tf.matmul(rows - product / 2, solution, transpose_b=True)
+        covariance = prior - half - tf.transpose(half)
+        return mean, with_variances(covariance, variance)
 
     def draw(
         self, cells: Array, X: Array, features: tf.Tensor, count: int, rng: np.random.Generator

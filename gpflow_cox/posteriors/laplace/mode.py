@@ -20,8 +20,8 @@ _FOR_EXACT_MODE = 1e-7  # Where the preconditioner is exact, and a step is cheap
 _SMALL_GRID, _FEW_EVENTS = 2**14, 5000
 UNSOLVED = (
     "Newton's method or conjugate gradients did not converge, so the results are inaccurate. Check "
-    "that the kernel's variance, the mean function and the likelihood suit the data, or raise "
-    "`rank`."
+    "that the kernel's variance, the mean function and the likelihood suit the data. Use fewer "
+    "cells, or in KroneckerLaplace raise `rank`."
 )
 
 

@@ -49,6 +49,7 @@ class Covariance(NamedTuple):
     The posterior covariance on a grid: that of the head given the rest, plus that of the rest.
 
     :ivar variance: its diagonal, [n].
+    :ivar weights: the likelihood's W, [n].
     :ivar columns: the head's functions on each factor, [n_d, M_d].
     :ivar head_root: L⁻¹, where L Lᵀ is the precision of the head's weights given the rest.
     :ivar tail_field: the Kronecker part of fixed draws of the rest, [n, S].
@@ -57,6 +58,7 @@ class Covariance(NamedTuple):
     """
 
     variance: tf.Tensor
+    weights: tf.Tensor
     columns: Sequence[tf.Tensor]
     head_root: tf.Tensor
     tail_field: tf.Tensor
@@ -136,7 +138,14 @@ class Pathwise:
             no_weights = tf.zeros([head.features.shape[0], 1], tf.float64)
             no_scale = tf.zeros_like(variance)
             return Covariance(
-                variance, head.columns, head_root, no_field, no_weights, no_scale, tf.constant(True)
+                variance,
+                weights,
+                head.columns,
+                head_root,
+                no_field,
+                no_weights,
+                no_scale,
+                tf.constant(True),
             )
 
         field, coefficients, prior_tails, converged = self._draw_tails(head_covariance, num_samples)
@@ -150,6 +159,7 @@ class Pathwise:
         rest = tf.nn.relu(pooled - variance)
         return Covariance(
             variance + rest,
+            weights,
             head.columns,
             head_root,
             tf.transpose(field),

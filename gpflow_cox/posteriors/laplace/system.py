@@ -13,6 +13,7 @@ from .separable import SeparableSystem
 
 _MOST_FACTORS = 3  # For which a head is the better preconditioner.
 _SMALLEST_WEIGHT = 1e-100  # The root of 0 has no derivative.
+_LEAST_DIVISOR = 1e-6  # Of the mean weight.
 # The tail is correlated, so its variance given the neighbouring cells is what the solves meet.
 _TAIL_SHARE = 0.1
 
@@ -90,8 +91,17 @@ class System:
 
     def damp(self, rows: tf.Tensor, tolerance: Any) -> Solution:
         """(I + WK)⁻¹ on rows [S, n], without a gradient. K times it is the posterior covariance."""
-        x, converged = self.solve(self._held.root * self._held.prior.multiply(rows), tolerance)
-        return Solution(rows - self._held.root * x, converged)
+        root = self._held.root
+        if isinstance(self.prior, KroneckerPrior):
+            x, converged = self.solve(root * self._held.prior.multiply(rows), tolerance)
+            return Solution(rows - root * x, converged)
+        # As (I + WK)⁻¹ W^½ = W^½ B⁻¹, what can be divided by W^½ need not be multiplied by K. That
+        # product is so large that single precision would lose the answer, and takes long to reduce.
+        weights = tf.square(root)
+        scaled = rows * root / (weights + _LEAST_DIVISOR * tf.reduce_mean(weights))
+        rest = rows - root * scaled
+        x, converged = self.solve(scaled - root * self._held.prior.multiply(rest), tolerance)
+        return Solution(rest + root * x, converged)
 
     def log_determinant(self, num_probes: int, tolerance: Any) -> Solution:
         """
