@@ -61,7 +61,7 @@ class MCPM(GridMixture, Batched):
     :param domain: the window in which they were observed, with any number of axes.
     :param num_latent_gps: Q. By default the number of types, up to 4.
     :param kernel: one for each latent function, or one that is copied for those after the first.
-        Each is as in `KroneckerLaplace`.
+        Each is a product over the axes, or over groups of them with at most 4,096 cells.
     :param weights: "random" gives them a Gaussian prior. A matrix [P, Q] fixes them. "lgcp" is the
         identity, so that the types are independent, and "mlgcp" adds a function common to all.
         "icm" estimates them without uncertainty, and by default shares one kernel.
@@ -281,10 +281,14 @@ class MCPM(GridMixture, Batched):
             if after.bound() - before.bound() > _LEAST_GAIN * max(cost, 1):
                 Scipy.assign_tensors(held, new)
 
+    def _is_white(self, kernel: Kernel) -> bool:
+        """Return whether a kernel leaves neighbouring cells all but independent along some axis."""
+        return _grid_flaws.is_white(factorise(kernel, self._tiling), self._tiling)
+
     def _second_start(self) -> bool:
         # A lengthscale that is left at 1 in large units has no gradient.
         pairs = zip(self.kernel.kernels, self._are_own, strict=True)
-        white = [k for k, is_own in pairs if is_own and _grid_flaws.is_white(k, self._tiling)]
+        white = [k for k, is_own in pairs if is_own and self._is_white(k)]
         for kernel in white:
             assign_pilot_values(kernel, self.domain.bounds, self._scales)
         if white:
@@ -303,7 +307,8 @@ class MCPM(GridMixture, Batched):
                 )
         for kernel in self.kernel.kernels if self._has_events else ():
             cure = "Use a higher `grid_shape`."
-            flaws += _grid_flaws.of_grid(kernel, self._tiling, self.events, cure)
+            factors = factorise(kernel, self._tiling)
+            flaws += _grid_flaws.of_grid(factors, self._tiling, self.events, cure)
         for name in itertools.compress(self.types, np.isnan(self.data[1]).all(axis=0)):
             flaws.append(
                 f"No cell of type {name!r} was observed, so its rate is the prior's, whose mean is "
