@@ -19,7 +19,7 @@ from ..likelihoods._observations import Observations, is_for_counts
 from ._grid_defaults import Scales, default_shape, pair_scales, start_spectra
 
 _NUMBERS_PER_DENSE_CELL = 19
-_NUMBERS_PER_CIRCULANT_CELL = 400
+_NUMBERS_PER_CIRCULANT_CELL = 550
 LOWER_GRID_SHAPE = "Lower `grid_shape`, or give fewer `edges`: {} cells would fit."
 _MERGE_COUNTS = "Add up neighbouring `counts`: {} cells would fit."
 

@@ -15,6 +15,7 @@ import pandas as pd
 from .._checks import Array, as_choice, per_axis
 from ..domains._measure import Measure
 from .addresses import Addresses, distinct_places, tied_share, usual_spacing
+from .heaping import Intervals, heaped_intervals
 from .lattices import exact_step, find_lattice, is_rounded_down, is_whole, rotation
 from .layout import axis_groups, likely_aspects
 
@@ -65,6 +66,22 @@ class _Boxes(NamedTuple):
         kinds = 0 if self.kinds is None else self.kinds[rows]
         moves = self.starts.take(kinds, axis=0) + self.widths.take(kinds, axis=0) * uniform
         return moves @ rotation(self.angle) if self.angle else moves
+
+
+class _HeapedBoxes(NamedTuple):
+    """Rectangles round events [N, 2], with intervals of their own on the axes that have some."""
+
+    places: Array
+    even: _Boxes
+    intervals: Sequence[Intervals | None]
+
+    def offsets(self, rows: Array, uniform: Array) -> Array:
+        """Return moves [R, 2] of the events with these numbers, from uniform numbers [R, 2]."""
+        moves = self.even.offsets(rows, uniform)
+        for axis, intervals in enumerate(self.intervals):
+            if intervals is not None:
+                moves[:, axis] = intervals.offsets(self.places[rows, axis], uniform[:, axis])
+        return moves
 
 
 class Spread(NamedTuple):
@@ -256,6 +273,17 @@ class _Finder:
         origins = middle + areas.starts[0]
         return Spread(axes, areas, steps, f"{note} Each was spread over its step.", origins)
 
+    def _on_upright_lattice(self, axes: list[int], steps: Sequence[float]) -> Spread:
+        """Return how to spread the events on a map over its steps, which may be used unevenly."""
+        spread = self._on_steps(axes, steps)
+        places = self._on(axes)
+        intervals = list(map(heaped_intervals, places.T, steps))
+        if not any(intervals):
+            return spread
+        assert isinstance(spread.areas, _Boxes)
+        note = f"{spread.note} Some values are hardly used, so the steps of others were widened."
+        return Spread(axes, _HeapedBoxes(places, spread.areas, intervals), steps, note)
+
     def _on_some_steps(self, axis: int, step: float, site: float) -> Spread:
         """Return how to spread those events that lie a whole number of steps from a site."""
         x = self._events[:, axis]
@@ -326,7 +354,7 @@ class _Finder:
         if np.all(lattice.steps < self._finest[axes]):
             return None
         if lattice.jitter is None and not lattice.angle:
-            return self._on_steps(axes, lattice.steps.tolist())
+            return self._on_upright_lattice(axes, lattice.steps.tolist())
         members = lattice.holds(self._on(axes))
         degrees = round(np.degrees(lattice.angle))
         turned = f", turned by {degrees}°" if degrees else ""
@@ -357,8 +385,10 @@ class _Finder:
         if not self._are_addresses(index):
             return on_lattice or self._kept(index)
         units = np.array([1, likely_aspects(self._domain, axes)[0]])
-        if on_lattice and isinstance(on_lattice.areas, _Boxes):
-            step = np.max(on_lattice.areas.widths * units)
+        if on_lattice:
+            boxes = on_lattice.areas
+            widths = boxes.widths if isinstance(boxes, _Boxes) else np.array(on_lattice.steps)
+            step = np.max(widths * units)
             if usual_spacing(places * units, np.bincount(index)) < _STEPS_BETWEEN_ADDRESSES * step:
                 return on_lattice
         places, index = distinct_places(self._on(axes))
