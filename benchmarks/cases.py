@@ -74,14 +74,9 @@ def family(folder: Path, name: str, **options: Any) -> Row:
 
 
 def in_space_and_time(folder: Path, name: str, **options: Any) -> Row:
-    """Return the figures of VBPP with time as a third axis, and its score in space and time."""
-    pattern = Pattern(folder, name)
-    model, row = _fit(*pattern.in_time(), **options)
-    cut_off = len(model.nodal_lines().events)
-    return row | {
-        "score": f"{pattern.score_in_time(model.predict_intensity):.3f}",
-        "events past a nodal line": cut_off,
-    }
+    """Return the figures of VBPP with time as a third axis."""
+    model, row = _fit(*Pattern(folder, name).in_time(), **options)
+    return row | {"events past a nodal line": len(model.nodal_lines().events)}
 
 
 def binned_svgp(folder: Path, name: str) -> Row:

@@ -98,11 +98,10 @@ def _on_held_out(model: Any, test: Array) -> Row:
 
 
 def real(folder: Path, name: str, label: str) -> Row:
-    """Return the figures of a map, scored by blocks and at its held-out events."""
+    """Return the figures of a map, scored at its held-out events."""
     pattern = Pattern(folder, name)
     model, row = timed_fit(ON_MAPS[label], pattern.train, pattern.window)
     save_figure(gc.plotting.plot_intensity(model).figure, f"{name}-{label}")
-    row["score"] = f"{pattern.score(model.predict_intensity):.3f}"
     return row | _on_held_out(model, pattern.test)
 
 
@@ -110,7 +109,6 @@ def taxis_in_time(folder: Path, label: str) -> Row:
     """With the hours since the first pickup as a third axis."""
     pattern = Pattern(folder, "porto_taxi")
     model, row = timed_fit(ON_MAPS[label], *pattern.in_time())
-    row["score"] = f"{pattern.score_in_time(model.predict_intensity):.3f}"
     return row | _on_held_out(model, pattern.test_in_time())
 
 

@@ -39,19 +39,25 @@ from ._spread_counts import SpreadCounts
 from .base import Curvature, require_float64
 from .rate_posterior import no_autograph
 
+# Larger factors are applied by FFT.
+_MOST_DENSE_CELLS_ON_AXIS = 512
+_MOST_DENSE_CELLS_ON_MAP = 256
+
+# The effort that goes into the estimates.
 _RANKS = (256, 1024)  # Of the prior's head, for few events and for many.
 _EVENTS_PER_RANK = 200
 _NUM_PROBES = 1
 _NUM_DRAWS = (8, 128)  # For the posterior variance, on large grids and on small ones.
 _CELLS_IN_DRAWS = 2**18
-_MOST_DENSE_CELLS_ON_AXIS = 512
-_MOST_DENSE_CELLS_ON_MAP = 256
+
+# How exact the fit and its solves are.
 _LEAST_TOLERANCE = 0.5  # In nats. Hyperparameters this near their best are within their own error.
 _TOLERANCE_PER_EVENT = 5e-4
-_EVENTS_FOR_UNIT_ERROR = 250_000
-_MOST_ERROR = 1.0
-_FLAT_VARIANCE = 0.2  # Of a log rate in which no finer grid would find much.
 _MOST_EVENTS_PER_CELL = 2
+_EVENTS_FOR_UNIT_ERROR = 250_000  # With so many, the mode may be off by a posterior deviation.
+_MOST_ERROR = 1.0
+
+_FLAT_VARIANCE = 0.2  # Of a log rate in which no finer grid would find much.
 
 
 class LGCP(LaplaceModel):
