@@ -1,18 +1,20 @@
 """The counts to which `LGCP` is fitted: events spread over their ties, in cells chosen for them."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.stats
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from .._checks import Array
 from ..defaults.grid import cell_budget, choose_cells
-from ..defaults.units import units_from_cells, units_from_events
+from ..defaults.units import maps_of, units_from_cells, units_from_events
 from ..domains._measure import Measure
-from ..domains._tiling import as_edges
+from ..domains._tiling import Tiling, as_edges
 from ..kernels._structure import is_stationary
 from ..likelihoods._observations import is_for_counts
 from ..patterns.ties import Ties
@@ -39,8 +41,8 @@ _COPIED_EVENTS = 2**18
 class SpreadCounts(NamedTuple):
     """
     :ivar gridded: whole counts, with each tied event at one random point of its area.
-    :ivar shares: the counts [n] with each such event shared among the cells of its area, or None if
-        no event was spread.
+    :ivar shares: the counts [n] with each event shared among the cells of its area, and on a plain
+        map among the nearest cells. None if no event is shared.
     :ivar units: the length [D] of a unit of each axis, which says what is square on a map.
     """
 
@@ -92,9 +94,14 @@ class SpreadCounts(NamedTuple):
         check_counts(gridded.values, likelihood)
 
         copies = min(_COPIED_EVENTS // max(len(events), 1), _MOST_COPIES)
-        if not (ties.moves_events and copies > 1 and is_for_counts(likelihood)):
+        # Cells that were asked for or that fit the rounding, and sharp rasters, keep their events.
+        is_plain = not has_covariates and measure.exposure is None
+        is_free = grid_shape is None and not any(map(np.ndim, shape))
+        blends = is_plain and is_free and maps_of(measure) == [list(range(tiling.dim))]
+        if not ((ties.moves_events or blends) and copies > 1 and is_for_counts(likelihood)):
             return cls(gridded, None, units)
-        counts, _ = tiling.histogram(ties.spread(copies))
+        chunks = ties.spread(copies)
+        counts, _ = tiling.histogram(_blended(chunks, tiling) if blends else chunks)
         return cls(gridded, counts.ravel() / copies, units)
 
     def smoothed_log_rate(self, num_observations: int) -> Array:
@@ -107,6 +114,20 @@ class SpreadCounts(NamedTuple):
         near_rate = (near_counts + _WEIGHT_OF_MEAN) / (near_masses + _WEIGHT_OF_MEAN / mean_rate)
         rate = (counts + _WEIGHT_OF_NEIGHBOURS) / (masses + _WEIGHT_OF_NEIGHBOURS / near_rate)
         return np.log(rate / num_observations).ravel()
+
+
+def _blended(chunks: Iterable[Array], tiling: Tiling) -> Iterator[Array]:
+    """
+    Yield the copies of events on a map, each moved by up to half a cell within the window.
+
+    An event is then shared among the nearest cells, as in linear binning. Otherwise the map would
+    depend on where the cells' edges fall, and change when the data are turned.
+    """
+    widths = tiling.measure.bounds.extent / tiling.shape
+    sequence = scipy.stats.qmc.Halton(tiling.dim, scramble=False)
+    for points in chunks:
+        moved = points + widths * (sequence.random(len(points)) - 0.5)
+        yield np.where(tiling.measure.domain.contains(moved)[:, None], moved, points)
 
 
 def _budget(num_events: int, measure: Measure, kernel: Kernel | None) -> float:
