@@ -11,6 +11,7 @@ from .. import __version__
 ONE_TYPE = ["LGCP", "VBPP", "KroneckerLaplace", "STVB", "VBPPMC", "SGCP"]
 MANY_TYPES = ["MCPM", "LPPA", "ConvolvedSGCP"]
 _RENAMED = {"type_column": "--type", "path": "FILE", "events": "the events", "domain": "window"}
+_VALUES = {"True": "", "[date, time]": "DATE TIME", '"all"': "all", '"spread"': "spread"}
 _FLAGS = """columns cycle date_format decimal drop encoding max_iterations num_samples project seed
 span spread ties time timezone window"""
 
@@ -22,8 +23,7 @@ def as_flags(message: str) -> str:
         name, value = found.groups()
         if name not in _FLAGS.split():
             return _RENAMED.get(name, found[0])
-        value = {"True": "", "[date, time]": "DATE TIME"}.get(value, value)
-        value = value and re.sub(r'^"(all|spread)"$', r"\1", value)
+        value = _VALUES.get(value, value)
         return f"--{name.replace('_', '-')} {value or ''}".rstrip()
 
     message = re.sub(r"(Use|or use|or) gpflow_cox\.models\.", r"\1 --model ", message)

@@ -1,7 +1,7 @@
 """The counts to which `LGCP` is fitted: events spread over their ties, in cells chosen for them."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,8 @@ _COPIED_EVENTS = 2**18
 
 class SpreadCounts(NamedTuple):
     """
+    The counts on a grid, in one form for the hyperparameters and in another for the mean.
+
     :ivar gridded: whole counts, with each tied event at one random point of its area.
     :ivar shares: the counts [n] with each event shared among the cells of its area, and on a plain
         map among the nearest cells. None if no event is shared.
@@ -55,7 +57,7 @@ class SpreadCounts(NamedTuple):
         cls, counts: Any, measure: Measure, edges: Any, likelihood: Likelihood
     ) -> "SpreadCounts":
         """Return a user's counts, checked."""
-        gridded = read_counts(counts, measure, edges, likelihood, lambda _: True)
+        gridded = read_counts(counts, measure, edges, likelihood, _uses_fft)
         return cls(gridded, None, units_from_cells(gridded.tiling))
 
     @classmethod
@@ -89,7 +91,7 @@ class SpreadCounts(NamedTuple):
             )
         else:
             shape = given_shape(grid_shape, given)
-        tiling = checked_tiling(measure, shape, lambda _: True, LOWER_GRID_SHAPE)
+        tiling = checked_tiling(measure, shape, _uses_fft, LOWER_GRID_SHAPE)
         gridded = Gridded(tiling, events, *tiling.histogram(ties.spread()))
         check_counts(gridded.values, likelihood)
 
@@ -114,6 +116,11 @@ class SpreadCounts(NamedTuple):
         near_rate = (near_counts + _WEIGHT_OF_MEAN) / (near_masses + _WEIGHT_OF_MEAN / mean_rate)
         rate = (counts + _WEIGHT_OF_NEIGHBOURS) / (masses + _WEIGHT_OF_NEIGHBOURS / near_rate)
         return np.log(rate / num_observations).ravel()
+
+
+def _uses_fft(shape: Sequence[int]) -> bool:
+    """Return True for any shape: a grid that is large enough to strain the memory uses the FFT."""
+    return True
 
 
 def _blended(chunks: Iterable[Array], tiling: Tiling) -> Iterator[Array]:
