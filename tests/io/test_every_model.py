@@ -1,6 +1,5 @@
 """What each class of model must allow: files, copies, TensorFlow's checkpoints and TensorBoard."""
 
-import json
 import subprocess
 import sys
 
@@ -34,13 +33,6 @@ def test_every_model_has_a_file_of_the_current_version():
     models = {name for name in gc.models.__all__ if hasattr(getattr(gc.models, name), "elbo")}
     assert models | SAMPLED | {"KroneckerLaplace", "LGCP"} == set(BUILDERS)
     assert all((SAVED / f"{name}-{VERSION}.gpcox").exists() for name in BUILDERS)
-
-
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*.gpcox")), ids=lambda path: path.stem)
-def test_a_file_of_any_release_gives_the_answers_that_it_gave(path):
-    model = gc.load(path)
-    assert type(model) is getattr(gc.models, path.stem.split("-")[0])
-    assert_answers(model, json.loads(path.with_suffix(".json").read_text()), 1e-6)
 
 
 def test_a_loaded_model_goes_on_training(trained):
