@@ -15,7 +15,7 @@ import gpflow_cox as gc
 
 # The package imports its parts on first use, which must not fall within a timed fit.
 from gpflow_cox import fit
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 
 from .data import Pattern, centres, histogram
 

@@ -10,8 +10,8 @@ import shapely
 from matplotlib.figure import Figure
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
-from gpflow_cox.domains._grids import cartesian, cell_centres
+from gpflow_cox._core.checks import Array
+from gpflow_cox.domains.edges import cartesian, cell_centres
 
 from .score import Blocks, Duration, Intensity, spread
 

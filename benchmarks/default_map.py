@@ -13,7 +13,7 @@ import shapely
 import shapely.affinity
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 from gpflow_cox.models import CoxProcess
 
 from . import peers

@@ -10,7 +10,7 @@ import scipy.fft
 import scipy.spatial
 import shapely
 
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 
 Generator = np.random.Generator
 

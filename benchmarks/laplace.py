@@ -12,8 +12,8 @@ import scipy.stats
 import tensorflow as tf
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
-from gpflow_cox.domains._grids import cartesian, cell_centres
+from gpflow_cox._core.checks import Array
+from gpflow_cox.domains.edges import cartesian, cell_centres
 from gpflow_cox.linalg.kronecker import kron_rows
 from gpflow_cox.models import KroneckerLaplace
 

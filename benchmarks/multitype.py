@@ -11,7 +11,7 @@ import scipy.stats
 from numpy.lib.stride_tricks import sliding_window_view
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 from gpflow_cox.evaluation import KernelSmoother
 from gpflow_cox.models import LPPA, MCPM
 

@@ -15,9 +15,9 @@ import pandas as pd
 import shapely
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
-from gpflow_cox.domains._cells import Cells
-from gpflow_cox.domains._measure import Measure
+from gpflow_cox._core.checks import Array
+from gpflow_cox.domains.cells import Cells
+from gpflow_cox.domains.measure import Measure
 
 from .score import spread
 
@@ -54,7 +54,7 @@ def _table(points: Array) -> pd.DataFrame:
     return pd.DataFrame(points, columns=["x", "y"])
 
 
-def _rings(window: shapely.Geometry) -> pd.DataFrame:
+def rings(window: shapely.Geometry) -> pd.DataFrame:
     """Return the rings as spatstat takes them: open, shells anticlockwise and holes clockwise."""
     parts = [shapely.geometry.polygon.orient(part) for part in shapely.get_parts(window)]
     return pd.concat(
@@ -70,7 +70,7 @@ def _run(
     cells = Cells(Measure(gc.Polygon(window)), _GAM_CELLS)
     tables = {
         "events": _table(events),
-        "rings": _rings(window),
+        "rings": rings(window),
         "cells": _table(cells.centres).assign(area=cells.masses, count=cells.count(events)),
         "points": _table(points),
     }

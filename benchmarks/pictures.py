@@ -5,7 +5,7 @@ import numpy as np
 import shapely
 from matplotlib.colors import LogNorm
 
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 
 from .data import Pattern, save_figure
 

@@ -16,7 +16,7 @@ import scipy.special
 from threadpoolctl import threadpool_limits
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 
 from .cases import Row, timed, timed_fit
 from .data import save_figure

@@ -15,7 +15,7 @@ import psutil
 import tensorflow as tf
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 
 from .cases import Row, peak_gigabytes, time_gradient, timed, timed_fit
 from .data import Pattern

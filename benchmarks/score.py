@@ -9,7 +9,7 @@ import shapely
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 
 Intensity = Callable[[Array], ArrayLike]
 

@@ -10,7 +10,7 @@ import scipy.special
 import scipy.stats
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 from gpflow_cox.models import SGCP, STVB, VBPP, ConvolvedSGCP, KroneckerLaplace
 
 from .cases import Row, timed_fit

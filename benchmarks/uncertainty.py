@@ -9,7 +9,7 @@ import scipy.stats
 import shapely
 
 import gpflow_cox as gc
-from gpflow_cox._checks import Array
+from gpflow_cox._core.checks import Array
 
 from .cases import Row, peak_gigabytes, timed
 from .data import Pattern, centres

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._warnings import ConvergenceWarning, DataWarning, ModelWarning
+from ._core.warnings import ConvergenceWarning, DataWarning, ModelWarning
 
 if TYPE_CHECKING:
     from . import (
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     )
     from .domains import Axis, Box, LocalProjection, Polygon, Raster, Sites
     from .io.events import EventTable, read_events
-    from .io.saving import load, save
-    from .training import FitResult, fit
+    from .io.saving.files import load, save
+    from .training.fitting import FitResult, fit
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ import scipy.special
 import tensorflow as tf
 from gpflow.base import TensorType
 
-from ._checks import Array
+from ._core.checks import Array
 
 __all__ = ["expected_log_square", "square_exceedance", "square_quantile"]
 

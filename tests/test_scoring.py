@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from gpflow_cox._scoring import bounded_step, secant_update
+from gpflow_cox.training.scoring import bounded_step, secant_update
 
 RNG = np.random.default_rng(0)
 ROOT = RNG.normal(size=(4, 4))

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import counts_per_axis
-from .._warnings import DataWarning
-from ..io import _archive
-from ..io._columns import Formats
-from ..io._files import as_existing, replacing
-from ..io._rows import placed, read_rows
+from .._core.checks import counts_per_axis
+from .._core.warnings import DataWarning
 from ..io.events import ROUNDED, EventTable, read_events
+from ..io.files import as_existing, replacing
+from ..io.reading.columns import Formats
+from ..io.reading.rows import placed, read_rows
+from ..io.saving import archive
 from ._arguments import MANY_TYPES, ONE_TYPE, as_flags
 from ._quiet import load_tensorflow
 
@@ -95,8 +95,9 @@ def fit(options: argparse.Namespace) -> int:
     print(f"Fitting {name} to {len(table):,} events.", file=sys.stderr, flush=True)
 
     load_tensorflow()
-    from .. import models, training
-    from ..io.saving import save
+    from .. import models
+    from ..io.saving.files import save
+    from ..training import fitting as training
     from . import _results
 
     events = table.events if table.types is None else table.by_type()
@@ -144,10 +145,10 @@ def predict(options: argparse.Namespace) -> int:
         as_existing(options.file, "POINTS")
     if (options.grid and options.file) or ((options.columns or options.time) and not options.file):
         raise ValueError("Give POINTS, with any --columns and --time, or else a --grid.")
-    _archive.read(as_existing(options.model, "MODEL"))
+    archive.read(as_existing(options.model, "MODEL"))
 
     load_tensorflow()
-    from ..io.saving import load
+    from ..io.saving.files import load
     from . import _results
 
     model = load(options.model)

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from .._warnings import ConvergenceWarning, DataWarning, ModelWarning
+from .._core.warnings import ConvergenceWarning, DataWarning, ModelWarning
 from ._arguments import as_flags
 
 

@@ -12,17 +12,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import plotting
-from .._checks import Array
-from .._memory import require_memory
+from .._core.checks import Array, require_memory
 from ..domains import Axis
-from ..domains._cells import Cells
-from ..domains._measure import Measure
-from ..domains._words import per_unit, place
+from ..domains.cells import Cells
+from ..domains.measure import Measure
+from ..domains.wording import per_unit, place
 from ..io.events import EventTable
 from ..models import LPPA, CoxProcess
 from ..models.multitype import MultiTypeProcess
 from ..plotting._canvas import layout
-from ..training import FitResult
+from ..training.fitting import FitResult
 
 _POINTS, _MOST_NUMBERS = (500, 128**2, 32**3), 2**19  # By default. The first by dimension.
 _MOST_TYPES_SHOWN = 12

@@ -10,8 +10,7 @@ from gpflow.kernels import Kernel
 
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ..kernels import GaussianConvolution, PeriodicMatern
-from ..kernels._matern_orders import MATERNS, decay_rate, matern_order
-from ..kernels._structure import lengthscale, single_axis
+from ..kernels.structure import MATERNS, decay_rate, lengthscale, matern_order, single_axis
 from ..linalg.kronecker import row_kron
 
 

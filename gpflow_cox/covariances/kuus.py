@@ -10,12 +10,11 @@ from gpflow.covariances import Kuu
 from gpflow.inducing_variables import FallbackSharedIndependentInducingVariables
 from gpflow.kernels import Kernel
 
-from .._memory import require_memory
+from .._core.checks import require_memory
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ..inducing_variables.harmonics import HarmonicFeatures
 from ..kernels import GaussianConvolution, PeriodicMatern
-from ..kernels._matern_orders import MATERNS, decay_rate, matern_order, spectral_density
-from ..kernels._structure import lengthscale
+from ..kernels.structure import MATERNS, decay_rate, lengthscale, matern_order, spectral_density
 from ..linalg.kronecker import kron
 
 

@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from .._checks import Array
+from .._core.checks import Array
 from ..domains import Axis, Box
 from ..domains.axes import EAST, NORTH
 

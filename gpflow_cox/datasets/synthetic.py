@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, as_points
+from .._core.checks import Array, as_points
 from ..domains import Box, Domain
 from ..evaluation import simulate
 

@@ -7,7 +7,7 @@ further spread between the halves is detail that finer cells could learn.
 
 import numpy as np
 
-from .._checks import Array
+from .._core.checks import Array
 
 _SMALLEST_HALF = 0.05  # Of a cell's mass. A window's edge can leave less in one half.
 

@@ -1,229 +1,174 @@
-"""
-The default grid of `LGCP`: equal cells, square on a map, as fine as the detail in the events asks.
+"""The grid and the starting values that a log-Gaussian model takes from its counts."""
 
-Each map and each other axis has one width of cell. The events say what every halving of that width
-would gain. Where the cells that are worth having exceed a budget, those that gain least are merged.
-"""
-
-import dataclasses
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from gpflow.kernels import Kernel
 
-from .._checks import Array
-from ..domains._measure import Measure
-from ..domains._tiling import Tiling
-from ..patterns.layout import axis_groups
-from .detail import gains_by_level
+from .._core.checks import Array
+from ..domains.edges import rounding_step, snapped_edges
+from ..domains.grid import Grid
+from ..domains.measure import Measure
+from ..kernels import SpectralMixture
+from ..kernels.structure import leaves, single_axis
+from .pilot import LENGTHSCALE_MODE
 
-_CELLS_FOR_FEW_EVENTS = 2**14
-_FEW_EVENTS = 2500
-_BUDGET_POWER = 0.6  # With more events than those, the budget grows as this power of their number.
-_MOST_CELLS = 2**16
-# Each solve takes more iterations as the cells fill up, so very many events get fewer cells.
-_MANY_EVENTS = 500_000
-_SLOWING_POWER = 0.3
-_CELLS_ON_MORE_AXES = 2**15  # The budget of a domain with more than two axes.
-
-# Cells within the window, on one axis and on a map.
-_USUAL_ALONE = (128, 1024)  # However flat the rate, where that is the whole domain.
-_USUAL_IN_PRODUCT = (16, 256)  # Likewise where there are other axes, if the budget allows.
-_FEWEST = (3, 64)
-
-_LEAST_GAIN = 2.5  # In nats. A halving that gains less may be chance.
-_LEAST_GAIN_PER_EVENT = 5e-4
-_LEVELS_OF_MARGIN = 2  # Halvings after the last that shows a gain.
-_GAIN_OF_MARGIN = 0.25  # Of each of those, relative to the one before.
-_CELLS_ON_OTHER_AXES = 16  # Of a pilot grid, which show detail that changes from place to place.
-_MERGER = 2**0.25  # The factor by which each step towards the budget cuts the cells.
-
-_CELLS_PER_STEP = 3  # The most along an axis, where the events are rounded.
-_CROWDED_STEP = 20  # With more events on each step of a map, their even spread would show.
+_BUDGETS = (2**9, 2**14, 2**16)  # Cells in all, for one, two and more axes.
+_CELLS_PER_EVENT, _FEWEST_CELLS = 128, 2**10
+_LONGEST_AXIS, _SHORTEST_AXIS = 2**11, 16
+_IMBALANCE = 6  # How many times more the cells may blur the rate along one axis than another.
+_CELLS_PER_LENGTHSCALE = 8  # The least on a lone axis.
+_MOST_MOVES = 8
+_PAIRS, _MOST_CELLS_FOR_PAIRS = 2000, 2**18
+_LEAST_VARIANCE = 0.05
 
 
-def cell_budget(num_events: float, dim: int) -> float:
-    """Return the most cells that a default grid may have."""
-    if dim > 2:
-        return _CELLS_ON_MORE_AXES
-    growth = max(num_events / _FEW_EVENTS, 1) ** _BUDGET_POWER
-    most = _MOST_CELLS / max(num_events / _MANY_EVENTS, 1) ** _SLOWING_POWER
-    return min(_CELLS_FOR_FEW_EVENTS * growth, max(most, _CELLS_FOR_FEW_EVENTS))
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The variance of the log rate, and its lengthscale on each axis [D]."""
+
+    variance: float
+    lengthscales: Array
 
 
-@dataclasses.dataclass
-class _Group:
+class _Pairs:
     """
-    A map or a lone axis, whose resolution is the number of cells over its bounding box.
-
-    :ivar lengths: of its axes, in one unit.
-    :ivar fewest: the cells that it keeps when others would gain more.
-    :ivar usual: the cells that it wants however little they gain.
-    :ivar most: the cells beyond which the rounding of the events hides any detail.
-    :ivar ladder: rising numbers of cells.
-    :ivar gains: the nats that each of those gains over the first.
+    Pairs of events, in cells merged until there are enough. Under a log-Gaussian rate, the
+    logarithm of the excess of pairs at a distance is the kernel there.
     """
 
-    axes: list[int]
-    lengths: Array
-    fewest: float
-    usual: float
-    most: float
-    ladder: Array = dataclasses.field(default_factory=lambda: np.ones(1))
-    gains: Array = dataclasses.field(default_factory=lambda: np.zeros(1))
+    def __init__(self, grid: Grid, counts: Array, masses: Array) -> None:
+        total = counts.sum()
+        while total**2 < _PAIRS * np.count_nonzero(masses) or counts.size > _MOST_CELLS_FOR_PAIRS:
+            axis = max(grid.edges, key=counts.shape.__getitem__, default=None)
+            if axis is None or counts.shape[axis] < 8:
+                break
+            starts = np.arange(0, counts.shape[axis], 2)
+            counts, masses = (np.add.reduceat(x, starts, axis) for x in (counts, masses))
+        self._counts, self._expected = counts, masses * (total / masses.sum())
+        self.shape, self.variance = counts.shape, self.covariance(0, 0)
 
-    def shape(self, num_cells: float) -> list[int]:
-        """Return the cells on each axis for about this many square ones."""
-        side = (self.lengths.prod() / num_cells) ** (1 / len(self.axes))
-        sizes = np.clip(self.lengths / side, 1, max(num_cells, 1))
-        return np.round(sizes).astype(int).tolist()
+    def covariance(self, axis: int, lag: int) -> float:
+        pairs, by_chance = (
+            np.sum(x[lag:] * x[: len(x) - lag])
+            for x in (np.moveaxis(self._counts, axis, 0), np.moveaxis(self._expected, axis, 0))
+        )
+        return math.log((pairs - (lag == 0) * self._counts.sum() + 1) / (by_chance + 1))
 
-    def gain(self, num_cells: float) -> float:
-        """Return the nats that so many cells gain over the fewest on the ladder."""
-        return float(np.interp(math.log(num_cells), np.log(self.ladder), self.gains))
+    def half_distance(self, axis: int) -> float:
+        """The share of an axis over which the kernel halves: about a Matérn's lengthscale."""
+        if self.variance < _LEAST_VARIANCE:
+            return LENGTHSCALE_MODE
+        lag = 1
+        while lag < self.shape[axis] and self.covariance(axis, lag) > self.variance / 2:
+            lag = math.ceil(1.3 * lag)
+        return min(lag / self.shape[axis], 1)
 
-    def cost_of_merger(self, num_cells: float) -> tuple[float, float]:
-        """Return a key that is least for the group that should next have its cells enlarged."""
-        loss = self.gain(num_cells) - self.gain(num_cells / _MERGER)
-        cells_per_axis = num_cells ** (1 / len(self.axes))
-        return (loss if num_cells > self.fewest else math.inf), -cells_per_axis
-
-    def wanted(self) -> float:
-        """Return the number of cells beyond which nothing more is gained."""
-        enough = self.ladder[np.argmax(self.gains)]
-        return min(max(enough, self.usual), self.most)
-
-
-def _share_inside(measure: Measure, axes: list[int]) -> float:
-    """Return how much of their bounding box the window covers on some axes."""
-    for part_axes, part in measure.domain._parts():
-        if part_axes.start <= axes[0] < part_axes.stop:
-            return part.volume / part.bounds.volume
-    raise AssertionError("Every axis belongs to a part of the domain.")
+    def blur(self, axis: int, size: int) -> float:
+        """About how much of the variance is lost within each of `size` cells along an axis."""
+        drop = max(self.variance - self.covariance(axis, 1), 0) + _LEAST_VARIANCE
+        return drop * (self.shape[axis] / size) ** 1.5
 
 
-def _groups(measure: Measure, free: Sequence[int], units: Array, steps: Array) -> list[_Group]:
-    """Return the groups of the axes whose cells are to be chosen."""
-    extent = measure.bounds.extent
-    groups = []
-    for all_axes in axis_groups(measure.domain):
-        axes = [axis for axis in all_axes if axis in free]
-        if not axes:
-            continue
-        is_alone = len(axes) == measure.domain.dim
-        share = _share_inside(measure, axes)
-        fewest = _FEWEST[len(axes) - 1] / share
-        usual = (_USUAL_ALONE if is_alone else _USUAL_IN_PRODUCT)[len(axes) - 1] / share
-        lengths = (extent * units)[axes]
-        per_step = _CELLS_PER_STEP if len(axes) == 2 else 1
-        finest = np.min((steps * units)[axes]) / per_step
-        most = np.prod(lengths / finest) if finest else math.inf
-        groups.append(_Group(axes, lengths, fewest, usual, most))
-    return groups
+def pair_scales(grid: Grid, counts: Array, masses: Array) -> Scales:
+    """Rough scales, from the pairs of events."""
+    pairs = _Pairs(grid, counts, masses)
+    shares = np.array([pairs.half_distance(a) if a in grid.edges else 1.0 for a in range(grid.dim)])
+    for axes, part in grid.sites:
+        shares[axes] = min(2 * part.volume ** (-1 / part.dim), LENGTHSCALE_MODE)
+    return Scales(max(pairs.variance, _LEAST_VARIANCE), shares * grid.measure.bounds.extent)
 
 
-def _measure_gains(group: _Group, events: Array, measure: Measure, budget: float) -> None:
-    """Fill in a group's ladder, from a pilot grid that is coarse on all the other axes."""
-    dim = measure.domain.dim
-    per_level = 2 ** len(group.axes)
-    finest = max(min(budget, group.most), per_level)
-    num_levels = max(int(math.log(finest / per_level**2, per_level)), 1)
-    coarsest = finest / per_level**num_levels
-
-    others = [axis for axis in range(dim) if axis not in group.axes]
-    num_divisible = len(set(others) - set(measure.site_axes()))
-    room = min(_CELLS_ON_OTHER_AXES, 8 * budget / finest)
-    shape = [max(round(room ** (1 / max(num_divisible, 1))), 1)] * dim
-    for axis, size in zip(group.axes, group.shape(coarsest), strict=True):
-        shape[axis] = size * 2**num_levels
-    counts, masses = Tiling(measure, shape).histogram([events])
-    gains = gains_by_level(counts, masses, group.axes, num_levels)
-    if others:
-        counts = counts.sum(axis=tuple(others), keepdims=True)
-        masses = masses.sum(axis=tuple(others), keepdims=True)
-        gains = np.maximum(gains, gains_by_level(counts, masses, group.axes, num_levels))
-
-    gains = np.r_[0, gains[::-1]]
-    gains[gains < max(_LEAST_GAIN, _LEAST_GAIN_PER_EVENT * len(events))] = 0
-    # A smooth prior draws on neighbouring cells, and so learns from finer ones than this test can.
-    for _ in range(_LEVELS_OF_MARGIN):
-        gains[1:] = np.maximum(gains[1:], _GAIN_OF_MARGIN * gains[:-1])
-    group.ladder = coarsest * per_level ** np.arange(num_levels + 1.0)
-    group.gains = np.cumsum(gains)
+def rounding_steps(events: Array) -> list[float]:
+    """On each axis, the step to which nearly all the coordinates are rounded, or 0."""
+    return [rounding_step(x, least_share=0.95) for x in events.T]
 
 
-def _share_budget(groups: Sequence[_Group], budget: float) -> list[float]:
-    """Return each group's number of cells, cut where that loses least until they fit the budget."""
-    sizes = [group.wanted() for group in groups]
-    while math.prod(sizes) > budget and max(sizes) > 2:
-        costs = list(map(_Group.cost_of_merger, groups, sizes))
-        sizes[costs.index(min(costs))] /= _MERGER
-    return sizes
+def _shared_equally(budget: float, num_axes: int) -> Array:
+    """Powers of two that multiply to at most the budget."""
+    doublings = max(math.floor(math.log2(budget)), 2 * min(num_axes, 4))
+    return 2 ** ((doublings + np.arange(num_axes)[::-1]) // num_axes)
 
 
-def _whole_steps(measure: Measure, axis: int, size: int, step: float, origin: float) -> Array | int:
-    """Return the edges of at most about `size` cells that each hold a whole number of steps."""
-    lower = measure.bounds.lower[axis]
-    length = measure.bounds.extent[axis]
-    width = step * max(round(length / size / step), 1)
-    if axis in measure.bounds.periodic or math.isnan(origin):
-        return max(round(length / width), 1)
-    first = origin + step * math.floor((lower - origin) / step + 1e-6)
-    count = math.ceil((lower + length - first) / width - 1e-6)
-    edges = first + width * np.arange(count + 1)
-    edges[0] = min(edges[0], lower)
-    edges[-1] = max(edges[-1], lower + length)
+def default_shape(
+    events: Array, measure: Measure, given: list[Array | None], most: float = math.inf
+) -> list[Any]:
+    """
+    For each axis, its `given` edges or cells chosen from the events. They are shared equally among
+    the axes, unless the rate varies far more quickly along some than along others.
+    """
+    box, sites = measure.bounds, measure.site_axes()
+    free = [axis for axis in range(box.dim) if given[axis] is None and axis not in sites]
+    shape: list[Any] = [1 if x is None else x for x in given]
+    if not free:
+        return shape
+    budget: float = _BUDGETS[min(box.dim, len(_BUDGETS)) - 1]
+    budget = min(budget, most, max(_CELLS_PER_EVENT * len(events), _FEWEST_CELLS))
+    sizes = np.minimum(_shared_equally(budget / Grid(measure, shape).size, len(free)), _BUDGETS[0])
+
+    for move in range(_MOST_MOVES + 1):
+        for axis, size in zip(free, sizes.tolist(), strict=True):
+            shape[axis] = size
+        cells = (grid := Grid(measure, shape)).cells()
+        pairs = _Pairs(grid, cells.spread(cells.count(events)), cells.spread(cells.masses))
+        blurs = np.array([pairs.blur(axis, shape[axis]) for axis in free])
+        needy = np.where(sizes < min(_LONGEST_AXIS, most), blurs, 0)
+        ample = np.where(sizes > _SHORTEST_AXIS, blurs, np.inf)
+        alone = box.dim == 1 and sizes[0] * pairs.half_distance(0) < _CELLS_PER_LENGTHSCALE
+        if move == _MOST_MOVES or not needy.max() > (0 if alone else _IMBALANCE * ample.min()):
+            break
+        sizes[np.argmin(ample)] //= 1 if alone else 2
+        sizes[np.argmax(needy)] *= 2
+
+    # Cells of a whole number of rounding steps show no stripes. Tied places on a map are another
+    # matter: new events will be recorded at them too, so there the cells stay small.
+    steps = rounding_steps(events)
+    coarse = [axis for axis in free if steps[axis] * shape[axis] > box.extent[axis]]
+    tied_map = {0, 1} <= set(coarse) - set(box.periodic)
+    for axis in free[2 * tied_map :]:
+        if steps[axis]:
+            edges = np.linspace(box.lower[axis], box.upper[axis], shape[axis] + 1)
+            shape[axis] = snapped_edges(edges, events[:, axis], steps[axis])
+    return shape
+
+
+def halved_cells(events: Array, grid: Grid) -> list[Array | None]:
+    """The edges of cells half as wide. Those of whole rounding steps stay so."""
+    edges = grid.halved_edges()
+    for axis, (step, own) in enumerate(zip(rounding_steps(events), edges, strict=True)):
+        if own is not None and 0 < step < 2.1 * np.median(np.diff(own)):
+            edges[axis] = snapped_edges(own, events[:, axis], step)
     return edges
 
 
-def _is_crowded(events: Array, axes: list[int], steps: Array) -> bool:
-    """Return whether the occupied steps of a map hold many events each."""
-    numbers = np.floor((events[:, axes] - events[0, axes]) / steps[axes])
-    return len(events) > _CROWDED_STEP * len(np.unique(numbers @ [1, 2.0**26]))
-
-
-def choose_cells(
-    events: Array,
-    measure: Measure,
-    given: Sequence[Array | None],
-    *,
-    units: Array,
-    steps: Array,
-    origins: Array,
-    budget: float,
-    is_finest: bool,
-) -> list[Array | int]:
+def start_spectra(
+    kernel: Kernel, grid: Grid, values: Array, masses: Array, level: float, *, counts: bool
+) -> None:
     """
-    Return for each axis its `given` edges, or else the number of equal cells or their edges.
+    Initialise the spectral mixtures that lack values, each from the series along its axis.
 
-    :param events: [N, D], already spread over their rounding steps.
-    :param units: the length [D] of a unit of each axis, which says what is square on a map.
-    :param steps: the rounding step [D] on each axis, or 0.
-    :param origins: where on each axis one of those steps begins [D], or NaN if they are irregular.
-    :param budget: the most cells in all.
-    :param is_finest: use the whole budget, as when covariates may hold detail.
+    :param level: the variance of the log rate.
+    :param counts: whether the `values` are counts, whose logarithms make the series.
     """
-    shape: list[Array | int] = [1 if edges is None else edges for edges in given]
-    sites = measure.site_axes()
-    free = [axis for axis, edges in enumerate(given) if edges is None and axis not in sites]
-    budget = max(budget / Tiling(measure, shape).size, 1)
-    groups = _groups(measure, free, units, steps)
-    for group in groups:
-        if is_finest and len(groups) == 1:
-            group.usual = budget
+    for leaf in leaves(kernel):
+        if not (isinstance(leaf, SpectralMixture) and leaf._unset):
+            continue
+        axis = single_axis(leaf, grid.dim)
+        y, e = (np.moveaxis(x, axis, 0).reshape(x.shape[axis], -1) for x in (values, masses))
+        seen = e.any(axis=1)
+        y, e = y[seen], e[seen]
+        # Each place's own mean is taken out, so that a place that is missing at times is no signal.
+        means = y.sum(axis=0) / np.maximum(e.sum(axis=0), np.finfo(float).tiny)
+        if counts:
+            series = np.log((y.sum(axis=1) + 0.5) / (e @ means + 0.5))
         else:
-            _measure_gains(group, events, measure, budget)
-    if is_finest:
-        spare = budget / math.prod(group.wanted() for group in groups)
-        for group in groups:
-            group.usual = group.wanted() * max(spare, 1) ** (len(group.axes) / len(free))
-
-    for group, num_cells in zip(groups, _share_budget(groups, budget), strict=True):
-        sizes = group.shape(num_cells)
-        is_rounded = np.all(steps[group.axes] * sizes > measure.bounds.extent[group.axes] / 4)
-        is_stepped = is_rounded and (len(sizes) == 1 or _is_crowded(events, group.axes, steps))
-        for axis, size in zip(group.axes, sizes, strict=True):
-            shape[axis] = size
-            if is_stepped:
-                shape[axis] = _whole_steps(measure, axis, size, steps[axis], origins[axis])
-    return shape
+            series = (y.sum(axis=1) - e @ means) / e.sum(axis=1)
+        if (axis not in grid.edges and grid.shape[axis] == 1) or len(series) < 4:
+            raise ValueError(
+                f"The SpectralMixture in `kernel` cannot be started from {len(series)} cells on "
+                f"axis {axis}. Give it `variances`, `frequencies` and `lengthscales`."
+            )
+        rest = max(level - float(np.var(series)), 0.0)
+        leaf.initialise(grid.centres([axis])[seen, axis], series, level_variance=rest)

@@ -1,143 +1,195 @@
-"""
-The default kernel of `LGCP`: a Matérn on the map, times one on each further axis.
+"""The kernel that a model uses when it is given none."""
 
-With a constant added to each factor, the product is the sum of three functions: a map that
-persists, a course in time that the whole map shares, and the departures from those two.
-"""
-
+import contextlib
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import tensorflow as tf
 import tensorflow_probability as tfp
-from gpflow import Parameter, set_trainable
-from gpflow.kernels import Constant, Kernel, Periodic, Product
+from gpflow import Module, Parameter, set_trainable
+from gpflow.kernels import (
+    ArcCosine,
+    Kernel,
+    Linear,
+    MultioutputKernel,
+    Periodic,
+    Product,
+    SquaredExponential,
+    Stationary,
+    Sum,
+)
 
-from .._checks import Array
-from ..domains._tiling import Tiling
-from ..kernels.matern import AnisotropicMatern, Matern, PersistentMatern
-from ..parameters import Steps, weak_prior
-from ..patterns.layout import axis_groups
+from ..domains import Box
+from ..kernels import (
+    MaternMixture,
+    PeriodicMatern,
+    PeriodicMatern12,
+    PeriodicMatern32,
+    PeriodicMatern52,
+    SpectralMixture,
+)
+from ..kernels.structure import MATERNS, active_axes, leaves
+from ..parameters import (
+    ScaleTransform,
+    has_stock_transform,
+    replace_parameters,
+    retransform,
+    weak_prior,
+)
+from .grid import Scales
+from .pilot import DEFAULT_ORDER, LENGTHSCALE_LOG_SD, LENGTHSCALE_MODE, Pilot
 
-# A rate that is 0 over large regions asks for a variance without bound, and the mean rate
-# exp(mean + variance / 2) then leaves its own band. Up to 9 it stays below the 95% quantile.
-_MOST_LOG_RATE_VARIANCE = 9.0
-_HIGHEST_START = 0.8  # Of that bound.
-_LENGTHSCALE_MODE = 0.15  # Of the window's size.
-_SMOOTHNESS_MODE = 1.2
-_SMOOTHNESS_LOG_SD = 0.8
-_ANISOTROPY_SD = 0.4
-_PERSISTENCE_PRIOR = (2.0, 1.5)
-_PERSISTENCE_START = 0.8
-_MOST_UNEVEN_CELLS = 1024  # On a map whose kernel has to be formed as a matrix.
-
-
-def _positive(start: float | Array, prior: tfp.distributions.Distribution) -> Parameter:
-    """Return a parameter that is trained on the log scale."""
-    return Parameter(start, transform=Steps(1.0, log=True), prior=prior)
-
-
-def _variance(start: float, unit: float, is_log_rate: bool) -> Parameter:
-    """Return the parameter of a variance that is expected to be about `unit`."""
-    if not is_log_rate:
-        return _positive(start, weak_prior(unit))
-    bounded = tfp.bijectors.Sigmoid(np.float64(0), np.float64(_MOST_LOG_RATE_VARIANCE))
-    start = min(start, _HIGHEST_START * _MOST_LOG_RATE_VARIANCE)
-    return Parameter(start, transform=bounded, prior=weak_prior(unit))
-
-
-def _groups(tiling: Tiling) -> list[list[int]]:
-    """Return the axes of each factor, with those of a map or of sites first."""
-    groups = []
-    for axes in axis_groups(tiling.measure.domain):
-        is_even = all(axis not in tiling.edges or tiling.has_equal_cells(axis) for axis in axes)
-        num_cells = math.prod(tiling.shape[axis] for axis in axes)
-        groups += [axes] if is_even or num_cells <= _MOST_UNEVEN_CELLS else [[a] for a in axes]
-    return sorted(groups, key=lambda axes: len(axes) == 1 and axes[0] in tiling.edges)
+_PERIODIC_MATERNS = (PeriodicMatern12, PeriodicMatern32, PeriodicMatern52)
+_ROUGHNESS_PRIOR = (1.5, 3.0)
 
 
-def _size_of_map(tiling: Tiling, axes: list[int], aspect: float) -> float:
-    """Return the side of a square that is as large as a map, which no turn of the map changes."""
-    for part_axes, sites in tiling.sites:
-        if part_axes.start == axes[0]:
-            variances = np.var(sites.locations * [1, aspect], axis=0)
-            return math.sqrt(6 * variances.sum()) or float(sites.bounds.extent[0])
-    area = tiling.measure.bounds.extent[axes].prod()
-    for part_axes, part in tiling.measure.domain._parts():
-        if [part_axes.start, part_axes.stop - 1] == axes:
-            area = part.volume
-    return math.sqrt(area * aspect)
+def _finish(parts: list[Kernel], domain: Box, variance: float, prior: Any) -> Kernel:
+    """
+    The product of the parts, with one free variance that has this `prior`, and weak ones elsewhere.
+
+    Without the priors, few events or a flat rate drive the variance and the band to zero.
+    """
+    for part in parts:
+        lengths = domain.extent[active_axes(part, domain.dim)].reshape(part.lengthscales.shape)
+        location = np.log(LENGTHSCALE_MODE * lengths) + LENGTHSCALE_LOG_SD**2
+        part.lengthscales.prior = tfp.distributions.LogNormal(location, LENGTHSCALE_LOG_SD)
+    first, *rest = parts
+    first.variance.assign(variance)
+    first.variance.prior = prior
+    for part in rest:
+        set_trainable(part.variance, False)
+    return Product(parts) if rest else first
 
 
-def _matern(
-    tiling: Tiling, axes: list[int], units: Array, lengthscales: Array, is_first: bool
-) -> Matern:
-    """Return the Matérn of one factor, with weak priors on its shape."""
-    kernel: Matern
-    box = tiling.measure.bounds
-    size: float | Array = box.extent[axes].squeeze()
-    start = lengthscales[axes].squeeze()
-    if len(axes) == 2:
-        kernel = AnisotropicMatern(aspect=units[axes[1]], active_dims=axes)
-        prior = tfp.distributions.Normal(np.float64(0), np.float64(_ANISOTROPY_SD))
-        kernel.anisotropy.prior = prior
-        size = _size_of_map(tiling, axes, units[axes[1]])
-        start = np.sqrt(np.prod(start * units[axes]))
-    elif is_first:
-        kernel = Matern(active_dims=axes)
-    else:
-        kernel = PersistentMatern(persistence=_PERSISTENCE_START, active_dims=axes)
-        kernel.persistence.prior = tfp.distributions.Beta(*map(np.float64, _PERSISTENCE_PRIOR))
-    if axes[0] in box.periodic:
-        # GPflow's `Periodic` measures distance by the chord of a circle of diameter 1.
-        start = start * math.pi / size
-        size = math.pi
-    kernel.lengthscales = _positive(start, weak_prior(_LENGTHSCALE_MODE * size))
-    kernel.smoothness = _positive(
-        _SMOOTHNESS_MODE, weak_prior(_SMOOTHNESS_MODE, _SMOOTHNESS_LOG_SD)
+def _periodic(axis: int, domain: Box, lengthscale: float, num_frequencies: int) -> Kernel:
+    return _PERIODIC_MATERNS[DEFAULT_ORDER](
+        domain.extent[axis], num_frequencies, lengthscales=lengthscale, active_dims=[axis]
     )
-    return kernel
 
 
-def _wrapped(kernel: Matern, tiling: Tiling, axes: list[int]) -> Kernel:
-    """Return the kernel, made to repeat if its axis is periodic."""
-    box = tiling.measure.bounds
-    if axes[0] not in box.periodic:
-        return kernel
-    periodic = Periodic(kernel)
-    periodic.period = Parameter(box.extent[axes[0]], trainable=False)
-    return periodic
+def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int]) -> Kernel:
+    """A Matérn on each axis, or its periodic form."""
+    parts = [
+        _periodic(axis, domain, lengthscale, num_frequencies[axis])
+        if axis in domain.periodic
+        else MATERNS[DEFAULT_ORDER](lengthscales=lengthscale, active_dims=[axis])
+        for axis, lengthscale in enumerate(pilot.lengthscales)
+    ]
+    return _finish(parts, domain, pilot.variance, pilot.variance_prior())
 
 
-def default_kernel(
-    tiling: Tiling,
-    units: Array,
-    *,
-    variance: float,
-    lengthscales: Array,
-    unit: float,
-    is_log_rate: bool,
-) -> Kernel:
+def kernel_for_grid(domain: Box, shape: Sequence[int], scales: Scales, unit: float) -> Kernel:
     """
-    Return the kernel, with its starting values and priors.
+    A Matérn mixture on each axis, or a periodic Matérn.
 
-    :param units: the length [D] of a unit of each axis, which says what is round on a map.
-    :param variance: the start of the variance of f.
-    :param lengthscales: their start on each axis, [D].
     :param unit: the variance that the prior favours.
-    :param is_log_rate: whether f is the logarithm of a rate, whose variance is bounded.
     """
-    first_axes, *other_groups = _groups(tiling)
-    first = _matern(tiling, first_axes, units, lengthscales, is_first=True)
-    first.variance = _variance(variance, unit, is_log_rate)
-    kernel = _wrapped(first, tiling, first_axes)
-    if not other_groups:
-        return kernel
+    parts = []
+    for axis, (size, lengthscale) in enumerate(zip(shape, scales.lengthscales, strict=True)):
+        if axis in domain.periodic:
+            parts.append(_periodic(axis, domain, lengthscale, max(size // 2, 1)))
+        else:
+            parts.append(MaternMixture(lengthscales=lengthscale, active_dims=[axis]))
+            parts[-1].roughness.prior = tfp.distributions.Beta(*map(np.float64, _ROUGHNESS_PRIOR))
+    return _finish(parts, domain, scales.variance, weak_prior(unit))
 
-    shared = Constant(active_dims=first_axes)
-    shared.variance = _variance(unit, unit, is_log_rate)
-    factors = [kernel + shared]
-    for axes in other_groups:
-        factor = _matern(tiling, axes, units, lengthscales, is_first=False)
-        set_trainable(factor.variance, False)
-        factors.append(_wrapped(factor, tiling, axes))
-    return Product(factors)
+
+def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:
+    """The ARD squared exponential, no rougher than a grid of `shape` points can follow."""
+    lengthscales = np.maximum(pilot.lengthscales, domain.extent / shape)
+    axes = [axis for axis in range(domain.dim) if axis not in domain.periodic]
+    parts = [SquaredExponential(lengthscales=lengthscales[axes], active_dims=axes)] if axes else []
+    for axis in domain.periodic:
+        harmonics = max(math.floor((shape[axis] - 1) / 2), 1)
+        parts.append(_periodic(axis, domain, lengthscales[axis], harmonics))
+    return _finish(parts, domain, pilot.variance, pilot.variance_prior())
+
+
+def _scale(parameter: Parameter, factor: Any) -> None:
+    # The value may be outside the range of a transform that the user chose.
+    with contextlib.suppress(tf.errors.InvalidArgumentError):
+        if parameter.trainable:
+            parameter.assign(parameter * factor)
+
+
+def _assign_variance(kernel: Kernel, variance: float) -> None:
+    if isinstance(kernel, Sum):
+        for part in kernel.kernels:
+            _assign_variance(part, variance / len(kernel.kernels))
+        return
+    parts = [leaf for leaf in leaves(kernel) if isinstance(leaf, Stationary)]
+    for part in parts:
+        _scale(part.variance, variance / math.prod(other.variance.numpy() for other in parts))
+
+
+def assign_pilot_values(kernel: Kernel, domain: Box, pilot: Pilot | Scales) -> None:
+    """Give the trainable lengthscales and variances of the stationary parts the pilot's values."""
+    for leaf in leaves(kernel):
+        if isinstance(leaf, Stationary):
+            wanted = pilot.lengthscales[active_axes(leaf, domain.dim)]
+            if leaf.lengthscales.shape.num_elements() == 1:
+                wanted = np.exp(np.mean(np.log(wanted)))
+            _scale(leaf.lengthscales, wanted / leaf.lengthscales.numpy())
+    _assign_variance(kernel, pilot.variance)
+
+
+def check_kernel(kernel: Any, domain: Box) -> None:
+    """Refuse a user's `kernel` for one function unless it suits the domain."""
+    if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
+        raise TypeError(f"`kernel` must be a single-output GPflow kernel; got {kernel!r}.")
+    check_periodic_axes(kernel, domain)
+
+
+def check_grid_kernel(kernel: Any, domain: Box) -> None:
+    """Refuse a user's `kernel` for a function on a grid unless it suits the domain."""
+    if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
+        raise TypeError(
+            f"`kernel` must be one single-output GPflow kernel, not {type(kernel).__name__}. "
+            "Multiply one for each axis: Matern32(active_dims=[0]) * Matern32(active_dims=[1])."
+        )
+    check_periodic_axes(kernel, domain)
+
+
+def check_periodic_axes(kernel: Kernel, domain: Box) -> None:
+    """Refuse a kernel under which the two ends of a periodic axis would differ."""
+    for leaf in leaves(kernel):
+        axes = active_axes(leaf, domain.dim)
+        for axis in set(axes) & set(domain.periodic):
+            length = domain.extent[axis]
+            if isinstance(leaf, PeriodicMatern | Periodic):
+                period = np.broadcast_to(np.asarray(leaf.period), len(axes))[axes.index(axis)]
+                wraps = math.isclose(length / period, round(length / period), rel_tol=1e-7)
+                wraps &= not getattr(leaf.period, "trainable", False)
+            else:
+                # Of a kernel that we do not know, we have to trust that it wraps.
+                wraps = not isinstance(leaf, Stationary | Linear | ArcCosine | SpectralMixture)
+            if not wraps:
+                raise ValueError(
+                    f"Axis {axis} of the domain is periodic, but the `kernel` "
+                    f"{type(leaf).__name__} does not repeat along it with a fixed period of "
+                    f"{length}. For that axis use gpflow_cox.kernels.PeriodicMatern32("
+                    f"period={length}, active_dims=[{axis}])."
+                )
+
+
+def use_log_scale(kernel: Module, domain: Box, pilot: Pilot) -> None:
+    """
+    Replace GPflow's softplus, which has a scale of its own, by exp(step · x), in place.
+
+    The step is about one standard error.
+    Other transforms, and parameters with a prior on the unconstrained value, are the user's choice.
+    """
+
+    def replacement(name: str, parameter: Parameter) -> Parameter:
+        if not has_stock_transform(parameter):
+            return parameter
+        step = pilot.degrees_of_freedom**-0.5
+        if name == "period":
+            # Its error adds up over all the cycles in the domain.
+            cycles = max(domain.extent.max() / np.min(parameter), 1)
+            step = 1 / (2 * math.pi * cycles * math.sqrt(pilot.num_events))
+        return retransform(parameter, ScaleTransform(step, log=True))
+
+    replace_parameters(kernel, replacement)

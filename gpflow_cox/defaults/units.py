@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._checks import Array
-from ..domains._measure import Measure
-from ..domains._tiling import Tiling
+from .._core.checks import Array
+from ..domains.grid import Grid
+from ..domains.measure import Measure
 from ..patterns.layout import axis_groups, likely_aspects
 from .detail import gain_of_split, merge_pairs
 
@@ -30,7 +30,7 @@ def _aspect_of_detail(events: Array, measure: Measure, axes: list[int]) -> float
     None if it varies too little to tell. Cells are split along whichever axis gains more.
     """
     shape = [2**_LEVELS if axis in axes else 1 for axis in range(measure.domain.dim)]
-    counts, masses = Tiling(measure, shape).histogram([events])
+    counts, masses = Grid(measure, shape).histogram([events])
 
     def gain(levels: dict[int, int], axis: int) -> float:
         finer = levels | {axis: levels[axis] + 1}
@@ -76,11 +76,11 @@ def units_from_events(events: Array, measure: Measure) -> Array:
     return units
 
 
-def units_from_cells(tiling: Tiling) -> Array:
+def units_from_cells(grid: Grid) -> Array:
     """Return the same for counts. Units are alike unless that makes the cells far from square."""
-    units = np.ones(tiling.dim)
-    for axes in maps_of(tiling.measure):
-        width, height = (np.median(np.diff(tiling.edges[axis])) for axis in axes)
+    units = np.ones(grid.dim)
+    for axes in maps_of(grid.measure):
+        width, height = (np.median(np.diff(grid.edges[axis])) for axis in axes)
         if abs(math.log(width / height)) > math.log(_BENEFIT_OF_DOUBT):
             units[axes[1]] = width / height
     return units

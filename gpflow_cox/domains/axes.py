@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from .._checks import Array, as_choice, as_floats, as_number, as_points
+from .._core.checks import Array, as_choice, as_floats, as_number, as_points
 
 EAST, NORTH = "°E", "°N"
 CYCLES = {"day": 24, "week": 7, "year": 365}  # The first in hours, and the others in days.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from .._checks import Array, as_points
+from .._core.checks import Array, as_points
 from .axes import Axis
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class Domain(abc.ABC):
         labelled._axes = tuple(Axis(own) if isinstance(own, str) else own for own in given)
         return labelled
 
-    def _parts(self) -> list[tuple[slice, "Domain"]]:
+    def parts(self) -> list[tuple[slice, "Domain"]]:
         """The domains of which this is the product, each with its axes."""
         return [(slice(0, self.dim), self)]
 
@@ -94,7 +94,7 @@ def as_events(events: Any, domain: Domain, name: str = "events", window: str = "
     points = as_points(events, domain.dim, name)
     outside = np.flatnonzero(~domain.contains(points))
     if outside.size:
-        cures = dict.fromkeys(part._CURE for _, part in domain._parts())
+        cures = dict.fromkeys(part._CURE for _, part in domain.parts())
         raise ValueError(
             f"{outside.size} of the {len(points)} rows of `{name}` lie outside the {window} "
             f"{domain!r}, such as row {outside[0]}: {points[outside[0]].tolist()}. Check the order "

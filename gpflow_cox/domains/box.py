@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, as_floats, as_points
+from .._core.checks import Array, as_floats, as_points
 from .base import Domain
 
 

@@ -10,7 +10,7 @@ import shapely
 import shapely.errors
 import shapely.geometry
 
-from .._checks import Array, as_floats, as_points
+from .._core.checks import Array, as_floats, as_points
 from .base import Domain
 from .box import Box
 
@@ -139,7 +139,7 @@ class Polygon(Domain):
         inside[near] = shapely.dwithin(self._geometry, shapely.points(points[near]), slack)
         return inside
 
-    def _rings(self) -> list[Array]:
+    def rings(self) -> list[Array]:
         """The closed boundaries, each [V, 2], with the region on their left."""
         # shapely's normal form has it on the right.
         rings = shapely.get_rings(shapely.get_parts(self._geometry))
@@ -152,5 +152,5 @@ class Polygon(Domain):
         return hash(self._bounds)
 
     def __repr__(self) -> str:
-        corners = sum(len(ring) - 1 for ring in self._rings())
+        corners = sum(len(ring) - 1 for ring in self.rings())
         return f"Polygon(<{corners} vertices in {self._bounds!r}>)"

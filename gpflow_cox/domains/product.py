@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, as_points
+from .._core.checks import Array, as_points
 from .base import Domain
 from .box import Box, join
 
@@ -32,9 +32,9 @@ class Product(Domain):
 
     def contains(self, X: Any) -> Array:
         points = as_points(X, self.dim, "X")
-        return np.all([part.contains(points[:, axes]) for axes, part in self._parts()], axis=0)
+        return np.all([part.contains(points[:, axes]) for axes, part in self.parts()], axis=0)
 
-    def _parts(self) -> list[tuple[slice, Domain]]:
+    def parts(self) -> list[tuple[slice, Domain]]:
         ends = np.cumsum([factor.dim for factor in self._factors]).tolist()
         return [(slice(end - f.dim, end), f) for end, f in zip(ends, self._factors, strict=True)]
 
@@ -51,7 +51,7 @@ class Product(Domain):
 def multiply(domains: Sequence[Domain]) -> Domain:
     """The product in its simplest form, which is a box if all the domains are."""
     factors: list[Domain] = []
-    for _, part in (pair for domain in domains for pair in domain._parts()):
+    for _, part in (pair for domain in domains for pair in domain.parts()):
         if factors and isinstance(last := factors[-1], Box) and isinstance(part, Box):
             factors[-1] = join([last, part])
         else:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, as_floats, as_points
-from ._grids import cell_edges, cell_index
+from .._core.checks import Array, as_floats, as_points
 from .box import Box
+from .edges import cell_edges, cell_index
 
 
 def _as_edges(cells: Any, shape: tuple[int, ...]) -> list[Array]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.spatial
 
-from .._checks import Array, as_floats, as_points
+from .._core.checks import Array, as_floats, as_points
 from .base import Domain
 from .box import Box
 

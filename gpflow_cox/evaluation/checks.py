@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from .._checks import Array, as_count, as_floats, as_rng
+from .._core.checks import Array, as_count, as_floats, as_rng
 from ..domains import Box, Domain
 from ..models.estimate import RateEstimate
 from ..models.rate_posterior import RatePosterior
-from . import _counts
-from ._types import for_each_type
+from . import common
+from .common import for_each_type
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +53,10 @@ def residuals(
     :param grid_shape: cells for all axes or for each; by default about one for ten events. Each
         site is a cell of its own.
     """
-    model = _counts.as_estimate(model)
-    points, scale, measure = _counts.events_to_judge(model, events, ratio, region)
-    cells = _counts.grid(measure, grid_shape, len(points))
-    expected = scale * _counts.expected_counts(model, cells)
+    model = common.as_estimate(model)
+    points, scale, measure = common.events_to_judge(model, events, ratio, region)
+    cells = common.grid(measure, grid_shape, len(points))
+    expected = scale * common.expected_counts(model, cells)
     return Residuals(cells.centres, cells.count(points), expected, cells.kept)
 
 
@@ -83,13 +83,13 @@ class TimeRescaling:
 @for_each_type
 def time_rescaling(model: RateEstimate, events: Any = None, *, ratio: float = 1.0) -> TimeRescaling:
     """The time-rescaling test of the mean rate, on a domain that is an interval."""
-    model = _counts.as_estimate(model)
+    model = common.as_estimate(model)
     if not isinstance(model.domain, Box) or model.domain.dim != 1:
         raise ValueError(
             f"Time-rescaling needs a `model` on an interval, not on {model.domain!r}. Use "
             "`residuals` or `posterior_predictive_check`."
         )
-    points, scale, _ = _counts.events_to_judge(model, events, ratio)
+    points, scale, _ = common.events_to_judge(model, events, ratio)
     if not len(points):
         raise ValueError("There are no `events` to rescale. Give at least one.")
     cells = model._cells(model._measure, 2**16, fineness=64)
@@ -135,10 +135,10 @@ def posterior_predictive_check(
         that share a cell of a grid with one cell for each event. A `p_value` near 0 then means
         clustering that the rate does not explain, and one near 1 means that events keep apart.
     """
-    model, rng = _counts.as_model(model), as_rng(seed)
-    points, scale, _ = _counts.events_to_judge(model, events, ratio)
+    model, rng = common.as_model(model), as_rng(seed)
+    points, scale, _ = common.events_to_judge(model, events, ratio)
     if statistic is None:
-        small = _counts.grid(model._measure, None, 10 * len(points))
+        small = common.grid(model._measure, None, 10 * len(points))
 
         def statistic(pattern: Array) -> float:
             counts = small.count(pattern)
@@ -154,7 +154,7 @@ def posterior_predictive_check(
         return value
 
     observed = measure(points)
-    cells = model._cells(model._measure, _counts.CELLS_FOR_MEANS, fineness=2)
+    cells = model._cells(model._measure, common.CELLS_FOR_MEANS, fineness=2)
     count = as_count(num_samples, "num_samples")
     simulated = [
         measure(cells.scatter(scale * rates, rng))

@@ -14,16 +14,15 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from .._checks import Array, as_count, as_number, as_probabilities, as_rng
+from .._core.checks import Array, as_count, as_number, as_probabilities, as_rng
 from ..domains import Box, Domain
-from ..domains._cells import Cells
-from ..domains._measure import Measure
-from ..domains._regions import wrap_into
+from ..domains.cells import Cells
+from ..domains.measure import Measure, wrap_into
 from ..models.estimate import RateEstimate
 from ..models.rate_posterior import CELLS_FOR_DRAWS, RatePosterior
-from . import _counts
-from ._types import for_each_type
+from . import common
 from .checks import residuals
+from .common import for_each_type
 from .simulation import evaluate_rate
 
 
@@ -35,8 +34,8 @@ def squared_error(model: RateEstimate, truth: Callable[[Array], Any]) -> float:
     :param truth: takes points [N, D] to rates [N] or [N, 1]. It is also asked just past a polygon's
         edge, at the centres of the cells that the edge cuts.
     """
-    model = _counts.as_estimate(model)
-    cells = model._cells(Measure(model.domain), _counts.CELLS_FOR_MEANS, fineness=64)
+    model = common.as_estimate(model)
+    cells = model._cells(Measure(model.domain), common.CELLS_FOR_MEANS, fineness=64)
     rates = model.predict_intensity(cells.centres).numpy().sum(axis=1)
     return float(cells.masses @ (rates - evaluate_rate(truth, cells.centres, "truth")) ** 2)
 
@@ -72,17 +71,17 @@ def nlpl(
     :param grid_shape: score the counts in these cells, and give the mean for a cell, from
         `num_samples` draws. Without it the events are scored as a point process, exactly.
     """
-    model = _counts.as_model(model)
-    points, scale, measure = _counts.events_to_judge(model, events, ratio, region)
+    model = common.as_model(model)
+    points, scale, measure = common.events_to_judge(model, events, ratio, region)
     if grid_shape is None:
         repeats = model.num_observations if events is None else 1
         bound = model.held_out_log_likelihood(
             points, "Lp", ratio=ratio, num_observations=repeats, region=region
         )
         return -float(bound)
-    cells = _counts.grid(measure, grid_shape, len(points))
-    rule = _counts.subdivide(model, cells, CELLS_FOR_DRAWS)
-    means = scale * _counts.sample_integrals(model, *rule, num_samples, as_rng(seed))
+    cells = common.grid(measure, grid_shape, len(points))
+    rule = common.subdivide(model, cells, CELLS_FOR_DRAWS)
+    means = scale * common.sample_integrals(model, *rule, num_samples, as_rng(seed))
     return -float(np.mean(scipy.stats.poisson.logpmf(cells.count(points), means)))
 
 
@@ -117,8 +116,8 @@ def count_coverage(
     :param regions: the regions, or how many boxes to place at random.
     :param size: each such box's share of the domain's bounding box.
     """
-    model, rng = _counts.as_model(model), as_rng(seed)
-    points, scale, measure = _counts.events_to_judge(model, events, ratio, region)
+    model, rng = common.as_model(model), as_rng(seed)
+    points, scale, measure = common.events_to_judge(model, events, ratio, region)
     (level,) = as_probabilities(as_number(level, "level"), "level")
     cells = model._cells(measure, CELLS_FOR_DRAWS, fineness=2)
     if isinstance(regions, Domain):
@@ -134,7 +133,7 @@ def count_coverage(
             "Only its part within the domain, or within `region`, is scored. Leave it out, or "
             "check its units."
         )
-    means = scale * _counts.sample_integrals(model, cells.centres, matrix, num_samples, rng)
+    means = scale * common.sample_integrals(model, cells.centres, matrix, num_samples, rng)
     box = model.domain.bounds
     counts = np.array([np.sum(r.contains(wrap_into(points, r.bounds, box))) for r in regions])
     at_most = scipy.stats.poisson.cdf(counts, means).mean(axis=0)

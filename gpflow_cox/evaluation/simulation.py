@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, as_count, as_floats, as_number, as_rng
-from .._per_type import Types
+from .._core.checks import Array, as_count, as_floats, as_number, as_rng
 from ..domains import Domain
-from ..domains._cells import Cells, fitting_shape
-from ..domains._measure import Measure, as_measure
 from ..domains.base import as_domain
+from ..domains.cells import Cells, fitting_shape
+from ..domains.measure import Measure, as_measure
+from ..patterns.per_type import Types
 
 _CELLS, _MARGIN = 2**14, 1.25
 _COARSE_CELLS = 2**10

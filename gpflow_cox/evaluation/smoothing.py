@@ -8,12 +8,12 @@ import numpy as np
 import scipy.optimize
 import tensorflow as tf
 
-from .._checks import Array, as_count, as_floats, as_points, per_axis
+from .._core.checks import Array, as_count, as_floats, as_points, per_axis
 from ..domains import Domain
-from ..domains._cells import Cells, fitting_shape
-from ..domains._grids import rounding_step
-from ..domains._measure import Measure, as_measure
 from ..domains.base import as_domain
+from ..domains.cells import Cells, fitting_shape
+from ..domains.edges import rounding_step
+from ..domains.measure import Measure, as_measure
 from ..linalg.kronecker import Tucker, contract_rows, contraction_width, row_kron
 from ..models.estimate import RateEstimate
 

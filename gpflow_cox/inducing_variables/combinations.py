@@ -8,7 +8,7 @@ from check_shapes import Shape
 from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Combination, Kernel, Product, Sum
 
-from ..kernels._structure import on_separate_axes
+from ..kernels.structure import on_separate_axes
 from .harmonics import HarmonicFeatures
 
 

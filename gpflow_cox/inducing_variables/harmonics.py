@@ -6,7 +6,7 @@ from check_shapes import Shape
 from gpflow import default_float
 from gpflow.inducing_variables import InducingVariables
 
-from .._checks import Array, as_count, as_number
+from .._core.checks import Array, as_count, as_number
 
 
 class HarmonicFeatures(InducingVariables):

@@ -11,7 +11,7 @@ from gpflow.kernels import Kernel
 from ..domains import Box
 from ..inducing_variables import FourierFeatures, ProductFeatures, SumFeatures
 from ..inducing_variables.harmonics import HarmonicFeatures
-from ..kernels._structure import on_separate_axes, single_axis
+from ..kernels.structure import on_separate_axes, single_axis
 from ..linalg.kronecker import kron, outer
 from .dispatch import Phi, Psi
 from .quadrature import phi_by_quadrature, psi_by_quadrature

@@ -8,7 +8,7 @@ from gpflow.inducing_variables import InducingPoints
 from gpflow.kernels import Product, SquaredExponential
 
 from ..domains import Box
-from ..kernels._structure import active_axes, on_separate_axes
+from ..kernels.structure import active_axes, on_separate_axes
 from .dispatch import Phi, Psi
 from .quadrature import phi_by_quadrature, psi_by_quadrature
 

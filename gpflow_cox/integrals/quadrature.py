@@ -10,11 +10,11 @@ from gpflow.covariances import Kuf
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
 
-from .._memory import require_memory
+from .._core.checks import require_memory
 from ..domains import Box
 from ..inducing_variables.combinations import leaf_pairs, static_size
 from ..inducing_variables.harmonics import HarmonicFeatures
-from ..kernels._structure import active_axes, is_stationary
+from ..kernels.structure import active_axes, is_stationary
 from ..linalg.kronecker import outer
 from .dispatch import Phi, Psi
 

@@ -18,38 +18,40 @@ from gpflow.covariances import Kuf
 from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel
 
-from .._checks import Array
+from .._core.checks import Array
 from ..domains import Box, Domain, Sites
-from ..domains._bases import Basis, Panels, Waves
-from ..domains._measure import Measure
+from ..domains.measure import Measure
+from ..domains.moments import FourierBasis, InterpolationBasis, PiecewiseLagrangeBasis
 from ..inducing_variables.combinations import leaf_pairs, static_size
-from ..kernels._structure import active_axes
+from ..kernels.structure import active_axes
 from .dispatch import Phi, Psi
 from .features import is_harmonic
 from .quadrature import ORDER, panel_counts, require_room
 
 
-def _basis(inducing_variable: InducingVariables, kernel: Kernel, box: Box, axis: int) -> Basis:
+def _basis(
+    inducing_variable: InducingVariables, kernel: Kernel, box: Box, axis: int
+) -> InterpolationBasis:
     pairs = leaf_pairs(inducing_variable, kernel)
     pairs = [pair for pair in pairs if axis in active_axes(pair[1], box.dim)]
     if all(is_harmonic(*pair, box) for pair in pairs):
         (start, length), *others = {part._current_period() for part, _ in pairs}
         if not others:
-            return Waves(start, length, 2 * max(part.num_frequencies for part, _ in pairs))
+            return FourierBasis(start, length, 2 * max(part.num_frequencies for part, _ in pairs))
     count = panel_counts(inducing_variable, kernel, box)[axis]
-    return Panels(np.linspace(box.lower[axis], box.upper[axis], count + 1), ORDER)
+    return PiecewiseLagrangeBasis(np.linspace(box.lower[axis], box.upper[axis], count + 1), ORDER)
 
 
 def choose_bases(
     pairs: Sequence[tuple[InducingVariables, Kernel]], measure: Measure
-) -> list[Basis | None]:
+) -> list[InterpolationBasis | None]:
     """For each axis, a basis for Kuf Kufᵀ of the pair that reads it. See `Measure.weights`."""
     bases = measure.whole_axes()
     for inducing_variable, kernel in pairs:
         read = active_axes(kernel, measure.domain.dim)
         for axis in read:
             bases[axis] = _basis(inducing_variable, kernel, measure.bounds, axis)
-        for axes, part in measure.domain._parts():
+        for axes, part in measure.domain.parts():
             if isinstance(part, Sites) and set(range(axes.start, axes.stop)) <= set(read):
                 bases[axes] = [None] * part.dim
         sizes = [len(bases[axis].nodes) for axis in read if bases[axis] is not None]

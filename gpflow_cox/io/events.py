@@ -10,15 +10,15 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._checks import Array, as_choice, as_rng
-from .._warnings import DataWarning
+from .._core.checks import Array, as_choice, as_rng
+from .._core.warnings import DataWarning
 from ..domains import Axis, Box, Domain, LocalProjection, Raster
-from ..domains._words import place
 from ..domains.axes import CYCLES, DAY, EAST, NORTH
-from . import _rounding, _windows
-from ._columns import Formats, centre_of, is_degrees, projected_axes
-from ._rounding import Step
-from ._rows import Rows, counted, placed, read_rows
+from ..domains.wording import place
+from .reading import rows as _rounding
+from .reading import windows as _windows
+from .reading.columns import Formats, centre_of, is_degrees, projected_axes
+from .reading.rows import Rows, Step, counted, placed, read_rows
 
 ROUNDED = "The events are rounded"  # How the caution about that begins.
 _KM_PER_DEGREE = 111.2

@@ -13,7 +13,7 @@ import functools
 import numpy as np
 import tensorflow as tf
 
-from .._checks import Array
+from .._core.checks import Array
 
 MAX_SMOOTHNESS = 30.0
 

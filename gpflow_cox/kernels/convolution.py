@@ -10,7 +10,7 @@ from gpflow.base import TensorType
 from gpflow.kernels import IndependentLatent, Kernel, SquaredExponential
 from gpflow.utilities import positive
 
-from .._checks import as_count, as_floats
+from .._core.checks import as_count, as_floats
 
 
 def _positive(value: Any, shape: tuple[int, ...], name: str) -> Parameter:

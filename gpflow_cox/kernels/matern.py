@@ -13,7 +13,7 @@ from gpflow.kernels import IsotropicStationary
 from gpflow.utilities import positive
 from gpflow.utilities.ops import difference_matrix
 
-from .._checks import as_number
+from .._core.checks import as_number
 from ._matern_table import MAX_SMOOTHNESS, matern_correlation
 
 

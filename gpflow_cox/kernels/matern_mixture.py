@@ -10,7 +10,7 @@ from gpflow import Parameter
 from gpflow.base import TensorType
 from gpflow.kernels import IsotropicStationary
 
-from .._checks import as_number
+from .._core.checks import as_number
 
 _ROUGH_RATE = 3.0
 

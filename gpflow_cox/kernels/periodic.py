@@ -8,10 +8,9 @@ from check_shapes import check_shapes, inherit_check_shapes
 from gpflow.base import TensorType
 from gpflow.kernels import Stationary
 
-from .._checks import as_count, as_number
-from ._matern_orders import spectral_density
+from .._core.checks import as_count, as_number
 from ._one_axis import require_one_axis
-from ._structure import lengthscale
+from .structure import lengthscale, spectral_density
 
 
 class PeriodicMatern(Stationary):

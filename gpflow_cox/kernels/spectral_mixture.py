@@ -12,7 +12,7 @@ from gpflow.base import TensorType
 from gpflow.kernels import Kernel
 from gpflow.utilities import positive
 
-from .._checks import Array, as_count, as_floats
+from .._core.checks import Array, as_count, as_floats
 from ._one_axis import require_one_axis
 
 _OVERSAMPLING = 4

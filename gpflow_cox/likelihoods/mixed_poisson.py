@@ -9,9 +9,9 @@ import tensorflow as tf
 from gpflow import Parameter
 from gpflow.base import TensorType
 
-from .._checks import Array, as_floats, as_number
-from .._warnings import ModelWarning
-from ._mixture import Mixture
+from .._core.checks import Array, as_floats, as_number
+from .._core.warnings import ModelWarning
+from .mixture import Mixture
 
 _NARROWEST_GAP, _WALL = 0.01, 100.0  # In 1 − Ω·Σ, and in nats where that is 0.
 _HEADROOM = 8.0  # In the logarithm of a count.

@@ -9,7 +9,7 @@ from gpflow.base import MeanAndVariance, TensorType
 from gpflow.likelihoods import ScalarLikelihood
 from gpflow.utilities import positive
 
-from .._checks import as_number
+from .._core.checks import as_number
 
 _LEAST_DISPERSION = 1e-8  # Below it the difference of log-gamma functions is mostly rounding.
 

@@ -7,9 +7,9 @@ from check_shapes import check_shapes
 from gpflow import Parameter
 from gpflow.base import TensorType
 
-from .._checks import as_probabilities
+from .._core.checks import as_probabilities
 from ..special import expected_log_square, square_exceedance, square_quantile
-from ._rows import EventRows
+from .base import EventRows
 
 
 class SquareLinkPoissonProcess(EventRows):

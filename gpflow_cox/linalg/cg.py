@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import tensorflow as tf
 
-from .._checks import Array
+from .._core.checks import Array
 
 Operator: TypeAlias = Callable[[tf.Tensor], tf.Tensor]  # From rows [S, n] to rows [S, n].
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._graphs import custom_gradient
+from .._core.graphs import custom_gradient
 
 _FLOATS_PER_CHUNK = 2**21
 

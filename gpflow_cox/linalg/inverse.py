@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._graphs import custom_gradient
+from .._core.graphs import custom_gradient
 from .orthonormal import inverse_cholesky
 
 _SMALL = 200  # Rows, up to which the plain way is as quick.

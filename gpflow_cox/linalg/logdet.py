@@ -8,8 +8,8 @@ import numpy as np
 import scipy.optimize
 import tensorflow as tf
 
-from .._checks import Array
-from .._graphs import custom_gradient
+from .._core.checks import Array
+from .._core.graphs import custom_gradient
 from .kronecker import outer
 from .toeplitz import Toeplitz
 

@@ -20,8 +20,8 @@ import finufft
 import numpy as np
 import tensorflow as tf
 
-from .._checks import Array
-from .._graphs import custom_gradient
+from .._core.checks import Array
+from .._core.graphs import custom_gradient
 from .kronecker import Tucker, kron_matvec
 
 MAX_DIM = 3

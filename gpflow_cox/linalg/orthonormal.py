@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._graphs import custom_gradient
+from .._core.graphs import custom_gradient
 
 
 def orthonormalise(basis: tf.Tensor, gram: tf.Tensor) -> tf.Tensor:

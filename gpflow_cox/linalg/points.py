@@ -8,32 +8,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._checks import Array
+from .._core.checks import Array
+from .distinct import distinct_combinations, distinct_rows
 from .kronecker import Tucker, contract_rows, kron_matvec, row_kron
 
 _FLOATS_PER_CHUNK = 2**22
 _MOST_ENTRIES = 2**24  # Of the columns on a lattice.
 _SPARSEST_LATTICE = 16  # Nodes for each point.
-
-
-def _distinct(keys: Array) -> tuple[Array, Array]:
-    """Where each distinct key first stands, in the keys' order, and which one each key is."""
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return first, inverse
-
-
-def _joined(codes: Sequence[Array]) -> tuple[Array, Array]:
-    """`_distinct` for the combinations of several keys. All but the first count from 0."""
-    first, inverse = _distinct(codes[0])
-    for code in codes[1:]:
-        first, inverse = _distinct(inverse * len(code) + code)
-    return first, inverse
-
-
-def distinct_rows(X: Array, axes: Sequence[int]) -> tuple[Array, Array]:
-    """Rows of `X` that differ on these axes, in their order there, and which one each row is."""
-    first, inverse = _joined([X[:, axes[0]], *(_distinct(X[:, axis])[1] for axis in axes[1:])])
-    return X[first], inverse
 
 
 def _runs(count: int) -> Iterator[list[slice]]:
@@ -60,7 +41,7 @@ class Points:
         if not len(X) or any(code.max() >= len(X) / 2 for code in codes):
             return
         for runs in _runs(len(groups)):
-            firsts, indices = zip(*(_joined(codes[run]) for run in runs), strict=True)
+            firsts, indices = zip(*(distinct_combinations(codes[run]) for run in runs), strict=True)
             shape = [len(first) for first in firsts]
             entries = np.dot(shape, [math.prod(sizes[run]) for run in runs])
             if math.prod(shape) <= _SPARSEST_LATTICE * len(X) and entries <= _MOST_ENTRIES:

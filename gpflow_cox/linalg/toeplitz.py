@@ -13,8 +13,8 @@ import numpy as np
 import scipy.fft
 import tensorflow as tf
 
-from .._checks import Array
-from .._graphs import custom_gradient
+from .._core.checks import Array
+from .._core.graphs import custom_gradient
 
 _REAL_FFTS = tf.signal.rfft, tf.signal.rfft2d, tf.signal.rfft3d
 _INVERSE_REAL_FFTS = tf.signal.irfft, tf.signal.irfft2d, tf.signal.irfft3d

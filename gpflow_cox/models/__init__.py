@@ -1,9 +1,9 @@
 """Cox process models. All are built as `Model(events, domain)` and answer the same calls."""
 
-from ._linear_terms import Coefficients
-from ._nodal_lines import NodalLines
+from ..posteriors.linear import Coefficients
 from .base import CoxProcess
 from .convolved_sgcp import ConvolvedSGCP
+from .diagnostics import NodalLines
 from .kronecker_laplace import KroneckerLaplace
 from .lgcp import LGCP
 from .lppa import LPPA

@@ -8,8 +8,8 @@ import tensorflow as tf
 from gpflow import Parameter
 from gpflow.optimizers import Scipy
 
-from .._checks import Array
-from ..posteriors.gaussian import Posterior
+from .._core.checks import Array
+from ..posteriors.sparse.gaussian import Posterior
 from .vbpp import VBPP
 
 _STEP = 1e-3

@@ -11,15 +11,13 @@ from gpflow.base import MeanAndVariance
 from gpflow.likelihoods import Poisson
 from gpflow.utilities import assert_params_false
 
-from .._checks import Array, as_floats, as_points
-from .._memory import require_memory
-from ..domains._measure import Measure
-from ..domains._stencil import tilted_rule
-from ..domains._tiling import Tiling
+from .._core.checks import Array, as_floats, as_points, require_memory
+from .._core.graphs import Cache
+from ..domains.grid import Grid, tilted_rule
+from ..domains.measure import Measure
 from ..likelihoods.mixed_poisson import MixedPoisson
-from ..posteriors.mixing import Mixing
-from ..posteriors.regression import GridRegression
-from ._cache import Cache
+from ..posteriors.mixing.regression import GridRegression
+from ..posteriors.mixing.weights import MixingParameters
 from ._gridded import check_counts
 from ._latent_cells import LatentCells
 from ._mixed_process import MixedProcess
@@ -31,7 +29,7 @@ from ._typed_counts import TypedCounts
 class GridMixture(MixedProcess, OnGrid):
     """Answers the common interface, and GPflow's, from `_posteriors` and `likelihood`."""
 
-    q: Mixing
+    q: MixingParameters
 
     @abc.abstractmethod
     def _posteriors(self) -> list[GridRegression]:
@@ -39,7 +37,7 @@ class GridMixture(MixedProcess, OnGrid):
 
     def _hold_counts(self, data: TypedCounts, num_observations: int) -> None:
         self._hold(data.types, data.events, data.measures, num_observations)
-        self._tiling, self._cache = data.tiling, Cache[LatentCells]()
+        self._grid, self._cache = data.grid, Cache[LatentCells]()
         self._seen = np.flatnonzero(data.masses.any(axis=1))
         counts, volumes = data.counts[self._seen], num_observations * data.masses[self._seen]
         constants = scipy.special.xlogy(counts, volumes) - scipy.special.gammaln(counts + 1)
@@ -49,7 +47,7 @@ class GridMixture(MixedProcess, OnGrid):
     def data(self) -> tuple[Array, Array]:
         """The centres [C, D] of the cells with any count, and the counts [C, P], NaN if missing."""
         _, counts, volumes, _ = self._rows
-        return self._tiling.centres()[self._seen], np.where(volumes > 0, counts, np.nan)
+        return self._grid.centres()[self._seen], np.where(volumes > 0, counts, np.nan)
 
     @property
     def weights(self) -> tf.Tensor:
@@ -96,11 +94,11 @@ class GridMixture(MixedProcess, OnGrid):
         cells, counts, volumes, _ = self._rows
         mean, variance = (tf.gather(tf.transpose(x), cells) for x in (f, f_variance))
         expected = mixture._bounded_counts(mean, variance, counts, volumes)
-        return tf.scatter_nd(cells[:, None], expected, [self._tiling.size, self._num_types])
+        return tf.scatter_nd(cells[:, None], expected, [self._grid.size, self._num_types])
 
     def _in_cells(self) -> LatentCells:
         return self._cache.get(
-            [self.kernel, self.q], lambda: LatentCells(self._posteriors(), self._tiling)
+            [self.kernel, self.q], lambda: LatentCells(self._posteriors(), self._grid)
         )
 
     def _latent_moments(self, X: Any, full_cov: bool) -> MeanAndVariance:
@@ -117,7 +115,7 @@ class GridMixture(MixedProcess, OnGrid):
     def _latents(self, X: Any, mixture: MixedPoisson, *, collapsed: bool = False) -> Latents:
         def values(X: Any, *tables: tf.Tensor) -> Any:
             X, cells = np.asarray(X), self._in_cells()
-            moments = cells.moments(self._tiling.locate(X)[0], collapsed=collapsed)
+            moments = cells.moments(self._grid.locate(X)[0], collapsed=collapsed)
             return map(tf.constant, (*moments, cells.tilt(X, MixedPoisson._holding(*tables))))
 
         types, count = mixture._shape
@@ -133,7 +131,7 @@ class GridMixture(MixedProcess, OnGrid):
         return self._in_cells().draws(sets, count, rng)
 
     def _integrate(self, measure: Measure, mixture: MixedPoisson, *, collapsed: bool) -> tf.Tensor:
-        points, weights = tilted_rule(self._tiling, measure)
+        points, weights = tilted_rule(self._grid, measure)
         mean, variance, tilt = self._latents(points, mixture, collapsed=collapsed)
         rates = tilt * mixture.expected_rate(mean, variance)
         # The rule has negative weights, which must not meet an infinite rate.
@@ -143,9 +141,9 @@ class GridMixture(MixedProcess, OnGrid):
 
     def _cell_moments(self, X: Array) -> tuple[Array, Array, Array]:
         """The latent means and variances [N, Q] in the points' cells, and their volumes [N, P]."""
-        nodes, edges = self._tiling.locate(X)[0], [1 if own is None else own for own in self.edges]
+        nodes, edges = self._grid.locate(X)[0], [1 if own is None else own for own in self.edges]
         distinct = {id(measure): measure for measure in self._measures}
-        masses = {key: Tiling(own, edges).masses(nodes) for key, own in distinct.items()}
+        masses = {key: Grid(own, edges).masses(nodes) for key, own in distinct.items()}
         volumes = np.stack([masses[id(measure)] for measure in self._measures], axis=1)
         mean, variance = self._in_cells().moments(nodes)
         return mean, variance, self.num_observations * volumes

@@ -10,19 +10,18 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.utilities import assert_params_false
 
-from .._checks import Array, as_floats, as_points, as_probabilities
-from .._memory import require_memory
-from ..domains._measure import Measure
+from .._core.checks import Array, as_floats, as_points, as_probabilities, require_memory
+from .._core.graphs import no_autograph
+from ..domains.measure import Measure
 from ..likelihoods import NegativeBinomial
-from ..likelihoods._observations import Observations, is_for_counts
+from ..likelihoods.counts import CellLikelihood, is_for_counts
 from ..likelihoods.negative_binomial import count_moments
-from ._cell_rates import CellRates
+from ..posteriors.laplace.cell_rates import CellRates
+from ..posteriors.linear import Coefficients, LinearTerms
 from ._gridded import check_counts
-from ._linear_terms import Coefficients, LinearTerms
 from ._on_grid import OnGrid
 from .base import CoxProcess
 from .estimate import HeldOut
-from .rate_posterior import no_autograph
 
 
 class GridModel(CoxProcess, OnGrid):
@@ -81,7 +80,7 @@ class GridModel(CoxProcess, OnGrid):
         """The mean and variance [N] of f in the points' cells, and those cells' masses."""
         nodes, moments = self._rates().in_cells(as_points(X, self.domain.dim, "X"))
         mean, variance = tf.unstack(tf.constant(moments), 2)
-        return mean, variance, self.num_observations * self._tiling.masses(nodes)
+        return mean, variance, self.num_observations * self._grid.masses(nodes)
 
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
@@ -118,7 +117,7 @@ class GridModel(CoxProcess, OnGrid):
                 "without exposure. Check the order of `X` and `Y`."
             )
         offset = np.log(np.where(masses > 0, masses, 1.0))
-        new = Observations(self.likelihood, tf.constant(values), offset, None, tf.constant(X))
+        new = CellLikelihood(self.likelihood, tf.constant(values), offset, None, tf.constant(X))
         return new.log_predictive_density(mean, variance) * (masses > 0)
 
     def _has_rate(self) -> bool:

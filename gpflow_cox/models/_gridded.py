@@ -11,12 +11,11 @@ from gpflow.functions import Function
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Bernoulli, Gaussian, Likelihood, Poisson, ScalarLikelihood
 
-from .._checks import Array, as_floats, counts_per_axis
-from .._memory import capacity_in_floats, require_memory
-from ..domains._measure import Measure
-from ..domains._tiling import Tiling, as_edges
-from ..likelihoods._observations import Observations, is_for_counts
-from ._grid_defaults import Scales, default_shape, pair_scales, start_spectra
+from .._core.checks import Array, as_floats, capacity_in_floats, counts_per_axis, require_memory
+from ..defaults.grid import Scales, default_shape, pair_scales, start_spectra
+from ..domains.grid import Grid, as_edges
+from ..domains.measure import Measure
+from ..likelihoods.counts import CellLikelihood, is_for_counts
 
 _NUMBERS_PER_DENSE_CELL = 19
 _NUMBERS_PER_CIRCULANT_CELL = 550
@@ -40,7 +39,7 @@ class Gridded(NamedTuple):
     :ivar masses: the cells' volumes times their exposure, with 0 where nothing was observed.
     """
 
-    tiling: Tiling
+    grid: Grid
     events: Array | None
     values: Array
     masses: Array
@@ -57,16 +56,16 @@ class Gridded(NamedTuple):
     def scales(self, likelihood: Likelihood, variance: float) -> Scales:
         """Return rough scales of f. Only counts show them, so others keep a typical `variance`."""
         if is_for_counts(likelihood):
-            return pair_scales(self.tiling, self.values, self.masses)
-        return Scales(variance, 0.2 * self.tiling.measure.bounds.extent)
+            return pair_scales(self.grid, self.values, self.masses)
+        return Scales(variance, 0.2 * self.grid.measure.bounds.extent)
 
     def start_spectra(self, kernel: Kernel, likelihood: Likelihood, scales: Scales) -> None:
         """Initialise the spectral mixtures of a user's kernel that lack values."""
         counts = is_for_counts(likelihood)
         masses = self.masses if counts else 1.0 * (self.masses > 0)
-        start_spectra(kernel, self.tiling, self.values, masses, scales.variance, counts=counts)
+        start_spectra(kernel, self.grid, self.values, masses, scales.variance, counts=counts)
 
-    def observations(self, likelihood: Likelihood, repeats: int) -> Observations:
+    def observations(self, likelihood: Likelihood, repeats: int) -> CellLikelihood:
         observed = self.masses.ravel() > 0
         offset: Any = 0.0
         if is_for_counts(likelihood):
@@ -76,12 +75,12 @@ class Gridded(NamedTuple):
         reads_x = not type(likelihood).__module__.startswith("gpflow") or any(
             isinstance(part, Function) for part in likelihood.submodules
         )
-        return Observations(
+        return CellLikelihood(
             likelihood,
             tf.constant(self.values.ravel()),
             tf.constant(offset, tf.float64),
             None if observed.all() else tf.constant(observed),
-            tf.constant(self.tiling.centres() if reads_x else np.zeros((len(observed), 0))),
+            tf.constant(self.grid.centres() if reads_x else np.zeros((len(observed), 0))),
             float(self.values.sum() if is_for_counts(likelihood) else observed.sum()),
         )
 
@@ -108,7 +107,7 @@ def as_likelihood(likelihood: Any) -> Likelihood:
 
 def checked_tiling(
     measure: Measure, shape: Sequence[Any], uses_fft: UsesFFT | None, cure: str
-) -> Tiling:
+) -> Grid:
     """
     Return the grid, unless a model on it would not fit in memory.
 
@@ -116,7 +115,7 @@ def checked_tiling(
     :param cure: a sentence that ends with the shape that would fit, at its "{}".
     """
     sizes = [len(x) - 1 if np.ndim(x) else int(x) for x in shape]
-    sites = Tiling(measure, [1] * len(shape))
+    sites = Grid(measure, [1] * len(shape))
     free = list(sites.edges)
     sizes = [size if axis in free else sites.shape[axis] for axis, size in enumerate(sizes)]
     is_circulant = uses_fft is not None and uses_fft(sizes)
@@ -127,7 +126,7 @@ def checked_tiling(
         fitting = [max(n * 19 // 20, 1) if axis in free else n for axis, n in enumerate(fitting)]
     needed = numbers_per_cell * math.prod(map(float, sizes))
     require_memory(needed, f"A grid of {sizes} cells", cure.format(fitting))
-    return Tiling(measure, shape)
+    return Grid(measure, shape)
 
 
 def given_shape(grid_shape: Any, given: Sequence[Array | None]) -> list[Any]:
@@ -150,8 +149,8 @@ def bin_events(
         shape = default_shape(events, measure, given, most)
     else:
         shape = given_shape(grid_shape, given)
-    tiling = checked_tiling(measure, shape, uses_fft, LOWER_GRID_SHAPE)
-    return Gridded(tiling, events, *tiling.histogram([events]))
+    grid = checked_tiling(measure, shape, uses_fft, LOWER_GRID_SHAPE)
+    return Gridded(grid, events, *grid.histogram([events]))
 
 
 def _refuse(name: str, values: Array, bad: Array, rule: str, cure: str) -> None:
@@ -188,7 +187,7 @@ def read_counts(
 ) -> Gridded:
     """A user's counts."""
     values, given = as_floats(counts, "counts", booleans=True), as_edges(edges, measure)
-    needed = Tiling(measure, [1 if x is None else x for x in given])
+    needed = Grid(measure, [1 if x is None else x for x in given])
     firsts = [axes.start for axes, _ in needed.sites]
     axes = [axis for axis in range(needed.dim) if axis in needed.edges or axis in firsts]
     sizes = [needed.shape[a] if given[a] is not None or a in firsts else "any" for a in axes]
@@ -202,8 +201,8 @@ def read_counts(
         )
     along = dict(zip(axes, values.shape, strict=True))
     shape = [along.get(axis, 1) if x is None else x for axis, x in enumerate(given)]
-    tiling = checked_tiling(measure, shape, uses_fft, _MERGE_COUNTS)
-    cells, missing = tiling.cells(), np.isnan(values)
+    grid = checked_tiling(measure, shape, uses_fft, _MERGE_COUNTS)
+    cells, missing = grid.cells(), np.isnan(values)
     masses = cells.spread(cells.masses).reshape(values.shape)
     values[missing] = masses[missing] = 0
     check_counts(values, likelihood)
@@ -216,4 +215,4 @@ def read_counts(
     )
     if not (may_lack_all or masses.any()):
         raise ValueError("All the `counts` within the domain are missing. Give at least one.")
-    return Gridded(tiling, None, values.reshape(tiling.shape), masses.reshape(tiling.shape))
+    return Gridded(grid, None, values.reshape(grid.shape), masses.reshape(grid.shape))

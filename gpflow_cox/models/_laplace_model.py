@@ -13,13 +13,17 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Gaussian, Likelihood
 from gpflow.utilities import deepcopy
 
-from .._checks import Array
-from .._memory import require_memory
+from .._core.checks import Array, require_memory
+from .._core.graphs import Cache, no_autograph
+from ..defaults.grid import Scales
+from ..defaults.kernels import assign_pilot_values
 from ..domains import Domain
-from ..domains._covariates import Covariates
-from ..likelihoods._observations import Observations, is_for_counts
+from ..likelihoods.counts import CellLikelihood, is_for_counts
 from ..linalg.toeplitz import Toeplitz
+from ..patterns.covariates import Covariates
+from ..posteriors.laplace import fisher
 from ..posteriors.laplace import mode as laplace
+from ..posteriors.laplace.cell_rates import CellRates
 from ..posteriors.laplace.circulant import (
     Directions,
     choose_directions,
@@ -29,21 +33,16 @@ from ..posteriors.laplace.circulant import (
 )
 from ..posteriors.laplace.cosines import Cosines
 from ..posteriors.laplace.factors import GridFactor
+from ..posteriors.laplace.fisher import Curvature
 from ..posteriors.laplace.kriged import KrigedPosterior, Moments
 from ..posteriors.laplace.pathwise import Pathwise
 from ..posteriors.laplace.prior import GridPrior, Matrix, Spectrum, spectra
 from ..posteriors.laplace.system import System
 from ..posteriors.laplace.variance import TOLERANCE_OF_DRAWS
-from . import _fisher, _grid_flaws
-from ._cache import Cache
-from ._cell_rates import CellRates
-from ._default_kernel import assign_pilot_values
-from ._grid_defaults import Scales
+from ..posteriors.linear import LinearTerms
+from . import diagnostics
 from ._grid_model import GridModel
 from ._gridded import Counts, Gridded
-from ._linear_terms import LinearTerms
-from .base import Curvature
-from .rate_posterior import no_autograph
 
 _FURTHEST_MEAN = 100  # From the logarithm of the mean rate.
 
@@ -97,7 +96,7 @@ class Components(NamedTuple):
         level, variance = gridded.typical(likelihood, num_observations)
         if isinstance(likelihood, Gaussian) and mean_function is None and is_given:
             variance += level**2
-        table = Covariates(covariates, gridded.tiling)
+        table = Covariates(covariates, gridded.grid)
         terms = LinearTerms(table, variance**0.5, intercept=has_intercept)
         kernel, scales = start_kernel(variance)
         if has_intercept:
@@ -120,21 +119,21 @@ class LaplaceModel(GridModel):
     def __init__(self, gridded: Gridded, num_observations: int, components: Components) -> None:
         kernel, likelihood, mean_function, terms, fallback, level = components
         super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
-        tiling = gridded.tiling
+        grid = gridded.grid
         self._has_events = gridded.events is not None
-        self.events = np.zeros((0, tiling.dim)) if gridded.events is None else gridded.events
+        self.events = np.zeros((0, grid.dim)) if gridded.events is None else gridded.events
         self.num_observations = num_observations
-        self._measure = tiling.measure
-        self._tiling = tiling
+        self._measure = grid.measure
+        self._grid = grid
         self._terms = terms
         self._cache = Cache[CellRates]()
         self._data = gridded.observations(likelihood, num_observations)
         self._fallback = fallback
         self._centres = None
         if not isinstance(self.mean_function, Constant):
-            self._centres = tf.constant(tiling.centres())
+            self._centres = tf.constant(grid.centres())
         self._check_mean(level)
-        if fallback is None and (noise := _grid_flaws.vanished_noise(self._data)):
+        if fallback is None and (noise := diagnostics.vanished_noise(self._data)):
             self.likelihood.variance.assign(noise)
 
     @classmethod
@@ -183,7 +182,7 @@ class LaplaceModel(GridModel):
         )
 
     def diagnose(self) -> list[str]:
-        return list(_grid_flaws.of_likelihood(self._data, self._laplace()[2].f))
+        return list(diagnostics.of_likelihood(self._data, self._laplace()[2].f))
 
     @abc.abstractmethod
     def _finer_edges(self) -> list[Array | None]:
@@ -218,7 +217,7 @@ class LaplaceModel(GridModel):
 
     def _prepare(self, rank: int) -> list[Spectrum]:
         """Start the mode and fix the prior's head. Return the spectra of the dense factors."""
-        size = self._tiling.size
+        size = self._grid.size
         self._alpha = tf.Variable(tf.zeros([size], tf.float64), trainable=False)
         self._f = tf.Variable(self._grid_mean() + self._alpha, trainable=False)
         self._solved = tf.Variable(1, trainable=False)  # GPflow cannot print a boolean one.
@@ -252,7 +251,7 @@ class LaplaceModel(GridModel):
     def _has_circulant(self) -> bool:
         return any(isinstance(along, Cosines) for along in self._directions)
 
-    def _sources(self, dense_spectra: Sequence[Spectrum]) -> list[_fisher.Source]:
+    def _sources(self, dense_spectra: Sequence[Spectrum]) -> list[fisher.Source]:
         """Return how the kernel, the mean function and the likelihood reach the objective."""
 
         def log_densities() -> list[tf.Tensor]:
@@ -261,13 +260,13 @@ class LaplaceModel(GridModel):
         def means() -> list[tf.Tensor]:
             return [self._grid_mean() + 0 * self._f]
 
-        of_likelihood = _fisher.Source(self.likelihood, log_densities, tf.identity)
+        of_likelihood = fisher.Source(self.likelihood, log_densities, tf.identity)
         if not self._has_circulant():
-            basis = _fisher.Eigenbasis(dense_spectra)
-            of_kernel = _fisher.Source(self.kernel, self._matrices, basis.of_kernel)
+            basis = fisher.Eigenbasis(dense_spectra)
+            of_kernel = fisher.Source(self.kernel, self._matrices, basis.of_kernel)
             return [
                 of_kernel,
-                _fisher.Source(self.mean_function, means, basis.of_mean),
+                fisher.Source(self.mean_function, means, basis.of_mean),
                 of_likelihood,
             ]
 
@@ -275,15 +274,15 @@ class LaplaceModel(GridModel):
         alpha, f, _ = self._state()
         prior = self._prior() if np.any(alpha) else self._laplace()[0]
         system = System(prior, self._data.derivatives(f.value())[1])
-        metric = _fisher.marginal_precision(system, laplace.looseness(self._data))
+        metric = fisher.marginal_precision(system, laplace.looseness(self._data))
 
         def pulls() -> list[tf.Tensor]:
             # The square of this one's change is the mean of the observed and expected information.
             return [kronecker_product(self._matrices(), alpha[None])[0] / math.sqrt(2)]
 
         return [
-            _fisher.Source(self.kernel, pulls, tf.identity, metric),
-            _fisher.Source(self.mean_function, means, tf.identity, metric),
+            fisher.Source(self.kernel, pulls, tf.identity, metric),
+            fisher.Source(self.mean_function, means, tf.identity, metric),
             of_likelihood,
         ]
 
@@ -291,12 +290,12 @@ class LaplaceModel(GridModel):
         dense_spectra = []
         if not self._has_circulant():
             dense_spectra = spectra(self._finite_matrices(), self._guess_weights())
-        return _fisher.curvature(self._sources(dense_spectra), self.trainable_parameters)
+        return fisher.curvature(self._sources(dense_spectra), self.trainable_parameters)
 
     def _second_start(self) -> bool:
         # A lengthscale or a noise that is left at 1 in large units has no gradient.
-        is_white = self._fallback and _grid_flaws.is_white(self._factors(), self._tiling)
-        noise = _grid_flaws.vanished_noise(self._data)
+        is_white = self._fallback and diagnostics.is_white(self._factors(), self._grid)
+        noise = diagnostics.vanished_noise(self._data)
         if noise is not None:
             self.likelihood.variance.assign(noise)
         elif not is_white:
@@ -369,7 +368,7 @@ class LaplaceModel(GridModel):
         tolerance = TOLERANCE_OF_DRAWS * laplace.looseness(self._data)
         return Pathwise(self._factors(), prior, self._directions, weights, tolerance)
 
-    def _moments(self, num_samples: int, counts: Observations | None) -> tuple[Moments, Pathwise]:
+    def _moments(self, num_samples: int, counts: CellLikelihood | None) -> tuple[Moments, Pathwise]:
         """
         Return the posterior's moments on the grid, and what draws from it.
 
@@ -395,5 +394,5 @@ class LaplaceModel(GridModel):
     def _kriged(self, moments: Moments, pathwise: Pathwise | None) -> KrigedPosterior:
         """Return the posterior with these moments. Without `pathwise` it cannot be drawn from."""
         return KrigedPosterior(
-            self._factors(), self._tiling, self._terms.on_grid, self._prior, moments, pathwise
+            self._factors(), self._grid, self._terms.on_grid, self._prior, moments, pathwise
         )

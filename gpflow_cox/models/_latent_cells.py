@@ -8,12 +8,11 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from .._checks import Array
-from ..domains._stencil import Stencil
-from ..domains._tiling import Nodes, Tiling
+from .._core.checks import Array
+from ..domains.grid import CellLocations, Grid, Stencil
 from ..likelihoods.mixed_poisson import MixedPoisson
-from ..posteriors import draws, marginals
-from ..posteriors.regression import GridRegression
+from ..posteriors.mixing.regression import GridRegression
+from ..posteriors.sparse import draws, marginals
 from ._mixed_rates import side_by_side
 
 _FLOATS_PER_CHUNK = 2**20
@@ -22,8 +21,8 @@ _FLOATS_PER_CHUNK = 2**20
 class LatentCells:
     """A rate is that of its cell's centre, tilted as in `KroneckerLaplace`. This runs eagerly."""
 
-    def __init__(self, posteriors: Sequence[GridRegression], tiling: Tiling) -> None:
-        self.posteriors, self._tiling = posteriors, tiling
+    def __init__(self, posteriors: Sequence[GridRegression], grid: Grid) -> None:
+        self.posteriors, self._grid = posteriors, grid
         grids = [posterior.on_grid for posterior in posteriors]
         self._table = np.transpose([[*own.update[:2], own.residual] for own in grids], (1, 2, 0))
 
@@ -37,16 +36,16 @@ class LatentCells:
         given = (copy.copy(own).given(own.mean) for own in self.posteriors)
         return np.transpose([marginals.by_contraction(own, tf.constant(X))[1] for own in given])
 
-    def moments(self, nodes: Nodes, *, collapsed: bool = False) -> Array:
+    def moments(self, nodes: CellLocations, *, collapsed: bool = False) -> Array:
         """
         The mean and variance [2, N, Q] in some cells.
 
         :param collapsed: give the variance that is left when the inducing variables are known.
         """
-        flat = self._tiling.flat(nodes.cell)
+        flat = self._grid.flat(nodes.cell)
         result = self._table[[0, 1 + collapsed]][:, flat]
         if (off := flat < 0).any():
-            others, inverse = self._tiling.distinct(nodes.take(off))
+            others, inverse = self._grid.distinct(nodes.take(off))
             mean, variance = self.anywhere(others.points)
             variance = self._residual(others.points) if collapsed else variance
             result[:, off] = np.array([mean, variance])[:, inverse]
@@ -56,8 +55,8 @@ class LatentCells:
         """The rates [N, P] at points over those of their cells."""
         size, parts = max(_FLOATS_PER_CHUNK // math.prod(mixture._shape), 1), []
         for start in range(0, max(len(X), 1), size):
-            stencil = Stencil(self._tiling, X[start : start + size])
-            cells, inverse = self._tiling.distinct(stencil.nodes)
+            stencil = Stencil(self._grid, X[start : start + size])
+            cells, inverse = self._grid.distinct(stencil.nodes)
             mean, variance = self.moments(cells)
             rates = mixture._moment(mean, variance, 1.0)[0].numpy()
             logs = np.log(np.where(np.isfinite(rates) & (rates > 0), rates, np.nan))
@@ -68,7 +67,7 @@ class LatentCells:
         self, sets: Sequence[Array], count: int, rng: np.random.Generator
     ) -> Iterator[list[tf.Tensor]]:
         """Batches of joint draws, with [S, N, Q] in the cells of each set of points."""
-        cells, inverse = self._tiling.distinct(self._tiling.locate(np.concatenate(sets))[0])
+        cells, inverse = self._grid.distinct(self._grid.locate(np.concatenate(sets))[0])
         streams = [draws.draw(own, [cells.points], count, rng) for own in self.posteriors]
         size = max(8 * _FLOATS_PER_CHUNK // max(len(inverse) * len(streams), 1), 1)
         for (batch,) in side_by_side(streams):

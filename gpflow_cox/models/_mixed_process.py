@@ -9,9 +9,9 @@ import tensorflow as tf
 from gpflow.kernels import Kernel, MultioutputKernel, SeparateIndependent
 from gpflow.utilities import deepcopy
 
-from .._checks import Array, as_count
-from ..domains._measure import Measure
-from ..likelihoods._mixture import Mixture
+from .._core.checks import Array, as_count
+from ..domains.measure import Measure
+from ..likelihoods.mixture import Mixture
 from ._mixed_rates import Latents, MixedRates, OneType
 from .multitype import MultiTypeProcess
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._checks import Array
-from ..domains._cells import Cells
-from ..domains._measure import Measure
-from ..likelihoods._mixture import Mixture
+from .._core.checks import Array
+from ..domains.cells import Cells
+from ..domains.measure import Measure
+from ..likelihoods.mixture import Mixture
 from .estimate import HeldOut
 from .rate_posterior import RatePosterior
 

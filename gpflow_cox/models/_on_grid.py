@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._checks import Array
-from ..domains._cells import Cells
-from ..domains._grids import split_cells
-from ..domains._measure import Measure
-from ..domains._tiling import Tiling
+from .._core.checks import Array
+from ..domains.cells import Cells
+from ..domains.edges import split_cells
+from ..domains.grid import Grid
+from ..domains.measure import Measure
 from .rate_posterior import RatePosterior
 
 
 class OnGrid(RatePosterior):
     """A posterior with one value for each cell of a grid."""
 
-    _tiling: Tiling
+    _grid: Grid
 
     @property
     def grid_shape(self) -> tuple[int, ...]:
         """The number of cells on each axis. All sites are counted on the first of their axes."""
-        return self._tiling.shape
+        return self._grid.shape
 
     @property
     def edges(self) -> tuple[Array | None, ...]:
         """Those of the cells on each axis, and None on the axes of sites."""
-        return tuple(copy.copy(self._tiling.edges.get(axis)) for axis in range(self.domain.dim))
+        return tuple(copy.copy(self._grid.edges.get(axis)) for axis in range(self.domain.dim))
 
     def _eagerly(
         self, function: Callable[..., Any], X: Any, shapes: Sequence[Any], *tensors: tf.Tensor
@@ -45,9 +45,9 @@ class OnGrid(RatePosterior):
         return np.array(self.grid_shape)
 
     def _cells(self, measure: Measure, most: int, fineness: float = 1.0) -> Cells:
-        edges = self._tiling.edges_over(measure.bounds)
-        room = (most / Tiling(measure, edges).size) ** (1 / max(len(self._tiling.edges), 1))
+        edges = self._grid.edges_over(measure.bounds)
+        room = (most / Grid(measure, edges).size) ** (1 / max(len(self._grid.edges), 1))
         return Cells(measure, split_cells(edges, int(np.clip(room, 1, fineness))))
 
     def _subdivide(self, cells: Cells, most: int) -> Cells:
-        return Cells(cells.measure, self._tiling.edges_over(cells.measure.bounds, cells.edges))
+        return Cells(cells.measure, self._grid.edges_over(cells.measure.bounds, cells.edges))

@@ -10,11 +10,10 @@ import tensorflow as tf
 from gpflow import Parameter
 from gpflow.utilities import parameter_dict
 
-from .._checks import Array
-from .._memory import require_memory
-from .._warnings import ModelWarning
-from ..samplers.diagnostics import Mixing
-from ..samplers.draws import Draws
+from .._core.checks import Array, require_memory
+from .._core.warnings import ModelWarning
+from ..samplers.chains import Draws
+from ..samplers.diagnostics import ChainDiagnostics
 from .base import CoxProcess
 
 
@@ -32,7 +31,7 @@ class SampledProcess(CoxProcess):
         rng: np.random.Generator,
         report: Callable[[], None],
         chains: dict[str, Any],
-    ) -> Mixing:
+    ) -> ChainDiagnostics:
         """
         Run the chains for so many more iterations. If interrupted, keep the draws made so far.
 

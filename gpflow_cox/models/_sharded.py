@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._workers import Workers
-from ..domains._measure import Measure
+from .._core.workers import Workers
+from ..domains.measure import Measure
 from .base import CoxProcess
 
 

@@ -13,27 +13,30 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.utilities import assert_params_false
 
-from .._checks import Array, as_choice, as_probabilities
-from .._memory import require_memory
-from .._variables import restoring
-from .._workers import ALONE
-from ..domains._measure import Measure, as_measure
+from .._core.checks import Array, as_choice, as_probabilities, require_memory
+from .._core.graphs import no_autograph, restoring
+from .._core.workers import ALONE
+from ..defaults.inducing import (
+    DENSE_BUDGET,
+    choose_components,
+    default_dense_block,
+    default_frequencies,
+    part_budget,
+)
+from ..defaults.kernels import assign_pilot_values, use_log_scale
+from ..defaults.padding import Repadding
+from ..defaults.pilot import MAX_DIM, Pilot
 from ..domains.base import as_domain
-from ..inducing_variables._grid import InducingGrid
+from ..domains.measure import Measure, as_measure
+from ..inducing_variables.grid import InducingGrid
 from ..integrals.quadrature import mean_prior_variance
-from ..posteriors import marginals
-from ..posteriors.factors import Factor, factorise
-from ..posteriors.families import FAMILIES
-from ..posteriors.gaussian import Coordinates, Posterior, VariationalGaussian
-from ..posteriors.lattice import Lattice
-from ..posteriors.rules import Rule
-from ._default_kernel import assign_pilot_values
-from ._inducing import choose_components
-from ._padding import Repadding
-from ._pilot import MAX_DIM, Pilot
-from ._resolution import DENSE_BUDGET, default_frequencies, default_head, part_budget
-from ._scaling import use_log_scale
-from .rate_posterior import RatePosterior, no_autograph
+from ..posteriors.sparse import marginals
+from ..posteriors.sparse.basis import Factor, factorise
+from ..posteriors.sparse.covariance import FAMILIES
+from ..posteriors.sparse.gaussian import Posterior, VariationalGaussian, Whitening
+from ..posteriors.sparse.integration import QuadratureRule
+from ..posteriors.sparse.lattice import Lattice
+from .rate_posterior import RatePosterior
 
 
 def field_measure(domain: Any, exposure: Any, model: str, most_axes: int = MAX_DIM) -> Measure:
@@ -75,7 +78,7 @@ class SparseField(Module, RatePosterior):
         """β."""
 
     @abc.abstractmethod
-    def _link(self, factors: Sequence[Factor], pilot: Pilot) -> tuple[Rule, float]:
+    def _link(self, factors: Sequence[Factor], pilot: Pilot) -> tuple[QuadratureRule, float]:
         """Set up β. Return the rule and the factor that make up the Fisher information."""
 
     def _most_features(self) -> float:
@@ -133,8 +136,8 @@ class SparseField(Module, RatePosterior):
         self._check_size(factors, covariance)
         rule, information = self._link(factors, pilot)
         coupled = rule.members if covariance == "block" else ()
-        head = default_head(shape, coupled, pilot, self._LARGEST_HEAD)
-        self._coordinates = Coordinates(factors, rule, information, head)
+        head = default_dense_block(shape, coupled, pilot, self._LARGEST_HEAD)
+        self._coordinates = Whitening(factors, rule, information, head)
         self._plans = self._plan()
         use_log_scale(self.kernel, box, pilot)
         self.q = VariationalGaussian(shape, FAMILIES[covariance])

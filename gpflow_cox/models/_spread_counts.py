@@ -10,13 +10,13 @@ import scipy.stats
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
-from .._checks import Array
-from ..defaults.grid import cell_budget, choose_cells
+from .._core.checks import Array
+from ..defaults.map_grid import cell_budget, choose_cells
 from ..defaults.units import maps_of, units_from_cells, units_from_events
-from ..domains._measure import Measure
-from ..domains._tiling import Tiling, as_edges
-from ..kernels._structure import is_stationary
-from ..likelihoods._observations import is_for_counts
+from ..domains.grid import Grid, as_edges
+from ..domains.measure import Measure
+from ..kernels.structure import is_stationary
+from ..likelihoods.counts import is_for_counts
 from ..patterns.ties import Ties
 from ..posteriors.laplace.factors import coupled_axes
 from ._gridded import (
@@ -58,7 +58,7 @@ class SpreadCounts(NamedTuple):
     ) -> "SpreadCounts":
         """Return a user's counts, checked."""
         gridded = read_counts(counts, measure, edges, likelihood, _uses_fft)
-        return cls(gridded, None, units_from_cells(gridded.tiling))
+        return cls(gridded, None, units_from_cells(gridded.grid))
 
     @classmethod
     def from_events(
@@ -91,26 +91,26 @@ class SpreadCounts(NamedTuple):
             )
         else:
             shape = given_shape(grid_shape, given)
-        tiling = checked_tiling(measure, shape, _uses_fft, LOWER_GRID_SHAPE)
-        gridded = Gridded(tiling, events, *tiling.histogram(ties.spread()))
+        grid = checked_tiling(measure, shape, _uses_fft, LOWER_GRID_SHAPE)
+        gridded = Gridded(grid, events, *grid.histogram(ties.spread()))
         check_counts(gridded.values, likelihood)
 
         copies = min(_COPIED_EVENTS // max(len(events), 1), _MOST_COPIES)
         # Cells that were asked for or that fit the rounding, and sharp rasters, keep their events.
         is_plain = not has_covariates and measure.exposure is None
         is_free = grid_shape is None and not any(map(np.ndim, shape))
-        blends = is_plain and is_free and maps_of(measure) == [list(range(tiling.dim))]
+        blends = is_plain and is_free and maps_of(measure) == [list(range(grid.dim))]
         if not ((ties.moves_events or blends) and copies > 1 and is_for_counts(likelihood)):
             return cls(gridded, None, units)
         chunks = ties.spread(copies)
-        counts, _ = tiling.histogram(_blended(chunks, tiling) if blends else chunks)
+        counts, _ = grid.histogram(_blended(chunks, grid) if blends else chunks)
         return cls(gridded, counts.ravel() / copies, units)
 
     def smoothed_log_rate(self, num_observations: int) -> Array:
         """Return a rough log rate [n], from which Newton's method soon finds the mode."""
-        tiling, _, counts, masses = self.gridded
+        grid, _, counts, masses = self.gridded
         mean_rate = max(counts.sum(), 1) / masses.sum()
-        widths = [_SMOOTHING_CELLS * (axis in tiling.edges) for axis in range(tiling.dim)]
+        widths = [_SMOOTHING_CELLS * (axis in grid.edges) for axis in range(grid.dim)]
         near_counts = scipy.ndimage.gaussian_filter(counts, widths)
         near_masses = scipy.ndimage.gaussian_filter(masses, widths)
         near_rate = (near_counts + _WEIGHT_OF_MEAN) / (near_masses + _WEIGHT_OF_MEAN / mean_rate)
@@ -123,18 +123,18 @@ def _uses_fft(shape: Sequence[int]) -> bool:
     return True
 
 
-def _blended(chunks: Iterable[Array], tiling: Tiling) -> Iterator[Array]:
+def _blended(chunks: Iterable[Array], grid: Grid) -> Iterator[Array]:
     """
     Yield the copies of events on a map, each moved by up to half a cell within the window.
 
     An event is then shared among the nearest cells, as in linear binning. Otherwise the map would
     depend on where the cells' edges fall, and change when the data are turned.
     """
-    widths = tiling.measure.bounds.extent / tiling.shape
-    sequence = scipy.stats.qmc.Halton(tiling.dim, scramble=False)
+    widths = grid.measure.bounds.extent / grid.shape
+    sequence = scipy.stats.qmc.Halton(grid.dim, scramble=False)
     for points in chunks:
         moved = points + widths * (sequence.random(len(points)) - 0.5)
-        yield np.where(tiling.measure.domain.contains(moved)[:, None], moved, points)
+        yield np.where(grid.measure.domain.contains(moved)[:, None], moved, points)
 
 
 def _budget(num_events: int, measure: Measure, kernel: Kernel | None) -> float:

@@ -7,17 +7,17 @@ import numpy as np
 import tensorflow as tf
 from gpflow import Parameter
 
-from .._checks import Array
-from ..domains._measure import Measure
+from .._core.checks import Array
+from ..defaults.pilot import Pilot
+from ..domains.measure import Measure
 from ..likelihoods import SquareLinkPoissonProcess
-from ..parameters import Steps
-from ..posteriors import draws
-from ..posteriors.factors import Factor
-from ..posteriors.gaussian import Posterior
-from ..posteriors.rules import Rule
-from ._nodal_lines import crossing_penalty
-from ._pilot import Pilot
+from ..parameters import ScaleTransform
+from ..posteriors.sparse import draws
+from ..posteriors.sparse.basis import Factor
+from ..posteriors.sparse.gaussian import Posterior
+from ..posteriors.sparse.integration import QuadratureRule
 from ._sparse_field import SparseField, field_measure
+from .diagnostics import crossing_penalty
 from .estimate import HeldOut
 
 _MOST_AXES = 4
@@ -35,10 +35,10 @@ class SquareField(SparseField):
     def _offset(self) -> Parameter:
         return self.likelihood.offset
 
-    def _link(self, factors: Sequence[Factor], pilot: Pilot) -> tuple[Rule, float]:
-        offset = Parameter(pilot.offset, transform=Steps(pilot.offset_error, log=False))
+    def _link(self, factors: Sequence[Factor], pilot: Pilot) -> tuple[QuadratureRule, float]:
+        offset = Parameter(pilot.offset, transform=ScaleTransform(pilot.offset_error, log=False))
         self.likelihood = SquareLinkPoissonProcess(offset)
-        rule = Rule(factors, self._measure, held=True)
+        rule = QuadratureRule(factors, self._measure, held=True)
         return rule, 4.0 * self.num_observations * self._measure.mass
 
     def _log_rates(self, mean: tf.Tensor, variance: tf.Tensor, *, penalise: bool) -> tf.Tensor:
@@ -48,8 +48,8 @@ class SquareField(SparseField):
             return log_rates - crossing_penalty(mean + self.likelihood.offset, variance)
         return log_rates
 
-    def _rule(self, measure: Measure) -> Rule | None:
-        return None if measure is self._measure else Rule(self._factors(), measure)
+    def _rule(self, measure: Measure) -> QuadratureRule | None:
+        return None if measure is self._measure else QuadratureRule(self._factors(), measure)
 
     def _integral(self, measure: Measure) -> tf.Tensor:
         return self._posterior().integrated_rate(self._rule(measure))[None]

@@ -15,26 +15,22 @@ from gpflow.kernels import Kernel
 from gpflow.optimizers import Scipy
 from gpflow.utilities import positive
 
-from .._checks import Array, as_choice, as_count, as_points
-from .._variables import restoring
-from ..domains._cells import Cells
-from ..domains._grids import cell_centres
-from ..domains._measure import Measure
+from .._core.checks import Array, as_choice, as_count, as_points
+from .._core.graphs import Cache, no_autograph, restoring
+from ..defaults.inducing import anchor_gaps, anchors
+from ..defaults.kernels import assign_pilot_values, use_log_scale
+from ..defaults.pilot import SigmoidPilot, gamma_parameters, offset_prior, too_few, wider_prior
+from ..domains.cells import Cells
+from ..domains.edges import cell_centres
+from ..domains.measure import Measure
 from ..likelihoods import SigmoidPoissonProcess
-from ..samplers.diagnostics import FEWEST_SAMPLES, Mixing, assess_mixing
-from ..samplers.field import Field, labelled
-from ..samplers.guide import Guide
-from ..samplers.sigmoid import Priors, Sampler, State
-from ..samplers.thinning import Envelope, locate
-from ._anchors import anchor_gaps, anchors
-from ._cache import Cache
-from ._default_kernel import assign_pilot_values
-from ._priors import add_priors, log_normal
+from ..parameters import add_priors, log_normal
+from ..samplers.diagnostics import FEWEST_SAMPLES, ChainDiagnostics, assess_mixing
+from ..samplers.thinning.envelope import Envelope, locate
+from ..samplers.thinning.process import Field, SurrogateLikelihood, labelled
+from ..samplers.thinning.rates import Conditionals, Draw, Sample, ThinnedRates
+from ..samplers.thinning.sampler import Priors, Sampler, State
 from ._sampled import SampledProcess
-from ._scaling import use_log_scale
-from ._sigmoid_defaults import SigmoidPilot, gamma_parameters, offset_prior, too_few, wider_prior
-from ._thinned_rates import Conditionals, Draw, Sample, ThinnedRates
-from .rate_posterior import no_autograph
 
 MOST_AXES = 4
 _MOST_EVENTS, _MOST_POINTS = 2000, 6000  # Observed; and with the thinned ones, at the start.
@@ -141,9 +137,9 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
         envelope.cover(2 * self._first_shares, self._num_levels)
         return envelope
 
-    def _guide(self) -> Guide:
+    def _guide(self) -> SurrogateLikelihood:
         envelope = self._first_envelope()
-        return Guide(
+        return SurrogateLikelihood(
             (self._first_max_rate[:, None] * self._first_shares).ravel(),
             np.tile(self.num_observations * self._grid.masses, self._num_types),
             envelope.count(self._rows),
@@ -194,7 +190,7 @@ class ThinnedProcess(ThinnedRates, SampledProcess):
         rng: np.random.Generator,
         report: Callable[[], None],
         chains: dict[str, Any],
-    ) -> Mixing:
+    ) -> ChainDiagnostics:
         sampler, max_rate = self._sampler(), self.likelihood.max_rate
         if chains:
             sampler.settings, states = chains["settings"], [State(**x) for x in chains["states"]]

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from gpflow.likelihoods import Poisson
 
-from .._checks import Array, as_floats
-from .._per_type import Types, is_per_type, naming
+from .._core.checks import Array, as_floats
 from ..domains import Domain
-from ..domains._measure import Measure, as_measure
-from ..domains._tiling import Tiling
+from ..domains.grid import Grid
+from ..domains.measure import Measure, as_measure
+from ..patterns.per_type import Types, is_per_type, naming
 from ._gridded import Counts, bin_events, read_counts
 
 _MOST_CELLS = (2**8, 2**12, 2**13)  # By default, for one, two and more axes.
@@ -24,7 +24,7 @@ class TypedCounts(NamedTuple):
 
     types: Types
     measures: list[Measure]
-    tiling: Tiling
+    grid: Grid
     events: list[Array] | None
     counts: Array
     masses: Array
@@ -61,7 +61,7 @@ def _from_counts(value: Any, domain: Domain, exposure: Any, edges: Any) -> Typed
     masses = np.stack([grid.masses.ravel() for grid in grids], axis=1)
     if not masses.any():
         raise ValueError("All the `counts` within the domain are missing. Give at least one.")
-    return TypedCounts(types, measures, grids[0].tiling, None, counts, masses)
+    return TypedCounts(types, measures, grids[0].grid, None, counts, masses)
 
 
 def read_types(
@@ -76,10 +76,10 @@ def read_types(
     events = [measure.as_events(own, name) for (name, own), measure in entries]
     common = measures[0] if not is_per_type(exposure) else Measure(domain)
     most = _MOST_CELLS[min(domain.dim, len(_MOST_CELLS)) - 1]
-    tiling = bin_events(np.concatenate(events), common, grid_shape, edges, most).tiling
+    grid = bin_events(np.concatenate(events), common, grid_shape, edges, most).grid
     by_measure = {id(measure): measure for measure in measures}
-    cells = {key: tiling.cells(measure) for key, measure in by_measure.items()}
+    cells = {key: grid.cells(measure) for key, measure in by_measure.items()}
     each = [cells[id(measure)] for measure in measures]
     counts = [own.spread(own.count(x)).ravel() for own, x in zip(each, events, strict=True)]
     masses = [own.spread(own.masses).ravel() for own in each]
-    return TypedCounts(types, measures, tiling, events, np.transpose(counts), np.transpose(masses))
+    return TypedCounts(types, measures, grid, events, np.transpose(counts), np.transpose(masses))

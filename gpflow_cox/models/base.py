@@ -1,6 +1,6 @@
 """The base of the models: what `fit` needs of them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -8,9 +8,10 @@ from gpflow import default_float
 from gpflow.models import GPModel
 from gpflow.models.training_mixins import InternalDataTrainingLossMixin
 
-from .._checks import Array
-from .._workers import ALONE
-from .rate_posterior import RatePosterior, no_autograph
+from .._core.graphs import no_autograph
+from .._core.workers import ALONE
+from ..posteriors.laplace.fisher import Curvature
+from .rate_posterior import RatePosterior
 
 
 def require_float64() -> None:
@@ -22,16 +23,6 @@ def require_float64() -> None:
             "seconds, nor a posterior variance that is a small difference of large terms. Call "
             "gpflow.config.set_default_float(np.float64) first; the events may be of any type."
         )
-
-
-class Curvature(NamedTuple):
-    """
-    :ivar matrix: about the Hessian of the training loss in the flat trainable variables, [P, P].
-    :ivar reach: for each of those, 1 over the longest step for which that can be trusted, [P].
-    """
-
-    matrix: Array
-    reach: Array
 
 
 class CoxProcess(GPModel, InternalDataTrainingLossMixin, RatePosterior):

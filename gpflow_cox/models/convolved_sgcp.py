@@ -6,14 +6,14 @@ from typing import Any, Literal
 import numpy as np
 import tensorflow_probability as tfp
 
-from .._checks import Array, as_count
-from .._per_type import Types, is_per_type, naming
+from .._core.checks import Array, as_count
+from ..defaults.pilot import SigmoidPilot
 from ..domains import Domain
 from ..kernels import GaussianConvolution
-from ._sigmoid_defaults import SigmoidPilot
+from ..patterns.per_type import Types, is_per_type, naming
+from ..samplers.thinning.rates import Sample, ThinnedRates
 from ._sparse_field import field_measure
 from ._thinned import MOST_AXES, ThinnedProcess, smooth_pilot
-from ._thinned_rates import Sample, ThinnedRates
 from .base import require_float64
 from .multitype import MultiTypeProcess
 

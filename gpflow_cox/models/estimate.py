@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._checks import Array, as_count, as_number, as_points
+from .._core.checks import Array, as_count, as_number, as_points
 from ..domains import Domain, Raster
-from ..domains._cells import Cells, fitting_shape
-from ..domains._measure import Measure
-from ..domains._regions import wrap_into
+from ..domains.cells import Cells, fitting_shape
+from ..domains.measure import Measure, wrap_into
 
 _FLOATS_PER_CHUNK = 2**23
 

@@ -10,35 +10,24 @@ from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
-from .._checks import Array, as_choice, as_count
+from .._core.checks import Array, as_choice, as_count
+from .._core.graphs import no_autograph
+from ..defaults.grid import Scales, halved_cells
+from ..defaults.kernels import check_grid_kernel, kernel_for_grid
 from ..domains import Domain
-from ..domains._measure import Measure, as_measure
 from ..domains.base import as_domain
-from ..likelihoods._observations import is_for_counts
+from ..domains.measure import Measure, as_measure
+from ..likelihoods.counts import is_for_counts
+from ..posteriors.laplace import fisher
 from ..posteriors.laplace import mode as laplace
-from ..posteriors.laplace.factors import (
-    GridFactor,
-    coupled_axes,
-    factorise,
-    is_too_large_to_form,
-)
+from ..posteriors.laplace.cell_rates import CellRates
+from ..posteriors.laplace.factors import GridFactor, coupled_axes, factorise, is_too_large_to_form
 from ..posteriors.laplace.kriged import KrigedPosterior
 from ..posteriors.laplace.posterior import GridPosterior
-from . import _fisher, _grid_flaws
-from ._cell_rates import CellRates
-from ._default_kernel import check_grid_kernel, kernel_for_grid
-from ._grid_defaults import Scales, halved_cells
-from ._gridded import (
-    Counts,
-    Gridded,
-    as_likelihood,
-    bin_events,
-    check_counts,
-    read_counts,
-)
+from . import diagnostics
+from ._gridded import Counts, Gridded, as_likelihood, bin_events, check_counts, read_counts
 from ._laplace_model import Components, LaplaceModel, as_mean_function
 from .base import require_float64
-from .rate_posterior import no_autograph
 
 _RANKS_FOR_LEARNING = 400, 700
 _HIGH_RANK = 1024  # For the posterior, and for learning on a grid that it makes exact.
@@ -126,19 +115,19 @@ class KroneckerLaplace(LaplaceModel):
         self._options = options | {"covariates": covariates}
         dense_spectra = self._prepare(options["rank"] or self._default_rank())
         for source in self._sources(dense_spectra):
-            _fisher.scale_parameters(source)
+            fisher.scale_parameters(source)
 
     def _default_rank(self) -> int:
         """Return that of the head for learning."""
-        if self._tiling.size <= _HIGH_RANK:
-            return self._tiling.size
+        if self._grid.size <= _HIGH_RANK:
+            return self._grid.size
         return int(np.clip(self._data.total // _EVENTS_PER_RANK, *_RANKS_FOR_LEARNING))
 
     def _factors(self) -> list[GridFactor]:
-        return factorise(self.kernel, self._tiling, is_too_large_to_form)
+        return factorise(self.kernel, self._grid, is_too_large_to_form)
 
     def _finer_edges(self) -> list[Array | None]:
-        return halved_cells(self.events, self._tiling)
+        return halved_cells(self.events, self._grid)
 
     @no_autograph
     def log_marginal_likelihood(
@@ -157,7 +146,7 @@ class KroneckerLaplace(LaplaceModel):
     def _new_rates(self) -> CellRates:
         options, terms = self._options, self._terms
         budget = 2**21 if self._data.total < _MANY_EVENTS else 2**20
-        num_samples = options["num_samples"] or int(np.clip(budget // self._tiling.size, 32, 256))
+        num_samples = options["num_samples"] or int(np.clip(budget // self._grid.size, 32, 256))
         corrects_mean = options["correct_mean"] and is_for_counts(self.likelihood)
         posterior: GridPosterior | KrigedPosterior
         if self._has_circulant():
@@ -166,7 +155,7 @@ class KroneckerLaplace(LaplaceModel):
             posterior = self._kriged(moments, pathwise)
         else:
             posterior = self._eigen_posterior(num_samples, corrects_mean)
-        return CellRates(posterior, self._tiling, terms.covariates, self._mean_at, terms)
+        return CellRates(posterior, self._grid, terms.covariates, self._mean_at, terms)
 
     def _eigen_posterior(self, num_samples: int, corrects_mean: bool) -> GridPosterior:
         """Return the posterior of a prior whose factors are all dense."""
@@ -194,7 +183,7 @@ class KroneckerLaplace(LaplaceModel):
             "Use `refine` or a higher `grid_shape`. If the peaks are only repeated coordinates, "
             "use likelihood=gpflow_cox.likelihoods.NegativeBinomial() for the smooth rate beneath."
         )
-        return list(_grid_flaws.of_grid(self._factors(), self._tiling, self.events, cure))
+        return list(diagnostics.of_grid(self._factors(), self._grid, self.events, cure))
 
 
 def _uses_fft(kernel: Kernel | None, measure: Measure, shape: Sequence[int]) -> bool:
@@ -207,11 +196,11 @@ def _started_kernel(
     kernel: Any, gridded: Gridded, likelihood: Likelihood, variance: float
 ) -> tuple[Kernel, Scales]:
     """Return the user's kernel, started, or the default one, and the data's scales."""
-    tiling = gridded.tiling
+    grid = gridded.grid
     if kernel is not None:
-        factorise(kernel, tiling, is_too_large_to_form)
+        factorise(kernel, grid, is_too_large_to_form)
     scales = gridded.scales(likelihood, variance)
     if kernel is None:
-        return kernel_for_grid(tiling.measure.bounds, tiling.shape, scales, variance), scales
+        return kernel_for_grid(grid.measure.bounds, grid.shape, scales, variance), scales
     gridded.start_spectra(kernel, likelihood, scales)
     return kernel, scales

@@ -14,30 +14,30 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 from gpflow.utilities import assert_params_false
 
-from .._checks import Array, as_count
-from .._graphs import outside_trace
-from .._memory import require_memory
-from ..defaults.kernels import default_kernel
+from .._core.checks import Array, as_count, require_memory
+from .._core.graphs import no_autograph, outside_trace
+from ..defaults.grid import Scales
+from ..defaults.kernels import check_grid_kernel
+from ..defaults.map_kernel import default_kernel
 from ..domains import Domain
-from ..domains._measure import as_measure
-from ..domains._tiling import Tiling
 from ..domains.base import as_domain
-from ..likelihoods._observations import is_for_counts
+from ..domains.grid import Grid
+from ..domains.measure import as_measure
+from ..likelihoods.counts import is_for_counts
 from ..likelihoods.negative_binomial import count_moments
 from ..patterns.ties import find_ties
+from ..posteriors.laplace import fisher
 from ..posteriors.laplace import mode as laplace
 from ..posteriors.laplace.factors import GridFactor, factorise
+from ..posteriors.laplace.fisher import Curvature
 from ..posteriors.laplace.kriged import Moments
 from ..posteriors.laplace.pathwise import Pathwise
-from . import _fisher, _grid_flaws
-from ._default_kernel import check_grid_kernel
-from ._grid_defaults import Scales
+from ..posteriors.laplace.spline_rates import SplineRates
+from . import diagnostics
 from ._gridded import Counts, as_likelihood
 from ._laplace_model import Components, LaplaceModel, as_mean_function
-from ._spline_rates import SplineRates
 from ._spread_counts import SpreadCounts
-from .base import Curvature, require_float64
-from .rate_posterior import no_autograph
+from .base import require_float64
 
 # Larger factors are applied by FFT.
 _MOST_DENSE_CELLS_ON_AXIS = 512
@@ -152,24 +152,24 @@ class LGCP(LaplaceModel):
         dense_spectra = self._prepare(self._rank())
         if self._has_rate():
             self._f.assign(counts.smoothed_log_rate(num_observations))
-        _fisher.use_logarithms(self.kernel)
-        _fisher.use_logarithms(self.likelihood)
+        fisher.use_logarithms(self.kernel)
+        fisher.use_logarithms(self.likelihood)
         if mean_function is not None:
             _, of_mean, _ = self._sources(dense_spectra)
-            _fisher.scale_parameters(of_mean)
+            fisher.scale_parameters(of_mean)
 
     def _rank(self) -> int:
         """Return how many functions the head has. More events leave more of them to learn."""
-        if self._tiling.size <= _MOST_DENSE_CELLS_ON_AXIS:
-            return self._tiling.size
+        if self._grid.size <= _MOST_DENSE_CELLS_ON_AXIS:
+            return self._grid.size
         return int(np.clip(self._data.total // _EVENTS_PER_RANK, *_RANKS))
 
     def _factors(self) -> list[GridFactor]:
-        return _factorise(self.kernel, self._tiling)
+        return _factorise(self.kernel, self._grid)
 
     def _effective_size(self) -> float:
         """Return the number of events, but no more than the cells can make use of."""
-        return min(self._data.total, _MOST_EVENTS_PER_CELL * self._tiling.size)
+        return min(self._data.total, _MOST_EVENTS_PER_CELL * self._grid.size)
 
     def _default_tolerance(self) -> float:
         return max(_TOLERANCE_PER_EVENT * self._effective_size(), _LEAST_TOLERANCE)
@@ -179,10 +179,10 @@ class LGCP(LaplaceModel):
         return min((self._effective_size() / _EVENTS_FOR_UNIT_ERROR) ** 1.5, _MOST_ERROR)
 
     def _curvature(self) -> Curvature:
-        return _fisher.with_normal_priors(super()._curvature(), self.trainable_parameters)
+        return fisher.with_normal_priors(super()._curvature(), self.trainable_parameters)
 
     def _finer_edges(self) -> list[Array | None]:
-        return self._tiling.halved_edges()
+        return self._grid.halved_edges()
 
     @no_autograph
     def log_marginal_likelihood(self) -> tf.Tensor:
@@ -201,7 +201,7 @@ class LGCP(LaplaceModel):
         counts = self._data if self._has_rate() else None
         if self._shares is not None:
             counts = dataclasses.replace(self._data, values=tf.constant(self._shares))
-        num_draws = int(np.clip(_CELLS_IN_DRAWS // self._tiling.size, *_NUM_DRAWS))
+        num_draws = int(np.clip(_CELLS_IN_DRAWS // self._grid.size, *_NUM_DRAWS))
         return self._moments(num_draws, counts)
 
     def _new_rates(self) -> SplineRates:
@@ -209,7 +209,7 @@ class LGCP(LaplaceModel):
         laplace.report(moments.covariance.converged)
         posterior = self._kriged(moments, pathwise)
         terms = self._terms
-        return SplineRates(posterior, self._tiling, terms.covariates, self._mean_at, terms)
+        return SplineRates(posterior, self._grid, terms.covariates, self._mean_at, terms)
 
     def _rates(self) -> SplineRates:
         """
@@ -275,11 +275,11 @@ class LGCP(LaplaceModel):
             return super().diagnose()
         if not self._has_events:
             return []
-        variance = self.kernel(self._tiling.centres([]), full_cov=False)
+        variance = self.kernel(self._grid.centres([]), full_cov=False)
         if float(variance[0]) < _FLAT_VARIANCE:
             return []
         cure = "Use `refine` or a higher `grid_shape`."
-        return list(_grid_flaws.of_coarse_grid(self._factors(), self._tiling, cure))
+        return list(diagnostics.of_coarse_grid(self._factors(), self._grid, cure))
 
 
 def _refuse_ties(ties: Any, rounding: Any) -> None:
@@ -289,14 +289,14 @@ def _refuse_ties(ties: Any, rounding: Any) -> None:
         raise TypeError(f"`from_counts` takes no `{name}`: counts have no coordinates to spread.")
 
 
-def _factorise(kernel: Kernel, tiling: Tiling) -> list[GridFactor]:
+def _factorise(kernel: Kernel, grid: Grid) -> list[GridFactor]:
     """Return the kernel's factors, of which only the small ones are formed as matrices."""
 
     def use_fft(shape: Sequence[int]) -> bool:
         most = _MOST_DENSE_CELLS_ON_AXIS if len(shape) == 1 else _MOST_DENSE_CELLS_ON_MAP
         return math.prod(shape) > most
 
-    return factorise(kernel, tiling, use_fft)
+    return factorise(kernel, grid, use_fft)
 
 
 def _started_kernel(
@@ -306,11 +306,11 @@ def _started_kernel(
     gridded = counts.gridded
     scales = gridded.scales(likelihood, variance)
     if kernel is not None:
-        _factorise(kernel, gridded.tiling)
+        _factorise(kernel, gridded.grid)
         gridded.start_spectra(kernel, likelihood, scales)
         return kernel, scales
     kernel = default_kernel(
-        gridded.tiling,
+        gridded.grid,
         counts.units,
         variance=scales.variance,
         lengthscales=np.asarray(scales.lengthscales),

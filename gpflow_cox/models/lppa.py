@@ -11,27 +11,26 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.utilities import deepcopy
 
-from .._checks import Array, as_count, as_number, as_rng
-from .._per_type import Types
-from .._warnings import ConvergenceWarning
+from .._core.checks import Array, as_count, as_number, as_rng
+from .._core.graphs import Cache, no_autograph
+from .._core.warnings import ConvergenceWarning
+from ..defaults.pilot import Pilot
+from ..defaults.starts import allocate, default_num_topics
 from ..domains import Domain
-from ..domains._measure import Measure
-from ..likelihoods._topics import Gamma, Known, TopicPoisson, Weights
-from ..parameters import Steps, weak_prior
-from ..posteriors import draws
-from ..posteriors.gaussian import Posterior
-from ..posteriors.shares import Shares
+from ..domains.measure import Measure
+from ..likelihoods.mixture import Gamma, Known, TopicPoisson, Weights
+from ..parameters import ScaleTransform, weak_prior
+from ..patterns.per_type import Types
+from ..posteriors.mixing.weights import Shares
+from ..posteriors.sparse import draws
+from ..posteriors.sparse.gaussian import Posterior
 from ..special import expected_log_square
-from ._cache import Cache
 from ._mixed_process import MixedProcess, count_latent, kernel_for_each
 from ._mixed_rates import Latents, OneType, side_by_side
-from ._pilot import Pilot
 from ._sharded import Sharded, join_workers
 from ._sparse_field import FieldOptions
 from ._square_field import SquareField, square_link_measure
-from ._topic_start import allocate, default_num_topics
 from .base import require_float64
-from .rate_posterior import no_autograph
 
 _MOST_SWEEPS, _SETTLED = 10_000, 1e-7  # For a new type; the second in events.
 
@@ -289,7 +288,7 @@ def _as_concentration(value: Any, num_types: int, num_topics: int) -> Parameter 
     if value is None:
         return None
     start = 1.0 if is_learned else as_number(value, "concentration", positive=True)
-    step = Steps((1 + num_types * num_topics) ** -0.5, log=True)
+    step = ScaleTransform((1 + num_types * num_topics) ** -0.5, log=True)
     prior = weak_prior(1.0) if is_learned else None
     parameter = Parameter(start, transform=step, prior=prior, trainable=is_learned)
     return parameter if num_types > 1 else None

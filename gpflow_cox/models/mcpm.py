@@ -11,25 +11,18 @@ from gpflow import set_trainable
 from gpflow.kernels import Kernel
 from gpflow.optimizers import Scipy
 
-from .._checks import Array, as_choice, as_count, as_rng
-from .._memory import require_memory
+from .._core.checks import Array, as_choice, as_count, as_rng, require_memory
+from .._core.graphs import no_autograph
+from ..defaults.grid import pair_scales, start_spectra
+from ..defaults.kernels import assign_pilot_values, check_periodic_axes, kernel_for_grid
+from ..defaults.starts import factorised, smoothed_log_rates
 from ..domains import Domain
 from ..domains.base import as_domain
 from ..likelihoods.mixed_poisson import MixedPoisson, as_weights
+from ..posteriors.laplace import fisher
 from ..posteriors.laplace.factors import factorise
 from ..posteriors.laplace.prior import Spectrum, head_shape, spectra
-from ..posteriors.mixing import Mixing, Start, stacked
-from ..posteriors.regression import GridRegression, Update
-from . import _fisher, _grid_flaws
-from ._default_kernel import assign_pilot_values, check_periodic_axes, kernel_for_grid
-from ._grid_defaults import pair_scales, start_spectra
-from ._grid_mixture import GridMixture
-from ._gridded import Counts
-from ._mixed_process import count_latent, kernel_for_each
-from ._mixed_rates import OneType
-from ._mixing_start import factorised, smoothed_log_rates
-from ._typed_counts import TypedCounts, read_types
-from ._weight_priors import (
+from ..posteriors.mixing.priors import (
     Correlated,
     Fixed,
     Flat,
@@ -38,8 +31,15 @@ from ._weight_priors import (
     as_descriptor,
     as_descriptors,
 )
+from ..posteriors.mixing.regression import GridRegression, Update
+from ..posteriors.mixing.weights import MixingParameters, Start, stacked
+from . import diagnostics
+from ._grid_mixture import GridMixture
+from ._gridded import Counts
+from ._mixed_process import count_latent, kernel_for_each
+from ._mixed_rates import OneType
+from ._typed_counts import TypedCounts, read_types
 from .base import Batched, require_float64
-from .rate_posterior import no_autograph
 
 _MOST_LATENT = 4  # By default.
 _RANKS, _EVENTS_PER_RANK = (256, 1024), 20
@@ -108,7 +108,7 @@ class MCPM(GridMixture, Batched):
             _check_descriptors_apply(descriptors, kind)
             descriptors = as_descriptors(descriptors, data.types)
         wanted = int(np.clip(data.counts.sum() // _EVENTS_PER_RANK, *_RANKS))
-        rank = min(wanted if rank is None else as_count(rank, "rank"), self._tiling.size)
+        rank = min(wanted if rank is None else as_count(rank, "rank"), self._grid.size)
         require_memory(
             count * (16.0 * rank**2 + 20.0 * data.counts.size),
             f"{count} latent functions of rank {rank:,} on {self._tiling.size:,} cells",
@@ -124,7 +124,7 @@ class MCPM(GridMixture, Batched):
         self.weight_priors = _priors(start, kind, offsets is not None, descriptors, weight_kernel)
         self._descriptors = descriptors
         free = np.array([not isinstance(prior, Fixed) for prior in self.weight_priors])
-        self.q = Mixing(start, free, variances)
+        self.q = MixingParameters(start, free, variances)
         self._prepare(rank)
 
     @classmethod
@@ -142,21 +142,19 @@ class MCPM(GridMixture, Batched):
 
     def _choose_kernels(self, kernels: list[Any], data: TypedCounts, kind: str) -> None:
         """Check the user's, and fill in the default ones."""
-        tiling, box = self._tiling, self.domain.bounds
+        grid, box = self._grid, self.domain.bounds
         levels = (data.counts.sum(axis=0) + 0.5) / data.masses.sum(axis=0).clip(1e-300)
-        counts, masses = [
-            x.reshape(tiling.shape) for x in (data.counts.sum(1), data.masses @ levels)
-        ]
-        self._scales = scales = pair_scales(tiling, counts, masses)
+        counts, masses = [x.reshape(grid.shape) for x in (data.counts.sum(1), data.masses @ levels)]
+        self._scales = scales = pair_scales(grid, counts, masses)
         self._are_own = tuple(own is not None for own in kernels)
         for index, own in enumerate(kernels):
             if own is not None:
                 check_periodic_axes(own, box)
-                start_spectra(own, tiling, counts, masses, scales.variance, counts=True)
+                start_spectra(own, grid, counts, masses, scales.variance, counts=True)
             elif kind == "icm" and index:
                 kernels[index] = kernels[0]
             else:
-                kernels[index] = kernel_for_grid(box, tiling.shape, scales, 1.0)
+                kernels[index] = kernel_for_grid(box, grid.shape, scales, 1.0)
                 if kind != "fixed":
                     # The weights carry the scale.
                     first = getattr(kernels[index], "kernels", [kernels[index]])[0]
@@ -165,7 +163,7 @@ class MCPM(GridMixture, Batched):
         self._use_kernels(kernels)
 
     def _matrices(self, kernel: Kernel) -> list[tf.Tensor]:
-        return [factor.matrix() for factor in factorise(kernel, self._tiling)]
+        return [factor.matrix() for factor in factorise(kernel, self._grid)]
 
     def _smoothers(self) -> list[tf.Tensor]:
         kernel = kernel_for_grid(self.domain.bounds, self.grid_shape, self._scales, 1.0)
@@ -196,12 +194,12 @@ class MCPM(GridMixture, Batched):
         for index, kernel in enumerate(self.kernel.kernels):
             if not any(kernel is earlier for earlier in self.kernel.kernels[:index]):
                 matrices = functools.partial(self._matrices, kernel)
-                embed = _fisher.Eigenbasis(self._spectra(index)).of_kernel
-                _fisher.scale_parameters(_fisher.Source(kernel, matrices, embed))
+                embed = fisher.Eigenbasis(self._spectra(index)).of_kernel
+                fisher.scale_parameters(fisher.Source(kernel, matrices, embed))
 
     def _posteriors(self) -> list[GridRegression]:
         precisions, products = map(tf.unstack, self.q.of_latents())
-        factors = [factorise(kernel, self._tiling) for kernel in self.kernel.kernels]
+        factors = [factorise(kernel, self._grid) for kernel in self.kernel.kernels]
         return list(map(GridRegression, factors, self._directions, precisions, products))
 
     def _weight_observations(self) -> Any:
@@ -283,7 +281,7 @@ class MCPM(GridMixture, Batched):
 
     def _is_white(self, kernel: Kernel) -> bool:
         """Return whether a kernel leaves neighbouring cells all but independent along some axis."""
-        return _grid_flaws.is_white(factorise(kernel, self._tiling), self._tiling)
+        return diagnostics.is_white(factorise(kernel, self._grid), self._grid)
 
     def _second_start(self) -> bool:
         # A lengthscale that is left at 1 in large units has no gradient.
@@ -307,8 +305,8 @@ class MCPM(GridMixture, Batched):
                 )
         for kernel in self.kernel.kernels if self._has_events else ():
             cure = "Use a higher `grid_shape`."
-            factors = factorise(kernel, self._tiling)
-            flaws += _grid_flaws.of_grid(factors, self._tiling, self.events, cure)
+            factors = factorise(kernel, self._grid)
+            flaws += diagnostics.of_grid(factors, self._grid, self.events, cure)
         for name in itertools.compress(self.types, np.isnan(self.data[1]).all(axis=0)):
             flaws.append(
                 f"No cell of type {name!r} was observed, so its rate is the prior's, whose mean is "

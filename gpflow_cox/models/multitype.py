@@ -10,12 +10,13 @@ from gpflow import Module
 from gpflow.base import MeanAndVariance
 from gpflow.functions import Zero
 
-from .._checks import Array, as_floats
-from .._per_type import Types, is_per_type
-from ..domains._cells import Cells
-from ..domains._measure import Measure
+from .._core.checks import Array, as_floats
+from .._core.graphs import no_autograph
+from ..domains.cells import Cells
+from ..domains.measure import Measure
+from ..patterns.per_type import Types, is_per_type
 from .base import CoxProcess
-from .rate_posterior import CELLS_FOR_EVENTS, RatePosterior, no_autograph
+from .rate_posterior import CELLS_FOR_EVENTS, RatePosterior
 
 _FLOATS_FOR_EVENTS = 2**24
 

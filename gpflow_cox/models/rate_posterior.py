@@ -9,19 +9,24 @@ from typing import Any, Literal
 import numpy as np
 import tensorflow as tf
 
-from .._checks import Array, as_choice, as_count, as_floats, as_number, as_points, as_rng
-from .._memory import require_memory
-from .._warnings import ConvergenceWarning
+from .._core.checks import (
+    Array,
+    as_choice,
+    as_count,
+    as_floats,
+    as_number,
+    as_points,
+    as_rng,
+    require_memory,
+)
+from .._core.warnings import ConvergenceWarning
 from ..domains import Domain
-from ..domains._cells import Cells
-from ..domains._measure import Measure
+from ..domains.cells import Cells
+from ..domains.measure import Measure
 from .estimate import HeldOut, RateEstimate, of_own_types
 
 CELLS_FOR_DRAWS, CELLS_FOR_EVENTS = 2**15, 2**21  # At most.
 _FEWEST_EFFECTIVE_DRAWS = 10
-
-# Python never branches on a tensor here, and converting the code would double the time to trace.
-no_autograph = tf.autograph.experimental.do_not_convert
 
 
 class RatePosterior(RateEstimate):

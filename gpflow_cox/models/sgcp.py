@@ -9,11 +9,11 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.utilities import assert_params_false
 
-from .._checks import as_count, as_number
+from .._core.checks import as_count, as_number
+from ..defaults.inducing import anchor_gaps
+from ..defaults.kernels import check_kernel, kernel_for_points
 from ..domains import Domain
-from ..samplers.field import labelled
-from ._anchors import anchor_gaps
-from ._default_kernel import check_kernel, kernel_for_points
+from ..samplers.thinning.process import labelled
 from ._sparse_field import field_measure
 from ._thinned import MOST_AXES, ThinnedProcess, smooth_pilot
 from .base import require_float64

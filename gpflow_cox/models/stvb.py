@@ -12,29 +12,31 @@ from gpflow.functions import Zero
 from gpflow.inducing_variables import InducingPoints
 from gpflow.kernels import Kernel
 
-from .._checks import Array, as_choice, as_count, as_number
+from .._core.checks import Array, as_choice, as_count, as_number
+from .._core.graphs import Cache, no_autograph
+from ..defaults.inducing import has_features
+from ..defaults.padding import Repadding
+from ..defaults.pilot import Pilot, SigmoidPilot, offset_prior, too_few, wider_prior
 from ..domains import Domain
-from ..domains._measure import Measure
-from ..inducing_variables._grid import InducingGrid
+from ..domains.measure import Measure
+from ..inducing_variables.grid import InducingGrid
 from ..likelihoods import SigmoidPoissonProcess
-from ..likelihoods._logistic import expected_log_sigmoid, expected_sigmoid, expected_slope
-from ..parameters import Steps
-from ..posteriors import draws, marginals
-from ..posteriors.factors import Factor
-from ..posteriors.families import Diagonal
-from ..posteriors.gaussian import Posterior
-from ..posteriors.latent_events import LatentEvents
-from ..posteriors.nodes import MOST_LATTICE_AXES, Nodes, spread_over
-from ..posteriors.rules import Rule
-from ._cache import Cache
-from ._inducing import has_features
-from ._padding import Repadding
-from ._pilot import Pilot
-from ._sigmoid_defaults import SigmoidPilot, offset_prior, too_few, wider_prior
+from ..likelihoods.sigmoid import expected_log_sigmoid, expected_sigmoid, expected_slope
+from ..parameters import ScaleTransform
+from ..posteriors.sparse import draws, marginals
+from ..posteriors.sparse.basis import Factor
+from ..posteriors.sparse.covariance import Diagonal
+from ..posteriors.sparse.gaussian import Posterior
+from ..posteriors.sparse.integration import (
+    MOST_LATTICE_AXES,
+    MidpointRule,
+    QuadratureRule,
+    spread_over,
+)
+from ..posteriors.sparse.latent_events import LatentEvents
 from ._sparse_field import FieldOptions, SparseField, field_measure
 from .base import Batched, require_float64
 from .estimate import HeldOut
-from .rate_posterior import no_autograph
 
 # By dimension: the most Fourier features by default, and the inducing points on each axis for a
 # kernel without them, with Kronecker structure and without.
@@ -97,7 +99,7 @@ class STVB(SparseField, Batched):
         pilot = SigmoidPilot(events, measure, repeats, max_rate_prior)
         self._max_rate_prior, self._cache = pilot.prior, Cache[tf.Tensor]()
         if offset is None:
-            step = Steps(pilot.offset_error, log=False)
+            step = ScaleTransform(pilot.offset_error, log=False)
             self.offset = Parameter(pilot.offset, transform=step, prior=offset_prior())
         else:
             self.offset = Parameter(as_number(offset, "offset"), trainable=False)
@@ -134,12 +136,12 @@ class STVB(SparseField, Batched):
         shape[read] *= (fineness * (self._num_nodes or total) / shape.prod()) ** (1 / len(read))
         return shape
 
-    def _link(self, factors: Sequence[Factor], pilot: Pilot) -> tuple[Rule, float]:
+    def _link(self, factors: Sequence[Factor], pilot: Pilot) -> tuple[QuadratureRule, float]:
         shape = np.round(self._node_shape(factors, 1)).clip(1).astype(int).tolist()
         # An event brings (1 − σ)², which is a quarter at the middle of the curve.
-        return Nodes(factors, self._measure, shape, held=True), pilot.num_events / 4
+        return MidpointRule(factors, self._measure, shape, held=True), pilot.num_events / 4
 
-    def _at_nodes(self, posterior: Posterior, nodes: Nodes) -> tuple[tf.Tensor, tf.Tensor]:
+    def _at_nodes(self, posterior: Posterior, nodes: MidpointRule) -> tuple[tf.Tensor, tf.Tensor]:
         """The mean and variance of f + β."""
         mean, variance = marginals.on_lattice(posterior, nodes.nodes)
         return mean + posterior.offset, variance
@@ -222,7 +224,7 @@ class STVB(SparseField, Batched):
         factors, lengths = self._factors(), measure.bounds.extent / self._measure.bounds.extent
         # A region that is longer than the domain gets more nodes, and a shorter one as many.
         shape = self._node_shape(factors, _FINER) * np.clip(lengths, 1, _FINER)
-        nodes = Nodes(factors, measure, np.round(shape).clip(1).astype(int).tolist())
+        nodes = MidpointRule(factors, measure, np.round(shape).clip(1).astype(int).tolist())
         return nodes.integrate(expected_sigmoid(*self._at_nodes(posterior, nodes)))
 
     def _integral(self, measure: Measure, posterior: Posterior | None = None) -> tf.Tensor:

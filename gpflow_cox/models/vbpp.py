@@ -7,17 +7,17 @@ from typing import Any, Literal
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from .._checks import as_count
+from .._core.checks import as_count
+from .._core.graphs import no_autograph
+from ..defaults.pilot import Pilot
 from ..domains import Domain
-from ..domains._measure import Measure
-from ..posteriors.gaussian import Posterior
-from ._nodal_lines import NodalLines, find_nodal_lines
-from ._pilot import Pilot
+from ..domains.measure import Measure
+from ..posteriors.sparse.gaussian import Posterior
 from ._sharded import Sharded, join_workers
 from ._sparse_field import FieldOptions
 from ._square_field import SquareField, square_link_measure
 from .base import Batched, require_float64
-from .rate_posterior import no_autograph
+from .diagnostics import NodalLines, find_nodal_lines
 
 
 class VBPP(SquareField, Sharded, Batched):

@@ -15,24 +15,21 @@ from gpflow.kernels import Kernel
 from gpflow.optimizers import Scipy
 from gpflow.utilities import assert_params_false
 
-from .._checks import Array, as_floats, as_points, as_probabilities
-from .._variables import restoring
+from .._core.checks import Array, as_floats, as_points, as_probabilities
+from .._core.graphs import Cache, restoring
+from ..defaults.kernels import assign_pilot_values
 from ..domains import Domain
-from ..domains._measure import Measure
-from ..parameters import Steps
-from ..posteriors import marginals
-from ..posteriors.draws import Residual
-from ..posteriors.gaussian import Posterior
-from ..samplers.diagnostics import FEWEST_SAMPLES, Mixing, assess_mixing
-from ..samplers.draws import average
+from ..domains.measure import Measure
+from ..parameters import ScaleTransform, add_priors, gamma, retransform
+from ..posteriors.sparse import marginals
+from ..posteriors.sparse.draws import Residual
+from ..posteriors.sparse.gaussian import Posterior
+from ..samplers.chains import average
+from ..samplers.diagnostics import FEWEST_SAMPLES, ChainDiagnostics, assess_mixing
 from ..samplers.hmc import run_hmc
 from ..special import square_exceedance
-from ._cache import Cache
 from ._chain import Preconditioner, scattered_start, standardised_density
-from ._default_kernel import assign_pilot_values
-from ._priors import add_priors, gamma
 from ._sampled import SampledProcess
-from ._scaling import retransform
 from .estimate import HeldOut
 from .vbpp import VBPP
 
@@ -112,7 +109,7 @@ class VBPPMC(SampledProcess):
 
         pilot, offset = start._pilot, self.likelihood.offset
         step = min(pilot.offset_error / pilot.offset, 0.5)
-        self.likelihood.offset = retransform(offset, Steps(step, log=True))
+        self.likelihood.offset = retransform(offset, ScaleTransform(step, log=True))
         if kernel is None:
             for parameter in self.kernel.parameters:
                 parameter.prior = None
@@ -174,7 +171,7 @@ class VBPPMC(SampledProcess):
         rng: np.random.Generator,
         report: Callable[[], None],
         chains: dict[str, Any],
-    ) -> Mixing:
+    ) -> ChainDiagnostics:
         start, state = self._start, self._state
         hyperparameters = [p for p in self.trainable_parameters if p is not self.V]
         preconditioner = Preconditioner(start, hyperparameters, chains.get("map"))

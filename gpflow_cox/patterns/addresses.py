@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy.spatial
 
-from .._checks import Array
+from .._core.checks import Array
 
 _NEIGHBOURS = 10  # That can bound a Voronoi cell.
 _SPACING_NEIGHBOUR = 4  # The distance to this one is the spacing of addresses around a place.

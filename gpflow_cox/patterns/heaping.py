@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .._checks import Array
+from .._core.checks import Array
 
 _SMOOTHING_STEPS = 4.0  # Over which the true count of each value is taken to be smooth.
 _BUSY = 20.0  # Events expected at a value, so that it would not be empty by chance.

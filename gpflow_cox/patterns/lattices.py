@@ -9,7 +9,7 @@ import scipy.ndimage
 import scipy.spatial
 import scipy.special
 
-from .._checks import Array
+from .._core.checks import Array
 
 _FEWEST_VALUES = 5
 _ON_LATTICE = 0.95  # The least agreement of all the values with an exact lattice.

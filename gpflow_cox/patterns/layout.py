@@ -15,7 +15,7 @@ def axis_groups(domain: Domain) -> list[list[int]]:
     axes that are neither periodic nor dates.
     """
     groups: list[list[int]] = []
-    for axes, part in domain._parts():
+    for axes, part in domain.parts():
         numbers = list(range(axes.start, axes.stop))
         groups += [[axis] for axis in numbers] if isinstance(part, Box) else [numbers]
     if isinstance(domain, Box):

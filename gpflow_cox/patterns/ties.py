@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from .._checks import Array, as_choice, per_axis
-from ..domains._measure import Measure
+from .._core.checks import Array, as_choice, per_axis
+from ..domains.measure import Measure
 from .addresses import Addresses, distinct_places, tied_share, usual_spacing
 from .heaping import Intervals, heaped_intervals
 from .lattices import exact_step, find_lattice, is_rounded_down, is_whole, rotation

@@ -13,8 +13,8 @@ from matplotlib.figure import FigureBase
 from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator, NullFormatter
 
 from ..domains import Axis
-from ..domains._words import axis_title, per_unit, place
 from ..domains.axes import as_timezone
+from ..domains.wording import axis_title, per_unit, place
 from ..models.estimate import RateEstimate
 
 MOST_PANELS, MOST_EVENTS_SHOWN = 24, 2000

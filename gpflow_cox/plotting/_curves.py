@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._checks import Array
+from .._core.checks import Array
 from ..domains import Domain, Sites
 from ..models.rate_posterior import RatePosterior
 from ._canvas import MOST_EVENTS_SHOWN, label_axis, literal

@@ -10,12 +10,12 @@ from matplotlib.colors import PowerNorm
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from .._checks import Array, as_number
+from .._core.checks import Array, as_number
 from ..domains import Box, Domain, Polygon
-from ..domains._cells import Cells
-from ..domains._measure import Measure
-from ..domains._words import place
 from ..domains.axes import EAST, NORTH
+from ..domains.cells import Cells
+from ..domains.measure import Measure
+from ..domains.wording import place
 from ..models.rate_posterior import RatePosterior
 from ._canvas import MOST_EVENTS_SHOWN, label_axis, literal
 from ._curves import Predict
@@ -58,14 +58,14 @@ def _aspect(domain: Domain) -> Any:
         return 1 / shrink if north else shrink
     # Axes of very different lengths are unlikely to share a unit.
     is_map = units[0] == units[1] and not any(axis.is_time for axis in domain.axes[:2])
-    is_map &= domain._parts()[0][1].dim > 1 and 0.2 < np.divide(*box.extent[:2]) < 5
+    is_map &= domain.parts()[0][1].dim > 1 and 0.2 < np.divide(*box.extent[:2]) < 5
     return "equal" if is_map else "auto"
 
 
 def draw(cells: Cells, values: Any, ax: Axes, events: Array | None = None, **style: Any) -> Any:
     """Values on the first two axes of some cells, clipped to the window."""
     domain = cells.measure.domain
-    box, first = domain.bounds, domain._parts()[0][1]
+    box, first = domain.bounds, domain.parts()[0][1]
     if cells.edges[0] is None or cells.edges[1] is None:
         x, y = np.zeros((2, *values.shape))
         index = np.nonzero(cells.kept)[:2]
@@ -77,7 +77,7 @@ def draw(cells: Cells, values: Any, ax: Axes, events: Array | None = None, **sty
         if events is not None and len(events) <= MOST_EVENTS_SHOWN:
             ax.scatter(events[:, 0], events[:, 1], s=2, c="white", alpha=0.6, lw=0)
     if isinstance(first, Polygon):
-        rings = [Path(ring, closed=True) for ring in first._rings()]
+        rings = [Path(ring, closed=True) for ring in first.rings()]
         outline = PathPatch(Path.make_compound_path(*rings), fill=False, lw=0.6)
         image.set_clip_path(ax.add_patch(outline))
     ax.set_aspect(_aspect(domain))
@@ -104,7 +104,7 @@ class Maps:
         share: float = 1.0,
     ) -> None:
         self._domain, self._fixed = domain, fixed = model.domain, fixed or {}
-        for axes, part in domain._parts():
+        for axes, part in domain.parts():
             if not isinstance(part, Box) and set(fixed) & set(range(axes.start, axes.stop)):
                 raise ValueError(
                     "A map shows the first two axes, and cannot cut through a polygon or sites on "

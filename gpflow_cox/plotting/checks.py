@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..domains._cells import Cells
-from ..domains._measure import Measure
+from ..domains.cells import Cells
+from ..domains.measure import Measure
 from ..evaluation import Residuals, residuals
-from ..evaluation._counts import as_estimate
+from ..evaluation.common import as_estimate
 from ..models._sampled import SampledProcess
 from ..models.estimate import RateEstimate
 from ._canvas import MOST_PANELS, as_axes, colour_bar, label_axis, panels

@@ -8,8 +8,8 @@ import tensorflow as tf
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._checks import Array, as_count, as_number
-from ..evaluation._counts import as_model
+from .._core.checks import Array, as_count, as_number
+from ..evaluation.common import as_model
 from ..models.multitype import MultiTypeProcess
 from ..models.rate_posterior import RatePosterior
 from . import _curves

@@ -8,7 +8,7 @@ import tensorflow as tf
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from .._checks import Array
+from .._core.checks import Array
 from ..models import LPPA
 from ..models.multitype import MultiTypeProcess
 from . import _curves

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from .._checks import Array
+from .._core.checks import Array
 
 
 class Frame(NamedTuple):

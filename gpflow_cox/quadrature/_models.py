@@ -17,12 +17,12 @@ from gpflow.models.training_mixins import InternalDataTrainingLossMixin
 from gpflow.optimizers import Scipy
 from gpflow.utilities import deepcopy, parameter_dict
 
-from .._checks import Array
-from .._graphs import releasing_graphs
-from .._rounds import Optimiser, run_rounds
-from .._warnings import SolverWarning
+from .._core.checks import Array
+from .._core.graphs import releasing_graphs
+from .._core.warnings import SolverWarning
 from ..models import CoxProcess
 from ..models._sampled import SampledProcess
+from ..training.optimiser import Optimiser, run_rounds
 from ._priors import Prior, Reweighted
 from ._run import Run
 from ._wsabi import Evidence, Job

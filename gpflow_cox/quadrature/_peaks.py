@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
-from .._checks import Array
+from .._core.checks import Array
 from ._frames import Frame
 
 _LogDensity = Callable[[Array], float]
@@ -78,13 +78,13 @@ def _probe(density: _LogDensity, centre: Array, step: Array) -> tuple[Array, flo
 class _Newton(NamedTuple):
     """
     :ivar gain: of the step to the frame's centre.
-    :ivar promise: what the quadratic expected of it.
+    :ivar predicted_decrease: what the quadratic expected of it.
     :ivar is_resolved: whether the steps were long enough to see the least curvature.
     """
 
     frame: Frame
     gain: float
-    promise: float
+    predicted_decrease: float
     is_resolved: bool
 
 
@@ -127,10 +127,10 @@ def find_peak(density: _LogDensity, start: Array, known: Sequence[Peak]) -> Peak
         return None
     frame, has_climbed = Frame.standard(len(start))._replace(centre=start), False
     for _ in range(_MOST_REFITS):
-        frame, gain, promise, is_resolved = _refit(density, frame)
+        frame, gain, predicted_decrease, is_resolved = _refit(density, frame)
         is_near = gain < 0.5 + len(start) / 4
         # Newton's method is the quicker for as long as it keeps its promises.
-        if not (is_near or has_climbed or abs(gain / max(promise, 1e-9) - 1) < 0.1):
+        if not (is_near or has_climbed or abs(gain / max(predicted_decrease, 1e-9) - 1) < 0.1):
             top = _climb(density, frame.centre, 0.5, known)
             frame, has_climbed = frame._replace(centre=top), True
         if any(peak.holds(frame.centre) for peak in known):

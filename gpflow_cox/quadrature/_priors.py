@@ -10,7 +10,7 @@ import scipy.special
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._checks import Array, as_floats
+from .._core.checks import Array, as_floats
 from ._frames import log_standard_normal
 
 tfd = tfp.distributions

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
-from .._checks import Array
+from .._core.checks import Array
 from ._frames import Frame, log_standard_normal, merged
 from ._peaks import Peak, find_peak
 from ._priors import Prior

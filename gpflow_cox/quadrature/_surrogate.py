@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 import tensorflow as tf
 
-from .._checks import Array
+from .._core.checks import Array
 from . import _posterior
 from ._frames import Frame, log_standard_normal
 from ._kernel import Covariance

@@ -10,8 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from .._checks import Array, as_choice, as_count, as_floats, as_number, as_points, as_rng
-from .._warnings import ConvergenceWarning
+from .._core.checks import Array, as_choice, as_count, as_floats, as_number, as_points, as_rng
+from .._core.warnings import ConvergenceWarning
 from ..models.base import require_float64
 from ._priors import Prior, as_prior
 from ._run import Failure, Run

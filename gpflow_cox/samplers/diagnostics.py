@@ -11,13 +11,13 @@ import scipy.stats
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._checks import Array
+from .._core.checks import Array
 
 FEWEST_SAMPLES = 8
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.05, 100
 
 
-class Mixing(NamedTuple):
+class ChainDiagnostics(NamedTuple):
     """For each named quantity, the worst R-hat and effective sample size among its entries."""
 
     r_hat: dict[str, float]
@@ -74,10 +74,10 @@ def _assess(chains: Array) -> tuple[float, float]:
     )
 
 
-def assess_mixing(quantities: Mapping[str, Array]) -> Mixing:
+def assess_mixing(quantities: Mapping[str, Array]) -> ChainDiagnostics:
     """
     R-hat and the effective sample size of draws [C, S, ...], from the normal scores of their ranks
     in half-chains. R-hat is the larger of those of the draws and their distances from the median.
     """
     results = {name: _assess(chains) for name, chains in quantities.items()}
-    return Mixing(*({name: pair[i] for name, pair in results.items()} for i in (0, 1)))
+    return ChainDiagnostics(*({name: pair[i] for name, pair in results.items()} for i in (0, 1)))

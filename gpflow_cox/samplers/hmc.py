@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._checks import Array
+from .._core.checks import Array
 
 # A trajectory's length is drawn from this range, so that no direction returns to its start.
 _DURATION = (1.0, 2.2)

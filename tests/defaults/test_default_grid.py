@@ -6,7 +6,7 @@ import shapely
 
 import gpflow_cox as gc
 from gpflow_cox.defaults.detail import gain_of_split
-from gpflow_cox.defaults.grid import cell_budget
+from gpflow_cox.defaults.map_grid import cell_budget
 from gpflow_cox.models import LGCP
 
 SQUARE = gc.Box([0, 0], [1, 1])

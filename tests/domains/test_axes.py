@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpflow_cox as gc
-from gpflow_cox.domains._words import per_unit, place
+from gpflow_cox.domains.wording import per_unit, place
 
 
 def test_axes_follow_a_product_and_leave_the_domain_equal():

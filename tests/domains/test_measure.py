@@ -3,9 +3,9 @@ import pytest
 import shapely
 
 import gpflow_cox as gc
-from gpflow_cox.domains._bases import Panels, Waves
-from gpflow_cox.domains._cells import Cells
-from gpflow_cox.domains._measure import Measure, as_measure
+from gpflow_cox.domains.cells import Cells
+from gpflow_cox.domains.measure import Measure, as_measure
+from gpflow_cox.domains.moments import FourierBasis, PiecewiseLagrangeBasis
 from tests.reference import HOLED, assert_close, trapezoid_rule
 
 EDGES = [np.array([-1, 1.5, 3, 7, 10]), np.array([0, 2, 6.5, 12])]
@@ -22,12 +22,12 @@ def pieces():
 
 def test_the_transform_of_a_polygon_is_the_sum_of_sincs_over_its_edges():
     """At 200 cycles, where a long edge spans hundreds of radians."""
-    bases = [Waves(-1.0, 12.0, 200), Waves(-2.0, 13.0, 150)]
+    bases = [FourierBasis(-1.0, 12.0, 200), FourierBasis(-2.0, 13.0, 150)]
     weights, (x, y) = Measure(HOLED).weights(bases), (basis.nodes for basis in bases)
     for cycles in [(1, 0), (3, -2), (57, 1), (200, 150), (199, -150)]:
         k = 2 * np.pi * np.divide(cycles, [12, 13])
         expected = 0
-        for ring in HOLED._rings():
+        for ring in HOLED.rings():
             step, middle = np.diff(ring, axis=0), (ring[1:] + ring[:-1]) / 2
             expected += step[:, 1] @ (np.exp(1j * middle @ k) * np.sinc(step @ k / 2 / np.pi))
         actual = np.exp(1j * k[0] * x) @ weights @ np.exp(1j * k[1] * y)
@@ -37,8 +37,14 @@ def test_the_transform_of_a_polygon_is_the_sum_of_sincs_over_its_edges():
 @pytest.mark.parametrize(
     ("bases", "function"),
     [
-        ([Waves(-1.0, 4 * np.pi, 4)] * 2, lambda x, y: np.cos(2 * x - 1.5 * y + 1) + np.sin(y)),
-        ([Panels(np.linspace(0, 10, 4), 4)] * 2, lambda x, y: x**3 * y**3 - 40 * x * y**2),
+        (
+            [FourierBasis(-1.0, 4 * np.pi, 4)] * 2,
+            lambda x, y: np.cos(2 * x - 1.5 * y + 1) + np.sin(y),
+        ),
+        (
+            [PiecewiseLagrangeBasis(np.linspace(0, 10, 4), 4)] * 2,
+            lambda x, y: x**3 * y**3 - 40 * x * y**2,
+        ),
     ],
 )
 def test_a_rule_with_exposure_is_exact_on_what_its_bases_span(bases, function):

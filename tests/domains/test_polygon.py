@@ -43,7 +43,7 @@ def test_every_form_gives_the_same_window(geometry):
     assert window.bounds == gc.Box([0, 0], [10, 10])
     assert window.geometry.symmetric_difference(SHAPE).area < 1e-12
     # The shoelace formula is positive only if the region is on the left of every ring.
-    assert sum(np.cross(r[:-1], r[1:]).sum() for r in window._rings()) / 2 == pytest.approx(55.5)
+    assert sum(np.cross(r[:-1], r[1:]).sum() for r in window.rings()) / 2 == pytest.approx(55.5)
 
 
 @pytest.mark.parametrize("vertices", [RING, RING[::-1], [*RING, RING[0]], pd.DataFrame(RING)])

@@ -4,7 +4,7 @@ import scipy.optimize
 import scipy.stats
 
 import gpflow_cox as gc
-from gpflow_cox.domains._grids import cartesian
+from gpflow_cox.domains.edges import cartesian
 from gpflow_cox.evaluation import KernelSmoother, simulate
 from tests.reference import HOLED, assert_close, gauss_legendre, trapezoid_rule
 

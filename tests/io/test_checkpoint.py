@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import gpflow_cox as gc
-from gpflow_cox.io import _checkpoint, saving
-from gpflow_cox.io._catalogue import Catalogue
+from gpflow_cox.io.saving import files as saving
+from gpflow_cox.io.saving.registry import Registry
+from gpflow_cox.training import checkpoint as _checkpoint
 from tests.io.zoo import BUILDERS, LINE, SAVED, TIMES, fit_briefly
 
 KILLED = """
@@ -43,13 +44,13 @@ def test_chains_go_on_where_they_stood(name, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(_checkpoint.Checkpoint, "write_if_due", interrupt)
         fit_briefly(BUILDERS[name](), **options)
-    before = saving.read(path, Catalogue(None))
+    before = saving.read(path, Registry(None))
     assert before.model.draws[".V"].shape[:2] == (2, 9)
     with pytest.raises(ValueError, match="num_chains=2"):
         fit_briefly(before.model, **options, num_chains=3)
 
     result = fit_briefly(model := BUILDERS[name](), **options)
-    draws, after = model.draws[".V"], saving.read(path, Catalogue(None))
+    draws, after = model.draws[".V"], saving.read(path, Registry(None))
     np.testing.assert_array_equal(draws[:, :9], before.model.draws[".V"])
     np.testing.assert_array_equal(after.model.draws[".V"], draws)
     assert draws.shape[:2] == (2, 14) and draws[:, 9:].std(axis=1).min() > 0 and result.r_hat

@@ -10,7 +10,7 @@ import tensorflow as tf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import gpflow_cox as gc
-from gpflow_cox.io._archive import VERSION
+from gpflow_cox.io.saving.archive import VERSION
 from tests.io.reference import assert_same
 from tests.io.zoo import BUILDERS, SAMPLED, SAVED, answers, fit_briefly
 

@@ -14,8 +14,8 @@ from gpflow import Parameter, functions, kernels, likelihoods
 from gpflow.kernels import Matern12, Matern32, SquaredExponential
 
 import gpflow_cox as gc
-from gpflow_cox.io._catalogue import Catalogue
-from gpflow_cox.io._values import Reader, Writer
+from gpflow_cox.io.saving.registry import Registry
+from gpflow_cox.io.saving.values import Reader, Writer
 from gpflow_cox.models import LPPA, MCPM, STVB, VBPP, KroneckerLaplace
 from tests.io.reference import assert_same
 from tests.io.zoo import LINE, PLACES, SAVED, TIMES, TYPES, WEDGE
@@ -64,9 +64,9 @@ def test_the_models_options_come_back_whole(name, tmp_path):
 
 
 def through_json(value):
-    node = (writer := Writer(Catalogue(None))).write(value, "value")
+    node = (writer := Writer(Registry(None))).write(value, "value")
     node, objects = json.loads(json.dumps([node, writer.objects], allow_nan=False))
-    return Reader(Catalogue(None), objects, writer.arrays).read(node)
+    return Reader(Registry(None), objects, writer.arrays).read(node)
 
 
 def test_gpflows_components_come_back_whole():

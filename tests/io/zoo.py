@@ -14,7 +14,7 @@ import numpy as np
 from gpflow.kernels import Matern32
 
 import gpflow_cox as gc
-from gpflow_cox.io._archive import VERSION
+from gpflow_cox.io.saving.archive import VERSION
 
 SAVED = Path(__file__).parent / "saved"
 LINE = gc.Box(0, 10).with_axes([gc.Axis("date", origin="2024-03-01", timezone="Europe/Lisbon")])

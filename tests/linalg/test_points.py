@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from gpflow_cox.domains._grids import cartesian
+from gpflow_cox.domains.edges import cartesian
 from gpflow_cox.linalg.kronecker import Tucker
 from gpflow_cox.linalg.points import Points
 from tests.reference import assert_close

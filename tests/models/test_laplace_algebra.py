@@ -18,7 +18,7 @@ from gpflow.kernels import (
 )
 
 import gpflow_cox as gc
-from gpflow_cox.domains._grids import cartesian
+from gpflow_cox.domains.edges import cartesian
 from gpflow_cox.models import KroneckerLaplace
 from gpflow_cox.posteriors.laplace import mode
 from tests import dense_laplace as dense

@@ -6,7 +6,7 @@ import pytest
 from gpflow.kernels import Matern32, Matern52
 
 import gpflow_cox as gc
-from gpflow_cox.domains._grids import cartesian
+from gpflow_cox.domains.edges import cartesian
 from gpflow_cox.evaluation import simulate
 from gpflow_cox.kernels import SpectralMixture
 from gpflow_cox.likelihoods import NegativeBinomial

@@ -9,7 +9,7 @@ from gpflow.kernels import Linear, Matern32
 
 import gpflow_cox as gc
 from gpflow_cox import evaluation
-from gpflow_cox.domains._grids import cartesian
+from gpflow_cox.domains.edges import cartesian
 from gpflow_cox.likelihoods import NegativeBinomial
 from gpflow_cox.models import KroneckerLaplace
 from tests.marks import slow

@@ -7,8 +7,8 @@ import tensorflow as tf
 from gpflow.kernels import Matern32, Periodic, RationalQuadratic, White
 
 import gpflow_cox as gc
-from gpflow_cox.domains._measure import Measure
-from gpflow_cox.domains._tiling import Tiling
+from gpflow_cox.domains.grid import Grid
+from gpflow_cox.domains.measure import Measure
 from gpflow_cox.kernels import AnisotropicMatern, Matern
 from gpflow_cox.posteriors.laplace.circulant import kronecker_product
 from gpflow_cox.posteriors.laplace.factors import CirculantFactor, factorise
@@ -17,7 +17,7 @@ from tests.marks import slow
 
 BOX = gc.Box([0, 0], [12, 10])
 SHAPE = (24, 20)
-CENTRES = Tiling(Measure(BOX), SHAPE).centres()
+CENTRES = Grid(Measure(BOX), SHAPE).centres()
 LOG_RATE = 1.5 + np.sin(CENTRES @ [0.6, 0.3]) + 0.5 * np.cos(CENTRES @ [-0.5, 1.1])
 AREA = 0.25
 COUNTS = np.random.default_rng(0).poisson(AREA * np.exp(LOG_RATE)).astype(float)
@@ -41,12 +41,12 @@ def oblique(**options):
     ids=["oblique", "far-reaching", "by a periodic axis", "four coupled axes"],
 )
 def test_the_circulant_prior_is_the_dense_kernel(kernel, shape):
-    tiling = Tiling(Measure(gc.Box([0] * len(shape), [10] * len(shape))), shape)
-    factors = factorise(kernel, tiling, lambda _: True)
+    grid = Grid(Measure(gc.Box([0] * len(shape), [10] * len(shape))), shape)
+    factors = factorise(kernel, grid, lambda _: True)
     assert all(isinstance(factor, CirculantFactor) for factor in factors)
-    identity = tf.eye(tiling.size, dtype=tf.float64)
+    identity = tf.eye(grid.size, dtype=tf.float64)
     matrix = kronecker_product([factor.matrix() for factor in factors], identity)
-    np.testing.assert_allclose(matrix, kernel(tiling.centres()), atol=1e-9)
+    np.testing.assert_allclose(matrix, kernel(grid.centres()), atol=1e-9)
 
 
 def build(kind=gc.models.LGCP, **options):
@@ -125,7 +125,7 @@ def test_the_variance_is_laplaces_and_the_mean_maximises_the_variational_bound(m
 def test_the_rate_is_smooth_and_keeps_the_cells_means(model):
     posterior = model._rates().posterior
     of_cells = np.exp(posterior.mean + posterior.variance / 2)
-    fine = Tiling(Measure(BOX), np.multiply(SHAPE, 6)).centres()
+    fine = Grid(Measure(BOX), np.multiply(SHAPE, 6)).centres()
     rate = model.predict_intensity(fine).numpy().reshape(SHAPE[0], 6, SHAPE[1], 6)
     errors = np.log(rate.mean(axis=(1, 3)).ravel() / of_cells)
     assert np.all(np.abs(errors) < 0.25 * np.sqrt(posterior.variance))

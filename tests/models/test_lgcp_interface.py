@@ -137,7 +137,7 @@ def test_measurements_that_are_not_counts():
 
 @pytest.mark.parametrize("kind", [LGCP, gc.models.KroneckerLaplace])
 def test_a_grid_too_large_for_memory_is_refused_with_one_that_fits(kind, monkeypatch):
-    monkeypatch.setattr("gpflow_cox._memory._capacity", lambda: 1e8)
+    monkeypatch.setattr("gpflow_cox._core.checks._capacity", lambda: 1e8)
     with pytest.raises(MemoryError, match="`grid_shape`") as error:
         kind(EVENTS, BOX, grid_shape=[10**9, 2 * 10**9], kernel=Matern32())
     shape = ast.literal_eval(re.search(r"(\[[\d, ]+\]) cells would fit", str(error.value))[1])

@@ -8,7 +8,7 @@ import scipy.stats
 import shapely
 
 import gpflow_cox as gc
-from gpflow_cox.domains._grids import cartesian
+from gpflow_cox.domains.edges import cartesian
 from gpflow_cox.evaluation import simulate
 from gpflow_cox.models import VBPP
 from tests.reference import HOLED, assert_close, gauss_legendre, perturb, trapezoid_rule, uniform

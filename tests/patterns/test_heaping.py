@@ -3,7 +3,7 @@
 import numpy as np
 
 import gpflow_cox as gc
-from gpflow_cox.domains._measure import Measure
+from gpflow_cox.domains.measure import Measure
 from gpflow_cox.patterns.heaping import heaped_intervals
 from gpflow_cox.patterns.ties import find_ties
 

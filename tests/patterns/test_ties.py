@@ -6,7 +6,7 @@ import shapely
 import shapely.affinity
 
 from gpflow_cox.domains import Box, Polygon, Raster, Sites
-from gpflow_cox.domains._measure import Measure
+from gpflow_cox.domains.measure import Measure
 from gpflow_cox.patterns import addresses
 from gpflow_cox.patterns import ties as module
 from gpflow_cox.patterns.ties import find_ties

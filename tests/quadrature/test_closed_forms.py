@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from gpflow_cox.domains._grids import cartesian
+from gpflow_cox.domains.edges import cartesian
 from gpflow_cox.quadrature import _posterior
 from gpflow_cox.quadrature._kernel import Covariance
 

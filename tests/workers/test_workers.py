@@ -15,7 +15,7 @@ import pytest
 import tensorflow as tf
 
 import gpflow_cox as gc
-from gpflow_cox import _workers
+from gpflow_cox._core import workers as _workers
 
 from .program import PLACES, build, figures, rates
 

@@ -7,14 +7,14 @@ from typing import NamedTuple, TypeAlias
 
 import tensorflow as tf
 
-from ..._checks import Array
+from ..._core.checks import Array
 from ...linalg.kronecker import kron_apply, outer
 from ...linalg.toeplitz import Toeplitz
 from .cosines import Cosines, cosine_variances
 from .prior import (
-    Basis,
     GridPrior,
     KroneckerPrior,
+    LowRankBasis,
     Matrix,
     Spectrum,
     feature_product,
@@ -67,7 +67,7 @@ class CirculantPrior(NamedTuple):
     """
 
     matrices: Sequence[Matrix]
-    head: Basis
+    head: LowRankBasis
     tail: tf.Tensor
 
     @classmethod
@@ -84,7 +84,7 @@ class CirculantPrior(NamedTuple):
             else:
                 columns.append(nystrom(matrix, along)[1])
                 mixing.append(tf.eye(along.shape[1], dtype=tf.float64))
-        head = Basis(tuple(columns), features, tuple(mixing))
+        head = LowRankBasis(tuple(columns), features, tuple(mixing))
         variance = tf.reshape(outer(list(map(diagonal, matrices))), [-1])
         return cls(tuple(matrices), head, tf.nn.relu(variance - head.captured()))
 

@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.ndimage
 import tensorflow as tf
 
-from ..._checks import Array
+from ..._core.checks import Array
 from ...linalg.kronecker import kron
 from ...linalg.toeplitz import Toeplitz, lagged_products, torus_shape
 

@@ -8,10 +8,9 @@ import numpy as np
 import scipy.spatial
 import tensorflow as tf
 
-from ..._checks import Array
-from ..._memory import require_memory
+from ..._core.checks import Array, require_memory
+from ...linalg.distinct import distinct_rows
 from ...linalg.kronecker import kron_apply
-from ...linalg.points import distinct_rows
 from .kriging import Kriging, at_own_cells, residual_covariance
 from .roots import DenseRoot, Root
 

@@ -9,11 +9,11 @@ import tensorflow as tf
 from check_shapes import disable_check_shapes
 from gpflow.kernels import Constant, Kernel, Product, SquaredExponential, White
 
-from ..._memory import require_memory
-from ...domains._grids import cartesian
-from ...domains._measure import Measure
-from ...domains._tiling import Tiling
-from ...kernels._structure import active_axes, is_stationary, leaves
+from ..._core.checks import require_memory
+from ...domains.edges import cartesian
+from ...domains.grid import Grid
+from ...domains.measure import Measure
+from ...kernels.structure import active_axes, is_stationary, leaves
 from ...linalg.toeplitz import Toeplitz
 
 _LARGEST_GROUP = 4096  # Cells on several axes that a kernel couples.
@@ -33,11 +33,11 @@ class GridFactor:
     :ivar points: the grid's section along those axes, [n_d, D].
     """
 
-    def __init__(self, parts: Sequence[_Part], axes: list[int], tiling: Tiling) -> None:
+    def __init__(self, parts: Sequence[_Part], axes: list[int], grid: Grid) -> None:
         self._parts, self.axes = parts, axes
-        self._own = np.isin(range(tiling.dim), axes).astype(float)
-        self._origin = tiling.measure.bounds.lower
-        self.points = tiling.centres(axes)
+        self._own = np.isin(range(grid.dim), axes).astype(float)
+        self._origin = grid.measure.bounds.lower
+        self.points = grid.centres(axes)
         self.size = len(self.points)
         steps = np.diff(self.points[:, axes[0]])
         self._is_toeplitz = (
@@ -89,10 +89,10 @@ class CirculantFactor(GridFactor):
     :ivar shape: the number of cells on each of its axes.
     """
 
-    def __init__(self, parts: Sequence[_Part], axes: list[int], tiling: Tiling) -> None:
-        super().__init__(parts, axes, tiling)
-        self.shape = [tiling.shape[axis] for axis in axes]
-        self.widths = [np.ptp(tiling.edges[axis]) / tiling.shape[axis] for axis in axes]
+    def __init__(self, parts: Sequence[_Part], axes: list[int], grid: Grid) -> None:
+        super().__init__(parts, axes, grid)
+        self.shape = [grid.shape[axis] for axis in axes]
+        self.widths = [np.ptp(grid.edges[axis]) / grid.shape[axis] for axis in axes]
 
     def at_lags(self, reach: Sequence[int]) -> tf.Tensor:
         """Return the factor at lags from −reach to reach cells, with an array axis for each."""
@@ -140,19 +140,19 @@ def coupled_axes(kernel: Kernel, measure: Measure) -> list[list[int]]:
     return groups
 
 
-def _circulant_obstacle(parts: Sequence[_Part], axes: list[int], tiling: Tiling) -> str:
+def _circulant_obstacle(parts: Sequence[_Part], axes: list[int], grid: Grid) -> str:
     """Return why a factor cannot be applied by FFT, or nothing if it can."""
-    if not all(axis in tiling.edges for axis in axes):
+    if not all(axis in grid.edges for axis in axes):
         return "some of those axes belong to sites"
     if not all(is_stationary(part.kernel) for part in parts):
         return "the kernel is not known to be stationary"
-    if not all(tiling.has_equal_cells(axis) for axis in axes):
+    if not all(grid.has_equal_cells(axis) for axis in axes):
         return "the `edges` on those axes are not equally spaced"
     return ""
 
 
 def factorise(
-    kernel: Kernel, tiling: Tiling, use_fft: Callable[[Sequence[int]], bool] | None = None
+    kernel: Kernel, grid: Grid, use_fft: Callable[[Sequence[int]], bool] | None = None
 ) -> list[GridFactor]:
     """
     Return the finest Kronecker factors. Sites, and the axes that one kernel couples, share one.
@@ -160,14 +160,14 @@ def factorise(
     :param use_fft: says from a factor's shape whether to make it circulant, where that is possible.
         Without it all factors are dense.
     """
-    parts = [(part, active_axes(part, tiling.dim)) for part in _factors_of(kernel)]
+    parts = [(part, active_axes(part, grid.dim)) for part in _factors_of(kernel)]
     factors: list[GridFactor] = []
-    for group in coupled_axes(kernel, tiling.measure):
-        shape = [tiling.shape[axis] for axis in group]
+    for group in coupled_axes(kernel, grid.measure):
+        shape = [grid.shape[axis] for axis in group]
         own = [_Part(part, min(axes) in group) for part, axes in parts if set(axes) & set(group)]
-        obstacle = _circulant_obstacle(own, group, tiling)
+        obstacle = _circulant_obstacle(own, group, grid)
         if use_fft is not None and use_fft(shape) and not obstacle:
-            factors.append(CirculantFactor(own, group, tiling))
+            factors.append(CirculantFactor(own, group, grid))
             continue
         size = math.prod(shape)
         if is_too_large_to_form(shape):
@@ -183,7 +183,7 @@ def factorise(
             f"The `kernel` on the {size:,} cells of axes {group}",
             "Lower `grid_shape` there, or use fewer sites.",
         )
-        factors.append(GridFactor(own, group, tiling))
+        factors.append(GridFactor(own, group, grid))
     return factors
 
 

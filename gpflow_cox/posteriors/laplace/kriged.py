@@ -9,11 +9,10 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from ..._checks import Array
-from ..._memory import require_memory
-from ...domains._tiling import Tiling
+from ..._core.checks import Array, require_memory
+from ...domains.grid import Grid
 from ...linalg.kronecker import row_kron
-from ..draws import standard_normal
+from ..sparse.draws import standard_normal
 from .extension import Extension
 from .factors import GridFactor
 from .kriging import Kriging, Predictors, at_own_cells, contract
@@ -75,7 +74,7 @@ class KrigedPosterior:
     def __init__(
         self,
         factors: Sequence[GridFactor],
-        tiling: Tiling,
+        grid: Grid,
         features: tf.Tensor,
         prior: Callable[[], GridPrior],
         moments: Moments,
@@ -85,7 +84,7 @@ class KrigedPosterior:
         self.mean = moments.mean
         self.variance = moments.covariance.variance
         self._factors = factors
-        self._tiling = tiling
+        self._grid = grid
         self._features = features
         self._prior = prior
         self._pathwise = pathwise
@@ -105,11 +104,11 @@ class KrigedPosterior:
 
     def _own_cells(self, X: Array) -> list[Array]:
         """For each factor, return the cell [N] whose centre each point is, or else −1."""
-        nodes, places = self._tiling.locate(X)
-        is_centre = self._tiling.within(nodes.cell) & (np.abs(places) < 1e-6)
+        nodes, places = self._grid.locate(X)
+        is_centre = self._grid.within(nodes.cell) & (np.abs(places) < 1e-6)
         cells = []
         for factor in self._factors:
-            shape = [self._tiling.shape[axis] for axis in factor.axes]
+            shape = [self._grid.shape[axis] for axis in factor.axes]
             numbers = np.ravel_multi_index(tuple(nodes.cell.T[factor.axes]), shape, mode="clip")
             cells.append(np.where(is_centre[:, factor.axes].all(axis=1), numbers, -1))
         return cells
@@ -193,7 +192,7 @@ class KrigedPosterior:
         """Return the mean [N] of f less its prior mean, and its covariance [N, N]."""
         if X.shape[0] is not None:
             require_memory(
-                _FLOATS_PER_SOLVED_CELL * X.shape[0] * self._tiling.size,
+                _FLOATS_PER_SOLVED_CELL * X.shape[0] * self._grid.size,
                 f"The covariance of {X.shape[0]} points",
                 "Use full_cov=False, or fewer points in `X`, or draw with sample_intensity.",
             )
@@ -230,7 +229,7 @@ class KrigedPosterior:
         extension = (
             Extension(self.krigings, pathwise.roots, X, self._own_cells(X)) if len(X) else None
         )
-        width = extension.size if extension else self._tiling.size
+        width = extension.size if extension else self._grid.size
         size = max(_FLOATS_PER_SOLVE // width, 1)
         for start in range(0, count, size):
             draws = pathwise.draw(min(size, count - start), normal)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...domains._grids import cartesian
+from ...domains.edges import cartesian
 from ...linalg.kronecker import row_kron
 from .factors import CirculantFactor, GridFactor
 from .prior import with_jitter

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from ..._graphs import custom_gradient
-from ..._warnings import SolverWarning
-from ...likelihoods._observations import Observations
+from ..._core.graphs import custom_gradient
+from ..._core.warnings import SolverWarning
+from ...likelihoods.counts import CellLikelihood
 from .prior import GridPrior
 from .system import System, log_determinant_bound, solver
 
@@ -46,7 +46,7 @@ def report(converged: tf.Tensor) -> None:
         warn()
 
 
-def looseness(data: Observations) -> float:
+def looseness(data: CellLikelihood) -> float:
     """An error of a given length is shared among more unknowns when there are more data."""
     return math.sqrt(max(data.values.shape[0] / _SMALL_GRID, min(data.total / _SMALL_GRID, 8), 1))
 
@@ -63,7 +63,7 @@ class _Point(NamedTuple):
 
 
 def _newton_step(
-    prior: GridPrior, mean: tf.Tensor, data: Observations, start: _Point, tolerance: tf.Tensor
+    prior: GridPrior, mean: tf.Tensor, data: CellLikelihood, start: _Point, tolerance: tf.Tensor
 ) -> tuple[_Point, tf.Tensor, tf.Tensor, tf.Tensor]:
     """
     The peak of the posterior with the likelihood expanded at `start`, which need not have
@@ -97,7 +97,7 @@ def _newton_step(
 def find_mode(
     prior: GridPrior,
     mean: tf.Tensor,
-    data: Observations,
+    data: CellLikelihood,
     alpha: tf.Variable,
     f: tf.Variable,
     allowed_error: float = 0.0,
@@ -161,7 +161,7 @@ def find_mode(
 def variational_mean(
     prior: GridPrior,
     mean: tf.Tensor,
-    data: Observations,
+    data: CellLikelihood,
     variance: tf.Tensor,
     alpha: tf.Variable,
     f: tf.Variable,
@@ -180,7 +180,7 @@ def variational_mean(
 def log_marginal_likelihood(
     prior: GridPrior,
     mean: tf.Tensor,
-    data: Observations,
+    data: CellLikelihood,
     mode: Mode,
     num_probes: int | None,
     report: Callable[[tf.Tensor], None],

@@ -16,7 +16,7 @@ from .circulant import Directions, diagonal
 from .cosines import Cosines
 from .factors import GridFactor
 from .pooling import pool
-from .prior import Basis, GridPrior, nystrom
+from .prior import GridPrior, LowRankBasis, nystrom
 from .roots import factor_root
 from .system import System
 from .variance import head_variance, tail_variance
@@ -98,7 +98,7 @@ class Pathwise:
             transforms.append(transform)
             columns.append(functions)
         self._transforms = transforms
-        self._head = Basis(tuple(columns), prior.head.features)
+        self._head = LowRankBasis(tuple(columns), prior.head.features)
         self.roots = list(map(factor_root, factors, transforms, columns))
 
     def draw(self, count: int, normal: Callable[[Sequence[int]], tf.Tensor]) -> Draws:

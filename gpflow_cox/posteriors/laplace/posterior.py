@@ -8,16 +8,15 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from ..._checks import Array
-from ..._memory import require_memory
-from ...likelihoods._observations import Observations
+from ..._core.checks import Array, require_memory
+from ...likelihoods.counts import CellLikelihood
 from ...linalg.kronecker import Tucker, contract_rows, row_kron
-from ..draws import Residual, add_residual, standard_normal
-from ..factors import Expansion
-from ..marginals import as_points_of, residual_covariance
+from ..sparse.basis import Expansion
+from ..sparse.draws import Residual, add_residual, standard_normal
+from ..sparse.marginals import as_points_of, residual_covariance
 from .factors import GridFactor
 from .mode import Mode, looseness, report, variational_mean
-from .prior import Basis, KroneckerPrior, head_shape, spectra
+from .prior import KroneckerPrior, LowRankBasis, head_shape, spectra
 from .system import System, feature_covariance
 from .variance import TOLERANCE_OF_DRAWS, head_variance, tail_variance
 
@@ -44,7 +43,7 @@ class GridPosterior(Expansion):
         factors: Sequence[GridFactor],
         mean: tf.Tensor,
         features: tf.Tensor,
-        data: Observations,
+        data: CellLikelihood,
         mode: Mode,
         rank: int,
         num_samples: int,
@@ -58,8 +57,8 @@ class GridPosterior(Expansion):
             transforms.append(scale[:, None] * vectors[:, :count] / tf.sqrt(own))
             roots.append(vectors[:, :count] * tf.sqrt(own) / scale[:, None])
         self.transforms = transforms
-        self._basis, shape = Basis(tuple(roots), features), head_shape(values, rank)
-        self._head = Basis(
+        self._basis, shape = LowRankBasis(tuple(roots), features), head_shape(values, rank)
+        self._head = LowRankBasis(
             tuple(root[:, :m] for root, m in zip(roots, shape, strict=True)), features
         )
         self._system = System(KroneckerPrior(tuple(matrices), self._head), weights)

@@ -17,7 +17,7 @@ _FLOOR = 0.1  # Of a marginal weight, relative to the mean.
 _JITTER = 1e-11
 
 
-class Basis(NamedTuple):
+class LowRankBasis(NamedTuple):
     """
     M = ∏ M_d products of one function from each factor, followed by C features.
 
@@ -101,7 +101,7 @@ class GridPrior(Protocol):
         """The Kronecker factors."""
 
     @property
-    def head(self) -> Basis:
+    def head(self) -> LowRankBasis:
         """The functions that preconditioners treat exactly. They include the features."""
 
     @property
@@ -133,7 +133,7 @@ class KroneckerPrior(NamedTuple):
     """The `GridPrior` whose factors are all dense matrices."""
 
     matrices: Sequence[tf.Tensor]
-    head: Basis
+    head: LowRankBasis
 
     @classmethod
     def along(
@@ -146,7 +146,7 @@ class KroneckerPrior(NamedTuple):
         columns = [
             nystrom(matrix, own)[1] for matrix, own in zip(matrices, directions, strict=True)
         ]
-        return cls(tuple(matrices), Basis(tuple(columns), features))
+        return cls(tuple(matrices), LowRankBasis(tuple(columns), features))
 
     @property
     def is_exact(self) -> bool:

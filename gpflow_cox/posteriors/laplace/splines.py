@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse
 import tensorflow as tf
 
-from ..._checks import Array
+from ..._core.checks import Array
 from ...domains import Sites
-from ...domains._bases import Panels
-from ...domains._measure import Measure
-from ...domains._tiling import Nodes, Tiling
+from ...domains.grid import CellLocations, Grid
+from ...domains.measure import Measure
+from ...domains.moments import PiecewiseLagrangeBasis
 from ...linalg.filters import blend_neighbours
 
 _NEIGHBOUR_SHARE = 1 / 6  # Of a spline's integral, in each of the cells beside its own.
@@ -26,7 +26,7 @@ _FURTHEST_CELL = 2.0**40
 _SITE_TOLERANCE = 1e-9  # Of the sites' extent.
 
 
-def sharpen(rates: tf.Tensor, tiling: Tiling) -> tf.Tensor:
+def sharpen(rates: tf.Tensor, grid: Grid) -> tf.Tensor:
     """
     Return positive coefficients [n] of splines whose mean in each cell is about its rate [n].
 
@@ -34,10 +34,10 @@ def sharpen(rates: tf.Tensor, tiling: Tiling) -> tf.Tensor:
     """
 
     def cell_means(values: tf.Tensor) -> tf.Tensor:
-        periodic = tiling.measure.bounds.periodic
-        return blend_neighbours(values, _NEIGHBOUR_SHARE, list(tiling.edges), periodic)
+        periodic = grid.measure.bounds.periodic
+        return blend_neighbours(values, _NEIGHBOUR_SHARE, list(grid.edges), periodic)
 
-    target = tf.reshape(rates, tiling.shape)
+    target = tf.reshape(rates, grid.shape)
     coefficients = target
     for _ in range(_SHARPENINGS):
         coefficients *= cell_means(target / cell_means(coefficients))
@@ -56,14 +56,14 @@ class _Reach(NamedTuple):
     weights: tf.Tensor
 
 
-def _position(tiling: Tiling, axis: int, x: tf.Tensor) -> tf.Tensor:
-    """Return coordinates [N] in cells from the start of an axis, as `Tiling` continues them."""
-    edges, size = tiling.edges[axis], tiling.shape[axis]
+def _position(grid: Grid, axis: int, x: tf.Tensor) -> tf.Tensor:
+    """Return coordinates [N] in cells from the start of an axis, as `Grid` continues them."""
+    edges, size = grid.edges[axis], grid.shape[axis]
     length = edges[-1] - edges[0]
     x = x - edges[0]
-    if axis in tiling.measure.bounds.periodic:
+    if axis in grid.measure.bounds.periodic:
         x = tf.math.floormod(x, length)
-    if tiling.has_equal_cells(axis):
+    if grid.has_equal_cells(axis):
         return x / length * size
     within = tf.clip_by_value(x, 0.0, length)
     cell = tf.searchsorted(edges[1:-1] - edges[0], within, side="right")
@@ -71,16 +71,16 @@ def _position(tiling: Tiling, axis: int, x: tf.Tensor) -> tf.Tensor:
     return tf.cast(cell, x.dtype) + share + (x - within) / np.median(np.diff(edges))
 
 
-def _along_axis(tiling: Tiling, axis: int, x: tf.Tensor) -> _Reach:
+def _along_axis(grid: Grid, axis: int, x: tf.Tensor) -> _Reach:
     """Within the grid its ends reflect, so that the rate there rests on the grid alone."""
-    size = tiling.shape[axis]
-    position = tf.clip_by_value(_position(tiling, axis, x), -_FURTHEST_CELL, _FURTHEST_CELL)
+    size = grid.shape[axis]
+    position = tf.clip_by_value(_position(grid, axis, x), -_FURTHEST_CELL, _FURTHEST_CELL)
     cell = tf.floor(position)
     share = position - cell
     first, last = tf.square(1 - share) / 2, tf.square(share) / 2
     weights = tf.stack([first, 1 - first - last, last], axis=1)
     cells = tf.expand_dims(tf.cast(cell, tf.int64), 1) + np.arange(-1, 2)
-    if axis in tiling.measure.bounds.periodic:
+    if axis in grid.measure.bounds.periodic:
         return _Reach(cells % size, weights)
     is_within = tf.expand_dims(tf.abs(position - size / 2) <= size / 2 + 1e-6, 1)
     return _Reach(tf.where(is_within, tf.clip_by_value(cells, 0, size - 1), cells), weights)
@@ -122,19 +122,19 @@ class Splines:
     :ivar flat: that cell's number, or else the number of the nearest on the grid, [N, B].
     """
 
-    def __init__(self, tiling: Tiling, X: tf.Tensor) -> None:
-        self._tiling = tiling
+    def __init__(self, grid: Grid, X: tf.Tensor) -> None:
+        self._grid = grid
         self._X = X
-        columns = tf.unstack(X, tiling.dim, axis=1)
-        self._reaches = {axis: _along_axis(tiling, axis, columns[axis]) for axis in tiling.edges}
-        for axes, sites in tiling.sites:
+        columns = tf.unstack(X, grid.dim, axis=1)
+        self._reaches = {axis: _along_axis(grid, axis, columns[axis]) for axis in grid.edges}
+        for axes, sites in grid.sites:
             self._reaches[axes.start] = _at_sites(sites, X[:, axes])
 
         nearest = []
         is_within = []
         for axis, (cells, _) in self._reaches.items():
-            clipped = tf.clip_by_value(cells, 0, tiling.shape[axis] - 1)
-            nearest.append(clipped * math.prod(tiling.shape[axis + 1 :]))
+            clipped = tf.clip_by_value(cells, 0, grid.shape[axis] - 1)
+            nearest.append(clipped * math.prod(grid.shape[axis + 1 :]))
             is_within.append(tf.equal(cells, clipped))
         self.weights = _combine(tf.multiply, [reach.weights for reach in self._reaches.values()])
         self.is_on_grid = _combine(tf.logical_and, is_within)
@@ -145,49 +145,52 @@ class Splines:
         """The entry [N] of `flat` for the cell in which each point lies."""
         return self.flat[:, self.flat.shape[1] // 2]
 
-    def own_nodes(self) -> Nodes:
+    def own_nodes(self) -> CellLocations:
         """Return the cells in which the points lie."""
         width = self.weights.shape[1]
         return self.nodes(tf.range(tf.shape(self._X, tf.int64)[0]) * width + width // 2)
 
-    def nodes(self, entries: tf.Tensor) -> Nodes:
+    def nodes(self, entries: tf.Tensor) -> CellLocations:
         """Return the cells of some splines, given their numbers [R] among the flattened N · B."""
-        tiling = self._tiling
+        grid = self._grid
         width = self.weights.shape[1]
         rows, choice = entries // width, entries % width
-        points = tf.unstack(tf.gather(self._X, rows), tiling.dim, axis=1)
-        cells = [tf.zeros_like(rows)] * tiling.dim
+        points = tf.unstack(tf.gather(self._X, rows), grid.dim, axis=1)
+        cells = [tf.zeros_like(rows)] * grid.dim
         for axis, reach in self._reaches.items():
             count = reach.cells.shape[1]
             width //= count
             cells[axis] = tf.gather(tf.reshape(reach.cells, [-1]), rows * count + choice // width)
             choice %= width
-            if axis in tiling.edges:
-                edges = tiling.edges[axis]
-                nearest = tf.clip_by_value(cells[axis], 0, tiling.shape[axis] - 1)
+            if axis in grid.edges:
+                edges = grid.edges[axis]
+                nearest = tf.clip_by_value(cells[axis], 0, grid.shape[axis] - 1)
                 beyond = tf.cast(cells[axis] - nearest, tf.float64)
                 points[axis] = tf.gather((edges[1:] + edges[:-1]) / 2, nearest)
                 half_widths = (tf.gather(np.diff(edges), nearest) - np.median(np.diff(edges))) / 2
                 points[axis] += beyond * np.median(np.diff(edges)) + tf.sign(beyond) * half_widths
-        return Nodes(tf.stack(points, axis=1), tf.stack(cells, axis=1))
+        return CellLocations(tf.stack(points, axis=1), tf.stack(cells, axis=1))
 
 
-def spline_masses(tiling: Tiling) -> Array:
+def spline_masses(grid: Grid) -> Array:
     """Return the integrals [n] of the grid's splines over its own measure."""
-    nodes, integrals = spline_integrals(tiling, tiling.measure)
-    return np.bincount(tiling.flat(nodes.cell), integrals, tiling.size)
+    nodes, integrals = spline_integrals(grid, grid.measure)
+    return np.bincount(grid.flat(nodes.cell), integrals, grid.size)
 
 
-def spline_integrals(tiling: Tiling, measure: Measure) -> tuple[Nodes, Array]:
+def spline_integrals(grid: Grid, measure: Measure) -> tuple[CellLocations, Array]:
     """Return the cells whose splines reach into a measure, and the splines' integrals over it."""
-    edges, uneven = tiling.edges_over(measure.bounds), measure.uneven_axes()
-    bases = [None if x is None else Panels(x, 2 + (a in uneven)) for a, x in enumerate(edges)]
+    edges, uneven = grid.edges_over(measure.bounds), measure.uneven_axes()
+    bases = [
+        None if x is None else PiecewiseLagrangeBasis(x, 2 + (a in uneven))
+        for a, x in enumerate(edges)
+    ]
     integrals = measure.weights(bases)
     cells = [np.arange(size) for size in integrals.shape]
     for axis, basis in enumerate(bases):
         if basis is None:
             continue
-        reach = _along_axis(tiling, axis, tf.constant(basis.nodes))
+        reach = _along_axis(grid, axis, tf.constant(basis.nodes))
         cells[axis], rows = np.unique(reach.cells, return_inverse=True)
         columns = np.arange(len(reach.cells)).repeat(3)
         matrix = scipy.sparse.csr_array((np.ravel(reach.weights), (rows.ravel(), columns)))
@@ -195,6 +198,6 @@ def spline_integrals(tiling: Tiling, measure: Measure) -> tuple[Nodes, Array]:
         gathered = matrix @ layers.reshape(len(layers), -1)
         integrals = np.moveaxis(gathered.reshape(-1, *layers.shape[1:]), 0, axis)
     kept = integrals > 1e-12 * integrals.max()
-    along = [tiling.centre(a, cells[a]) if a in tiling.edges else None for a in range(tiling.dim)]
+    along = [grid.centre(a, cells[a]) if a in grid.edges else None for a in range(grid.dim)]
     points = [np.broadcast_to(x, kept.shape)[kept] for x in measure.coordinates(along)]
-    return tiling.locate(np.stack(points, axis=1))[0], integrals[kept]
+    return grid.locate(np.stack(points, axis=1))[0], integrals[kept]

@@ -2,12 +2,12 @@
 
 import tensorflow as tf
 
-from .prior import Basis
+from .prior import LowRankBasis
 
 TOLERANCE_OF_DRAWS = 0.5  # Of their solves, in posterior standard deviations.
 
 
-def head_variance(head: Basis, covariance: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+def head_variance(head: LowRankBasis, covariance: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
     """
     Return the variance [n] of the head's functions, when their weights have this covariance.
 

@@ -1,0 +1,147 @@
+"""Checks on users' arguments. Each error names the argument and says what to do."""
+
+import functools
+import numbers
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import psutil
+
+Array: TypeAlias = npt.NDArray[Any]
+
+
+def as_floats(value: Any, name: str, *, booleans: bool = False) -> Array:
+    """A float64 copy of anything array-like. Masked and missing entries become NaN."""
+    try:
+        array = value if np.ma.isMaskedArray(value) else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(
+            f"`{name}` has rows of different lengths, but must be one rectangular array. Join "
+            "several observations with np.concatenate and pass `num_observations`."
+        ) from error
+    cure = "Select the numeric columns, and turn dates into numbers such as days since a start."
+    if array.dtype.kind not in "fiuO" + "b" * booleans:
+        raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}. {cure}")
+    try:
+        return np.ma.filled(array.astype(np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must hold real numbers, with none missing ({error}). {cure}"
+        ) from error
+
+
+def as_points(value: Any, dim: int, name: str) -> Array:
+    """Finite locations, as a float64 array [N, dim]."""
+    points = as_floats(value, name)
+    if points.ndim == 1 and (dim == 1 or points.size == 0):
+        points = points.reshape(-1, dim)
+    if points.ndim != 2 or points.shape[1] != dim:
+        cure = "Give one row per point and one column per axis of the domain."
+        if points.ndim == 2 and points.shape[0] == dim:
+            cure += " Transposing it would do."
+        if points.ndim == 3:
+            cure += " Join several observations with np.concatenate and pass `num_observations`."
+        raise ValueError(f"`{name}` must have shape [N, {dim}], not {list(points.shape)}. {cure}")
+    bad = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    if bad.size:
+        raise ValueError(
+            f"`{name}` has NaN or infinite coordinates in {bad.size} of {len(points)} rows, such "
+            f"as row {bad[0]}: {points[bad[0]].tolist()}. Correct or remove those rows."
+        )
+    return points
+
+
+def as_probabilities(value: Any, name: str) -> Array:
+    """One or more probabilities strictly between 0 and 1, as an array [Q]."""
+    q = np.atleast_1d(as_floats(value, name))
+    if q.ndim != 1 or q.size == 0 or not np.all((q > 0) & (q < 1)):
+        raise ValueError(
+            f"`{name}` must be a probability or a list of them, each strictly between 0 and 1, "
+            f"such as [0.05, 0.95]; got {value!r}."
+        )
+    return q
+
+
+def as_count(value: Any, name: str) -> int:
+    """A whole number of at least 1."""
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if not whole or isinstance(value, bool) or value < 1:
+        raise ValueError(f"`{name}` must be a whole number of at least 1; got {value!r}.")
+    return int(value)
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """One finite number."""
+    array = as_floats(value, name)
+    if array.size != 1 or not np.isfinite(array).all() or (positive and array.item() <= 0):
+        kind = "positive, finite" if positive else "finite"
+        raise ValueError(f"`{name}` must be one {kind} number; got {value!r}.")
+    return float(array.item())
+
+
+def per_axis(value: Any, dim: int, name: str) -> list[Any]:
+    """One value for each axis, from a single value or a sequence of `dim`."""
+    values = [value] * dim if np.ndim(value) == 0 else list(value)
+    if len(values) != dim:
+        raise ValueError(
+            f"`{name}` has {len(values)} entries but the domain has {dim} axes. Give one value "
+            "for all axes, or one for each."
+        )
+    return values
+
+
+def counts_per_axis(value: Any, dim: int, name: str) -> list[int]:
+    """A whole number of at least 1 for each axis."""
+    return [as_count(count, name) for count in per_axis(value, dim, name)]
+
+
+def as_choice(value: Any, choices: Sequence[Any], name: str) -> Any:
+    """One of `choices`."""
+    if not any(
+        value is choice or (isinstance(value, str) and value == choice) for choice in choices
+    ):
+        raise ValueError(f"`{name}` must be one of {list(choices)}; got {value!r}.")
+    return value
+
+
+def as_rng(seed: Any) -> np.random.Generator:
+    """A generator from a seed, from another generator, or from None for fresh entropy."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`seed` must be a whole number of at least 0, a NumPy Generator or None; got {seed!r}."
+        ) from error
+
+
+# A container's limit (cgroup 2, then 1), which psutil does not see.
+_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@functools.cache
+def _capacity() -> float:
+    limits = [float(psutil.virtual_memory().total)]
+    for name in _LIMIT_FILES:
+        try:
+            limits.append(float(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)
+
+
+def capacity_in_floats() -> float:
+    """Return how many float64 numbers this machine's memory holds."""
+    return _capacity() / 8
+
+
+def require_memory(num_floats: float, what: str, cure: str) -> None:
+    """Raise MemoryError unless `num_floats` float64 numbers fit in this machine's memory."""
+    needed, capacity = 8.0 * num_floats, _capacity()
+    if needed > capacity:
+        raise MemoryError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{capacity / 1e9:,.1f} GB. {cure}"
+        )

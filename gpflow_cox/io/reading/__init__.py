@@ -1,0 +1,1 @@
+"""The steps that turn a file into events and a window."""

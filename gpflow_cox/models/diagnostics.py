@@ -1,0 +1,142 @@
+"""Reasons to distrust a fit on a grid, each with its cure."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+from gpflow import Parameter
+from gpflow.likelihoods import Gaussian
+
+from .._core.checks import Array
+from ..defaults.grid import rounding_steps
+from ..domains.grid import Grid
+from ..likelihoods.counts import CellLikelihood
+from ..posteriors.laplace.factors import GridFactor
+
+_LEAST_CORRELATION = 0.3  # Between neighbouring cells, on an axis that the grid resolves.
+_LEAST_CORRELATION_IF_TIED = 0.9
+
+
+def _neighbour_correlations(factors: Sequence[GridFactor], grid: Grid) -> dict[int, float]:
+    result = {}
+    for factor in factors:
+        for axis in set(factor.axes) & set(grid.edges):
+            if (size := grid.shape[axis]) > 1:
+                pair = grid.centres([axis])[[size // 2 - 1, size // 2]]
+                (a, between), (_, b) = factor.prior(tf.constant(pair), full_cov=True).numpy()
+                result[axis] = between / np.sqrt(a * b)
+    return result
+
+
+def is_white(factors: Sequence[GridFactor], grid: Grid) -> bool:
+    """Whether neighbouring cells are all but independent along some axis."""
+    return min(_neighbour_correlations(factors, grid).values(), default=1) < 1e-3
+
+
+def _noise(data: CellLikelihood) -> tuple[float, float, float] | None:
+    """If a Gaussian noise variance is trained: it, its lower bound, and the data's variance."""
+    likelihood = data.likelihood
+    if not (isinstance(likelihood, Gaussian) and isinstance(likelihood.variance, Parameter)):
+        return None
+    seen = data.values.numpy()[slice(None) if data.observed is None else data.observed.numpy()]
+    figures = float(likelihood.variance.numpy()), likelihood.variance_lower_bound, seen.var()
+    return figures if likelihood.variance.trainable else None
+
+
+def vanished_noise(data: CellLikelihood) -> float | None:
+    """A better start for a trained noise variance that is nothing beside the data's."""
+    noise = _noise(data)
+    return 0.1 * noise[2] if noise and noise[0] < 1e-4 * noise[2] else None
+
+
+def of_grid(factors: Sequence[GridFactor], grid: Grid, events: Array, cure: str) -> Iterator[str]:
+    """Cells too small for the events' rounding, or too large for their rate, which has a `cure`."""
+    correlations, steps = _neighbour_correlations(factors, grid), rounding_steps(events)
+    tied = [
+        axis
+        for axis, correlation in sorted(correlations.items())
+        if steps[axis] > 1.2 * np.median(np.diff(grid.edges[axis]))
+        and correlation < _LEAST_CORRELATION_IF_TIED
+    ]
+    if tied:
+        sizes = ", ".join(f"{steps[axis]:.6g}" for axis in tied)
+        yield (
+            f"The events are rounded to steps of {sizes} on axes {tied}, and the cells are "
+            "smaller, so the rate has peaks at the rounded values. For the rate of the unrounded "
+            "events, spread each evenly over its step, or give `edges` between the rounded values."
+        )
+    else:
+        yield from of_coarse_grid(factors, grid, cure)
+
+
+def of_coarse_grid(factors: Sequence[GridFactor], grid: Grid, cure: str) -> Iterator[str]:
+    """Yield a warning with this `cure` if the cells are too large for the rate."""
+    correlations = _neighbour_correlations(factors, grid)
+    coarse = sorted(axis for axis, value in correlations.items() if value < _LEAST_CORRELATION)
+    if coarse:
+        yield f"The rate varies within a cell on axes {coarse}, which limits the detail. {cure}"
+
+
+def of_likelihood(data: CellLikelihood, mode: tf.Tensor) -> Iterator[str]:
+    """A log density that curves upwards at the mode, or a noise that is held up by its bound."""
+    if (noise := _noise(data)) and noise[0] < 2 * noise[1] and noise[1] > 1e-3 * noise[2] > 0:
+        yield (
+            f"The noise variance is at the lower bound of the `likelihood`, {noise[1]:.3g}, which "
+            "is large beside the data. Use larger units, or lower its `variance_lower_bound`."
+        )
+    weights = data.derivatives(mode)[1].numpy()
+    if count := np.count_nonzero(weights < -0.01 * np.mean(np.abs(weights))):
+        yield (
+            f"The `likelihood` is not log-concave at the mode in {count} cells. They count as "
+            "giving no information, so the variances and the marginal likelihood are rough. Use a "
+            "log-concave one, such as Bernoulli(invlink=tf.sigmoid)."
+        )
+
+
+@dataclass(frozen=True)
+class NodalLines:
+    """
+    Where the posterior mean of f + β has the opposite sign to that at most events. True if any
+    nodal line matters.
+
+    A change of sign in an empty region is harmless, since the rate there is near zero anyway. It
+    matters when events lie on both sides, for the rate between them is then forced down to zero.
+
+    :ivar events: [K, D], the events on the far side by more than a posterior standard deviation.
+    :ivar volume_fraction: the share of the domain on the far side, with or without events.
+    """
+
+    events: Array
+    volume_fraction: float
+
+    def __bool__(self) -> bool:
+        return len(self.events) > 0
+
+    def __str__(self) -> str:
+        share = f"f + offset changes sign over {self.volume_fraction:.1%} of the domain"
+        if not self:
+            return f"No nodal line separates events ({share})."
+        return (
+            f"Nodal lines cut off {len(self.events)} events, such as {self.events[0].tolist()} "
+            f"({share}), so the rate is forced to zero along lines that the data may not support."
+        )
+
+
+def find_nodal_lines(
+    events: Array, mean: Array, variance: Array, in_cells: Array, volumes: Array
+) -> NodalLines:
+    """From the mean and variance of f + β at the events, and its mean in cells over the domain."""
+    sign = -1 if np.sum(mean < 0) > len(mean) / 2 else 1
+    cut_off = sign * mean < -np.sqrt(variance)
+    return NodalLines(events[cut_off], float(np.average(sign * in_cells < 0, weights=volumes)))
+
+
+def crossing_penalty(mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+    """
+    For each event, zero if the mean of f + β is positive, and otherwise 2 mean² / variance.
+
+    E[log (f + β)²] is even in the mean and grows from zero as mean² / variance. Less this penalty
+    it rises all the way, so an event that a step carries across zero is pulled back.
+    """
+    return 2 * tf.math.divide_no_nan(tf.square(tf.nn.relu(-mean)), variance)

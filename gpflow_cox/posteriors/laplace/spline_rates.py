@@ -1,0 +1,218 @@
+"""
+The rate of `LGCP`, which is smooth from cell to cell.
+
+The counts inform the rate's mean in each cell. The mean rate at a point is a spline that has those
+means, so it adds up to the same counts. The variance of its logarithm is a spline of the cells'.
+"""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance
+
+from ..._core.checks import Array
+from ...domains.grid import CellLocations, Grid
+from ...domains.measure import Measure
+from ...patterns.covariates import Covariates
+from .cell_rates import CellRates
+from .kriged import KrigedPosterior, with_variances
+from .splines import Splines, sharpen, spline_integrals, spline_masses
+
+_SPLINES_PER_CHUNK = 2**20
+_NEEDS_COVARIATES = (
+    "A compiled prediction knows the `covariates` only on the model's grid, and `X` has a point "
+    "where they are missing or beyond it. Predict there outside tf.function."
+)
+_NEEDS_MASSES = (
+    "A compiled `predict_y` knows only the cells of the model's grid, and `X` has a point beyond "
+    "it. Predict there outside tf.function."
+)
+
+
+class SplineRates(CellRates):
+    """The moments of f and of the log rate are plain TensorFlow, and can be compiled."""
+
+    posterior: KrigedPosterior
+
+    def __init__(
+        self,
+        posterior: KrigedPosterior,
+        grid: Grid,
+        covariates: Covariates,
+        prior_mean: Callable[[Array], tf.Tensor],
+        features: Callable[[Array], tf.Tensor],
+    ) -> None:
+        super().__init__(posterior, grid, covariates, prior_mean, features)
+        self._masses = grid.histogram([])[1].ravel()
+        self._spline_masses = spline_masses(grid)
+        self._splines_table = self._tabulate()
+
+    def with_posterior(self, posterior: KrigedPosterior) -> "SplineRates":
+        """Return the rates of another posterior on the same grid, which may be symbolic."""
+        rates = copy.copy(self)
+        rates.posterior = posterior
+        rates._splines_table = rates._tabulate()
+        return rates
+
+    def _tabulate(self) -> tf.Tensor:
+        """Return the logarithms of the mean rate's coefficients beside the variances, as [n, 2]."""
+        variance = self.posterior.variance
+        log_rates = self.posterior.mean + variance / 2
+        level = tf.reduce_max(log_rates)
+        rates = tf.exp(tf.maximum(log_rates - level, -600.0))
+        coefficients = sharpen(rates, self._grid)
+        # Where the window or the exposure cuts across cells, the total is otherwise a little off.
+        total = tf.reduce_sum(rates * self._masses)
+        coefficients *= total / tf.reduce_sum(coefficients * self._spline_masses)
+        return tf.stack([level + tf.math.log(coefficients), variance], axis=1)
+
+    def _covariates_near(self, nodes: CellLocations) -> Array:
+        """
+        Return the covariates [C, N] in cells off the grid. A spline reaches a cell beyond its own,
+        so a missing value is taken from the next cell towards the grid.
+        """
+        values = self._covariates.in_cells(nodes)
+        for axis in self._grid.edges:
+            cells = nodes.cell[:, axis]
+            inward = 1 * (cells < 0) - (cells >= self._grid.shape[axis])
+            nodes = self._grid.neighbours(nodes, axis, inward)
+        if np.isnan(values).any():
+            values = np.where(np.isnan(values), self._covariates.in_cells(nodes), values)
+        return values
+
+    def _rows_off_grid(self, nodes: CellLocations) -> Array:
+        """Return the table's rows for cells off the grid, and the residual's variance, [R, 3]."""
+        mean, variance, residual = self._off_grid(nodes, self._covariates_near)
+        self._require_known(nodes, mean[None], nodes.points)
+        return np.c_[mean + variance / 2, variance, residual]
+
+    def _compiled_rows(self, splines: Splines, rows: tf.Tensor) -> tf.Tensor:
+        """Replace those of the splines' rows [N · B, 2] that are off the grid, in static shapes."""
+        is_on_grid = tf.reshape(splines.is_on_grid, [-1])
+        size = self.posterior.chunk_size()
+        count = tf.reduce_sum(tf.cast(~is_on_grid, tf.int32))
+        # Those off the grid are listed first, with room for a last chunk that is not full.
+        places = tf.where(
+            is_on_grid, tf.size(is_on_grid), tf.cumsum(tf.cast(~is_on_grid, tf.int32)) - 1
+        )
+        numbers = tf.range(tf.size(is_on_grid, tf.int64))
+        listed = tf.math.unsorted_segment_sum(numbers, places, tf.size(is_on_grid) + size)
+        features = self._features(self._covariates.filled_table())
+
+        def replace_chunk(start: tf.Tensor, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            entries = tf.gather(listed, tf.minimum(start + tf.range(size), count - 1))
+            nodes = splines.nodes(entries)
+            self._require_within(nodes, self._covariates.varying_axes(), _NEEDS_COVARIATES)
+            nearest = tf.gather(tf.reshape(splines.flat, [-1]), entries)
+            points = tf.stop_gradient(nodes.points)
+            mean, variance, _ = self.posterior.marginals(
+                points, tf.gather(features, nearest, axis=1)
+            )
+            new = tf.stack([mean + self._prior_mean(points) + variance / 2, variance], axis=1)
+            return start + size, tf.tensor_scatter_nd_update(rows, entries[:, None], new)
+
+        _, rows = tf.while_loop(
+            lambda start, _: start < count, replace_chunk, (0, rows), parallel_iterations=1
+        )
+        return tf.stop_gradient(rows)
+
+    def _rows(self, splines: Splines) -> tf.Tensor:
+        """Return the rows [N, B, 2] of the table for some splines, on the grid or off it."""
+        rows = tf.gather(self._splines_table, tf.reshape(splines.flat, [-1]))
+        if not tf.executing_eagerly():
+            rows = self._compiled_rows(splines, rows)
+        elif not np.all(splines.is_on_grid):
+            entries = np.flatnonzero(~splines.is_on_grid)
+            nodes = CellLocations(*map(np.asarray, splines.nodes(tf.constant(entries))))
+            new = self._rows_off_grid(nodes)[:, :2]
+            rows = tf.tensor_scatter_nd_update(rows, entries[:, None], new)
+        return tf.reshape(rows, [-1, splines.weights.shape[1], 2])
+
+    def _require_covariates(self, X: tf.Tensor, splines: Splines) -> None:
+        """Refuse points in whose cells a covariate is missing."""
+        if not self._covariates.names:
+            return
+        if tf.executing_eagerly():
+            nodes, _ = self._grid.locate(np.asarray(X))
+            self._covariates.require(self._covariates.in_cells(nodes), np.asarray(X))
+        else:
+            is_known = tf.gather(~np.isnan(self._covariates.table).any(axis=0), splines.own_cell)
+            tf.debugging.Assert(tf.reduce_all(is_known), [_NEEDS_COVARIATES])
+
+    def _moments_at(self, X: tf.Tensor) -> tf.Tensor:
+        splines = Splines(self._grid, X)
+        self._require_covariates(X, splines)
+        log_coefficients, variances = tf.unstack(self._rows(splines), axis=2)
+        level = tf.reduce_max(log_coefficients, axis=1, keepdims=True)
+        mixture = tf.reduce_sum(splines.weights * tf.exp(log_coefficients - level), axis=1)
+        variance = tf.reduce_sum(splines.weights * variances, axis=1)
+        return tf.stack([tf.squeeze(level, 1) + tf.math.log(mixture) - variance / 2, variance])
+
+    def moments(self, X: Array | tf.Tensor) -> MeanAndVariance:
+        """Return the mean and variance [N] of the log rate at points [N, D]."""
+        X = tf.convert_to_tensor(X)
+        size = _SPLINES_PER_CHUNK // 3 ** len(self._grid.edges)
+        if tf.executing_eagerly() and len(X) > size:
+            chunks = [X[start : start + size] for start in range(0, len(X), size)]
+            moments = tf.concat(list(map(self._moments_at, chunks)), axis=1)
+        else:
+            moments = self._moments_at(X)
+        mean, variance = tf.unstack(moments)
+        return mean, variance
+
+    def _features_at(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the features [C, N] in the cells of points [N, D]."""
+        if tf.executing_eagerly():
+            nodes, _ = self._grid.locate(np.asarray(X))
+            values = self._covariates.in_cells(nodes)
+            self._covariates.require(values, np.asarray(X))
+            return self._features(values)
+        splines = Splines(self._grid, X)
+        self._require_covariates(X, splines)
+        self._require_within(
+            splines.own_nodes(), self._covariates.varying_axes(), _NEEDS_COVARIATES
+        )
+        features = self._features(self._covariates.filled_table())
+        return tf.gather(features, splines.own_cell, axis=1)
+
+    def _require_within(self, nodes: CellLocations, axes: list[int], message: str) -> None:
+        """Make a compiled function fail if cells lie past the grid's ends on one of some axes."""
+        if axes:
+            cells = tf.gather(nodes.cell, axes, axis=1)
+            is_within = (cells >= 0) & (cells < np.take(self._grid.shape, axes))
+            tf.debugging.Assert(tf.reduce_all(is_within), [message])
+
+    def kriged_moments(self, X: Array | tf.Tensor) -> MeanAndVariance:
+        """Return the mean and variance [N] of the Gaussian process itself at points [N, D]."""
+        mean, variance, _ = self.posterior.marginals(X, self._features_at(tf.convert_to_tensor(X)))
+        return mean + self._prior_mean(X), variance
+
+    def covariance(self, X: Array | tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+        """Return the covariance [N, N] that has these variances and the process's correlations."""
+        _, covariance = self.posterior.joint(X, self._features_at(tf.convert_to_tensor(X)))
+        return with_variances(covariance, variance)
+
+    def log_counts(self, X: tf.Tensor) -> MeanAndVariance:
+        """Return the mean and variance [N] of the log mean count in the points' cells, compiled."""
+        splines = Splines(self._grid, X)
+        self._require_covariates(X, splines)
+        self._require_within(splines.own_nodes(), list(range(self._grid.dim)), _NEEDS_MASSES)
+        means = self.posterior.mean + tf.math.log(self._masses)
+        cells = splines.own_cell
+        return tf.gather(means, cells), tf.gather(self.posterior.variance, cells)
+
+    def integral(self, measure: Measure, *, collapsed: bool) -> float:
+        nodes, integrals = spline_integrals(self._grid, measure)
+        flat = self._grid.flat(nodes.cell)
+        rows = np.c_[self._splines_table.numpy()[flat], np.zeros(len(flat))]
+        if (is_off := flat < 0).any():
+            rows[is_off] = self._rows_off_grid(nodes.take(is_off))
+        log_coefficients, variance, residual = rows.T
+        return integrals @ np.exp(log_coefficients + collapsed * (residual - variance) / 2)
+
+    def _mean_and_scale(self, X: Array) -> tuple[Array, Array]:
+        mean, variance = self.moments(X)
+        _, (_, of_cells) = self.in_cells(X)
+        return mean.numpy(), np.sqrt(tf.math.divide_no_nan(variance, of_cells))

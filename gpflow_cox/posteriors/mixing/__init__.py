@@ -1,0 +1,1 @@
+"""Posteriors of many types whose rates mix the same latent functions."""

@@ -1,0 +1,1 @@
+"""Variational posteriors on inducing variables."""

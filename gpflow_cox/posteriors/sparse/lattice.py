@@ -1,0 +1,73 @@
+"""Moving between the weights and a function's values on a lattice that resolves the basis."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from ..._core.checks import Array
+from ...domains import Box
+from ...domains.edges import cartesian, cell_centres
+from ...inducing_variables.combinations import leaf_pairs, static_size
+from ...inducing_variables.harmonics import HarmonicFeatures
+from ...kernels.structure import active_axes
+from ...linalg.kronecker import kron_matvec, outer
+from .basis import Factor
+from .gaussian import Posterior
+
+_MAX_DENSE_NODES = 2**14
+
+
+class Lattice:
+    """
+    Cell centres over the domain. Values on it are held as arrays with one axis for each of the
+    domain's, of length 1 where the kernel reads none.
+    """
+
+    def __init__(self, factors: Sequence[Factor], domain: Box) -> None:
+        shape = np.ones(domain.dim, int)
+        for factor in factors:
+            for part, kernel in leaf_pairs(factor.inducing_variable, factor.kernel):
+                axes = active_axes(kernel, domain.dim)
+                waves = isinstance(part, HarmonicFeatures)
+                needed = (
+                    1.5 * static_size(part)
+                    if waves
+                    else 2 * static_size(part) ** (1 / len(axes)) + 8
+                )
+                shape[axes] = np.maximum(shape[axes], math.ceil(needed))
+            limit = int(_MAX_DENSE_NODES ** (1 / len(factor.axes)))
+            shape[factor.axes] = np.minimum(shape[factor.axes], limit)
+        self.axes: list[Array] = cell_centres(domain, shape.tolist())
+        self.shape = shape
+        used = [axis for factor in factors for axis in factor.axes]
+        self._order = used + [axis for axis in range(domain.dim) if axis not in used]
+
+    def _columns(self, posterior: Posterior) -> list[tf.Tensor]:
+        rows = [
+            cartesian([x if axis in factor.axes else x[:1] for axis, x in enumerate(self.axes)])
+            for factor in posterior.factors
+        ]
+        return posterior.columns(list(map(tf.constant, rows)), posterior.transforms)
+
+    def latent(self, posterior: Posterior) -> Array:
+        """The posterior mean of f + β."""
+        values = kron_matvec(self._columns(posterior), posterior.mean) + posterior.offset
+        return values.numpy().reshape(self.shape[self._order]).transpose(np.argsort(self._order))
+
+    def project(self, posterior: Posterior, latent: Array) -> tf.Tensor:
+        """The weights with which f + β is close to `latent`, by ridge regression."""
+        columns = self._columns(posterior)
+        target = latent.transpose(self._order).reshape([len(column) for column in columns])
+        left, right, gains = [], [], []
+        for column in columns:
+            gram = tf.matmul(column, column, transpose_a=True) / len(column)
+            values, vectors = tf.linalg.eigh(gram)
+            left.append(tf.transpose(column @ vectors) / len(column))
+            right.append(vectors)
+            gains.append(tf.nn.relu(values))
+        # A tenth of the prior's pull: the target is smooth already, and must not shrink twice.
+        ridge = 0.1 / posterior.coordinates.information
+        weights = kron_matvec(left, target - posterior.offset) / (outer(gains) + ridge)
+        return kron_matvec(right, weights)

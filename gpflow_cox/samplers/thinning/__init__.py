@@ -1,0 +1,1 @@
+"""The Markov chain of the sigmoidal Cox process, which samples the thinned events."""

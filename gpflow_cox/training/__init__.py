@@ -1,0 +1,5 @@
+"""Fitting a model."""
+
+from .fitting import FitResult, fit
+
+__all__ = ["FitResult", "fit"]
