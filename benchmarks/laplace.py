@@ -186,7 +186,7 @@ def scaling(folder: Path, dim: int) -> Row:
         "microseconds a cell": 1e6 * seconds / counts.size,
         "peak GB": peak_gigabytes(),
         "nats a cell": f"{value / counts.size:.4f}",
-        "converged": not model._unsolved(),
+        "converged": not model.solver_failure(),
     }
 
 

@@ -8,6 +8,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter
 from gpflow.base import PriorOn
+from gpflow.utilities import parameter_dict
 
 from ._core.checks import Array
 from .domains import Box
@@ -123,3 +124,9 @@ def add_priors(parameters: Mapping[str, Parameter], around: Callable[[Array], An
                 "prior. Set its `prior`, or fix it with gpflow.set_trainable."
             )
         parameter.prior = around(parameter.numpy())
+
+
+def named_parameters(module: Module) -> dict[str, Parameter]:
+    """Return the parameters below a module, by the names that GPflow gives them."""
+    named = parameter_dict(module).items()
+    return {name: value for name, value in named if isinstance(value, Parameter)}

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,6 +12,11 @@ import numpy.typing as npt
 import psutil
 
 Array: TypeAlias = npt.NDArray[Any]
+# Anything that NumPy can read as an array: a list, an array, a table or a tensor.
+ArrayLike: TypeAlias = npt.ArrayLike
+PathLike: TypeAlias = str | os.PathLike[str]
+# None stands for fresh entropy.
+Seed: TypeAlias = int | np.random.Generator | None
 
 
 def as_floats(value: Any, name: str, *, booleans: bool = False) -> Array:
@@ -71,6 +77,11 @@ def as_count(value: Any, name: str) -> int:
     if not whole or isinstance(value, bool) or value < 1:
         raise ValueError(f"`{name}` must be a whole number of at least 1; got {value!r}.")
     return int(value)
+
+
+def as_optional_count(value: Any, name: str) -> int | None:
+    """Return a whole number of at least 1, or None if that was given."""
+    return None if value is None else as_count(value, name)
 
 
 def as_number(value: Any, name: str, *, positive: bool = False) -> float:
@@ -144,4 +155,23 @@ def require_memory(num_floats: float, what: str, cure: str) -> None:
         raise MemoryError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and this machine has "
             f"{capacity / 1e9:,.1f} GB. {cure}"
+        )
+
+
+def require_covariance_memory(num_points: int, num_matrices: float = 6.0) -> None:
+    """Raise MemoryError unless so many covariance matrices of the points fit in memory."""
+    require_memory(
+        num_matrices * num_points**2,
+        f"The covariance of {num_points} points",
+        "Use full_cov=False, or fewer points in `X`.",
+    )
+
+
+def refuse_entries(name: str, values: Array, is_bad: Array, rule: str, cure: str) -> None:
+    """Raise a ValueError that shows the first bad entry of an argument, if there is one."""
+    if is_bad.any():
+        index = np.unravel_index(np.argmax(is_bad), is_bad.shape)
+        raise ValueError(
+            f"`{name}` must {rule}, but {np.count_nonzero(is_bad)} are not, such as "
+            f"{name}{list(map(int, index))} = {values[index]}. {cure}"
         )

@@ -17,6 +17,8 @@ import tensorflow_probability as tfp
 from gpflow.optimizers import Scipy
 from tensorflow.python.framework.ops import _gradient_registry
 
+from .checks import Array, ArrayLike, as_points
+
 _Result = TypeVar("_Result")
 
 
@@ -105,3 +107,34 @@ class Cache(Generic[_Value]):
 
 # Python never branches on a tensor here, and converting the code would double the time to trace.
 no_autograph = tf.autograph.experimental.do_not_convert
+
+
+def as_locations(X: ArrayLike | tf.Tensor, dim: int, name: str = "X") -> Array | tf.Tensor:
+    """Return checked locations [N, D]. A tensor stays one, so that gradients and tracing pass."""
+    if not tf.is_tensor(X):
+        return as_points(X, dim, name)
+    points = tf.convert_to_tensor(X)
+    if tf.executing_eagerly():
+        as_points(points, dim, name)
+    if points.shape.rank == 1 and (dim == 1 or points.shape[0] == 0):
+        points = tf.reshape(points, [-1, dim])
+    return tf.ensure_shape(tf.cast(points, tf.float64), [None, dim])
+
+
+def call_eagerly(
+    function: Callable[..., Sequence[tf.Tensor]],
+    arguments: Sequence[Array | tf.Tensor],
+    shapes: Sequence[Sequence[int | None]],
+) -> tuple[tf.Tensor, ...]:
+    """
+    Return the results of a function that cannot be traced, even within a compiled function.
+
+    It runs at every call, so it sees the current parameters.
+
+    :param shapes: the shape of each of its results, which are all float64.
+    """
+    if tf.executing_eagerly():
+        return tuple(function(*arguments))
+    dtypes = [tf.float64] * len(shapes)
+    results = tf.py_function(lambda *given: list(function(*given)), list(arguments), dtypes)
+    return tuple(map(tf.ensure_shape, results, shapes))

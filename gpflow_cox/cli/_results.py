@@ -18,8 +18,7 @@ from ..domains.cells import Cells
 from ..domains.measure import Measure
 from ..domains.wording import per_unit, place
 from ..io.events import EventTable
-from ..models import LPPA, CoxProcess
-from ..models.multitype import MultiTypeProcess
+from ..models import CoxProcess
 from ..plotting._canvas import layout
 from ..training.fitting import FitResult
 
@@ -31,11 +30,13 @@ def grid(model: CoxProcess, shape: list[int] | None) -> Array:
     """The centres of equal cells, where they lie in the window."""
     domain = model.domain
     if shape is None:
-        most = min(_POINTS[min(domain.dim, len(_POINTS)) - 1], _MOST_NUMBERS / model._num_types)
+        most = min(
+            _POINTS[min(domain.dim, len(_POINTS)) - 1], _MOST_NUMBERS / model.pattern.num_types
+        )
         shape = [round(most ** (1 / domain.dim))] * domain.dim
         if domain.dim > 2 and domain.axes[-1].cycle:
             shape[-1] = {"day": 24, "week": 28, "year": 24}[domain.axes[-1].cycle]
-    size = 20.0 * math.prod(shape) * (model._num_types + domain.dim)
+    size = 20.0 * math.prod(shape) * (model.pattern.num_types + domain.dim)
     require_memory(size, f"A --grid of {shape}", "Use fewer points.")
     centres = Cells(Measure(domain), shape).centres
     return centres[domain.contains(centres)]
@@ -62,7 +63,7 @@ def rates(model: CoxProcess, X: Array, level: float) -> pd.DataFrame:
     ends = model.predict_intensity_quantiles(X, [(1 - level) / 2, (1 + level) / 2])
     values = _rounded(np.stack([model.predict_intensity(X), *ends], axis=2), 7)
     # A type's name follows a word, so that no spreadsheet takes it for a formula, date or number.
-    types = [f"_{name}" for name in model.types] if isinstance(model, MultiTypeProcess) else [""]
+    types = [f"_{name}" for name in model.pattern.type_names] or [""]
     names = [word + name for name in types for word in ("rate", "lower", "upper")]
     places = [pd.Series(x, name=name) for name, x in _coordinates(model.domain.axes, X)]
     return pd.concat([*places, pd.DataFrame(values.reshape(len(X), -1), columns=names)], axis=1)
@@ -79,8 +80,10 @@ def as_csv(table: pd.DataFrame) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
-def _commonest(model: MultiTypeProcess) -> list[int]:
-    return np.argsort(-np.bincount(model.event_types), kind="stable")[:_MOST_TYPES_SHOWN].tolist()
+def _commonest(model: CoxProcess) -> list[int]:
+    return np.argsort(-np.bincount(model.pattern.event_types), kind="stable")[
+        :_MOST_TYPES_SHOWN
+    ].tolist()
 
 
 def picture(model: CoxProcess) -> bytes:
@@ -88,7 +91,7 @@ def picture(model: CoxProcess) -> bytes:
     dim, figure = model.domain.dim, Figure((10, 5), layout="constrained")
     if dim == 1:
         plotting.plot_intensity(model, ax=figure.add_subplot())
-    elif dim == 2 and not isinstance(model, MultiTypeProcess):
+    elif dim == 2 and model.pattern.types is None:
         figure.set_size_inches(13, 5.5)
         left, right = figure.subplots(1, 2)
         plotting.plot_intensity(model, ax=left).set_title("Mean rate")
@@ -97,14 +100,14 @@ def picture(model: CoxProcess) -> bytes:
         rows = figure.add_gridspec(2, height_ratios=[1, 1.3])
         top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
         plotting.plot_intensity(model, ax=top.add_subplot()).set_title("Mean rate")
-        if isinstance(model, LPPA):
+        if model.has_topics:
             plotting.plot_topics(model, figure=bottom)
-        elif isinstance(model, MultiTypeProcess):
-            types = [model.types[index] for index in _commonest(model)]
+        elif model.pattern.types is not None:
+            types = [model.pattern.type_names[index] for index in _commonest(model)]
             plotting.plot_type_probabilities(model, types=types, figure=bottom)
         else:
             plotting.plot_slices(model, figure=bottom)
-        columns = layout(len(bottom.axes) - (not isinstance(model, LPPA)))[1]
+        columns = layout(len(bottom.axes) - (not model.has_topics))[1]
         figure.set_size_inches(max(4.2 * columns, 9), 12)
     figure.savefig(file := io.BytesIO(), format="png", dpi=110)
     return file.getvalue()
@@ -118,13 +121,14 @@ def summary(
     lines = [f"{source.name}: {table}", "", f"{type(model).__name__}: {result}"]
     lines.append(f"It expects {counts.sum():,.0f} events, where {len(table):,} were seen.")
     lines.append(f"Rates are events {per_unit(model.domain)}.")
-    if isinstance(model, MultiTypeProcess):
-        seen = np.bincount(model.event_types)
+    if model.pattern.types is not None:
+        names = model.pattern.type_names
+        seen = np.bincount(model.pattern.event_types)
         lines += [
-            f"  {model.types[index]}: {counts[index]:,.0f} expected, {seen[index]:,} seen"
+            f"  {names[index]}: {counts[index]:,.0f} expected, {seen[index]:,} seen"
             for index in _commonest(model)
         ]
-        if (others := len(model.types) - _MOST_TYPES_SHOWN) > 0:
+        if (others := len(model.pattern.type_names) - _MOST_TYPES_SHOWN) > 0:
             lines.append(f"  and {others:,} more, which rate.csv has too")
     elif len(rates):
         *where, mean, low, high = rates.iloc[rates.iloc[:, -3].argmax()]

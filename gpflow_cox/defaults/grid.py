@@ -1,18 +1,20 @@
 """The grid and the starting values that a log-Gaussian model takes from its counts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gpflow.kernels import Kernel
 
-from .._core.checks import Array
+from .._core.checks import Array, counts_per_axis
 from ..domains.edges import rounding_step, snapped_edges
-from ..domains.grid import Grid
+from ..domains.grid import Grid, as_edges
 from ..domains.measure import Measure
 from ..kernels import SpectralMixture
 from ..kernels.structure import leaves, single_axis
+from ..patterns.counts import LOWER_GRID_SHAPE, Edges, UsesFFT, checked_grid
 from .pilot import LENGTHSCALE_MODE
 
 _BUDGETS = (2**9, 2**14, 2**16)  # Cells in all, for one, two and more axes.
@@ -172,3 +174,29 @@ def start_spectra(
             )
         rest = max(level - float(np.var(series)), 0.0)
         leaf.initialise(grid.centres([axis])[seen, axis], series, level_variance=rest)
+
+
+def given_shape(
+    grid_shape: int | Sequence[int], edges: Sequence[Array | None]
+) -> list[int | Array]:
+    """Return for each axis the edges that are given, or else a user's `grid_shape`, checked."""
+    sizes = counts_per_axis(grid_shape, len(edges), "grid_shape")
+    return [size if given is None else given for size, given in zip(sizes, edges, strict=True)]
+
+
+def choose_grid(
+    events: Array,
+    measure: Measure,
+    grid_shape: int | Sequence[int] | None,
+    edges: Edges,
+    *,
+    max_cells: float = math.inf,
+    uses_fft: UsesFFT | None = None,
+) -> Grid:
+    """Return the grid that a user asks for, or else one of up to about `max_cells`."""
+    given = as_edges(edges, measure)
+    if grid_shape is None:
+        shape = default_shape(events, measure, given, max_cells)
+    else:
+        shape = given_shape(grid_shape, given)
+    return checked_grid(measure, shape, uses_fft, LOWER_GRID_SHAPE)

@@ -16,10 +16,11 @@ from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatu
 from ..inducing_variables.combinations import leaf_pairs
 from ..inducing_variables.grid import InducingGrid
 from ..kernels import PeriodicMatern
+from ..kernels.checks import check_kernel
 from ..kernels.structure import MATERNS, active_axes, leaves, single_axis
 from ..parameters import BoxTransform, retransform
 from ..posteriors.sparse.covariance import DenseBlock
-from .kernels import check_kernel, kernel_for_features, kernel_for_points
+from .kernels import kernel_for_features, kernel_for_points
 from .pilot import DEFAULT_ORDER, Pilot, axis_spectrum
 
 
@@ -213,31 +214,3 @@ def default_dense_block(
     wanted = min(_HEAD_PER_DEGREE_OF_FREEDOM * informed / pilot.coverage, largest**2 / informed)
     budget = np.clip(wanted, _SMALLEST_HEAD, largest)
     return DenseBlock.within(shape, coupled, budget) if len(coupled) > 1 else None
-
-
-# By dimension: the fewest and most gaps on an axis, and how many a lengthscale gets.
-_GAPS = ((32, 128), (8, 20), (4, 7), (2, 4))
-_PER_LENGTHSCALE = (5, 3, 2, 2)
-_REACH = 2.5  # Past the ends, in lengthscales.
-
-
-def anchor_gaps(box: Box, lengthscales: Array) -> list[int]:
-    """How many there are between the ends of each axis."""
-    wanted = np.ceil(_PER_LENGTHSCALE[box.dim - 1] * box.extent / lengthscales)
-    return np.clip(wanted, *_GAPS[box.dim - 1]).astype(int).tolist()
-
-
-def anchors(box: Box, lengthscales: Array, *, padded: bool) -> Array:
-    """
-    A lattice [J, D] from end to end.
-
-    :param padded: go on past the ends in growing steps, as far as a convolution reaches.
-    """
-    lines = []
-    for axis, count in enumerate(anchor_gaps(box, lengthscales)):
-        line = np.linspace(box.lower[axis], box.upper[axis], count + 1)
-        past = np.cumsum((line[1] - line[0]) * (1.25 if box.dim == 1 else 2) ** np.arange(1.0, 20))
-        past = past[: padded * (box.dim < 3) * (1 + np.sum(past < _REACH * lengthscales[axis]))]
-        line = np.r_[line[0] - past[::-1], line, line[-1] + past]
-        lines.append(line[:-1] if axis in box.periodic else line)
-    return cartesian(lines)

@@ -10,11 +10,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter, set_trainable
 from gpflow.kernels import (
-    ArcCosine,
     Kernel,
-    Linear,
-    MultioutputKernel,
-    Periodic,
     Product,
     SquaredExponential,
     Stationary,
@@ -22,14 +18,7 @@ from gpflow.kernels import (
 )
 
 from ..domains import Box
-from ..kernels import (
-    MaternMixture,
-    PeriodicMatern,
-    PeriodicMatern12,
-    PeriodicMatern32,
-    PeriodicMatern52,
-    SpectralMixture,
-)
+from ..kernels import MaternMixture, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
 from ..kernels.structure import MATERNS, active_axes, leaves
 from ..parameters import (
     ScaleTransform,
@@ -133,45 +122,6 @@ def assign_pilot_values(kernel: Kernel, domain: Box, pilot: Pilot | Scales) -> N
                 wanted = np.exp(np.mean(np.log(wanted)))
             _scale(leaf.lengthscales, wanted / leaf.lengthscales.numpy())
     _assign_variance(kernel, pilot.variance)
-
-
-def check_kernel(kernel: Any, domain: Box) -> None:
-    """Refuse a user's `kernel` for one function unless it suits the domain."""
-    if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
-        raise TypeError(f"`kernel` must be a single-output GPflow kernel; got {kernel!r}.")
-    check_periodic_axes(kernel, domain)
-
-
-def check_grid_kernel(kernel: Any, domain: Box) -> None:
-    """Refuse a user's `kernel` for a function on a grid unless it suits the domain."""
-    if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
-        raise TypeError(
-            f"`kernel` must be one single-output GPflow kernel, not {type(kernel).__name__}. "
-            "Multiply one for each axis: Matern32(active_dims=[0]) * Matern32(active_dims=[1])."
-        )
-    check_periodic_axes(kernel, domain)
-
-
-def check_periodic_axes(kernel: Kernel, domain: Box) -> None:
-    """Refuse a kernel under which the two ends of a periodic axis would differ."""
-    for leaf in leaves(kernel):
-        axes = active_axes(leaf, domain.dim)
-        for axis in set(axes) & set(domain.periodic):
-            length = domain.extent[axis]
-            if isinstance(leaf, PeriodicMatern | Periodic):
-                period = np.broadcast_to(np.asarray(leaf.period), len(axes))[axes.index(axis)]
-                wraps = math.isclose(length / period, round(length / period), rel_tol=1e-7)
-                wraps &= not getattr(leaf.period, "trainable", False)
-            else:
-                # Of a kernel that we do not know, we have to trust that it wraps.
-                wraps = not isinstance(leaf, Stationary | Linear | ArcCosine | SpectralMixture)
-            if not wraps:
-                raise ValueError(
-                    f"Axis {axis} of the domain is periodic, but the `kernel` "
-                    f"{type(leaf).__name__} does not repeat along it with a fixed period of "
-                    f"{length}. For that axis use gpflow_cox.kernels.PeriodicMatern32("
-                    f"period={length}, active_dims=[{axis}])."
-                )
 
 
 def use_log_scale(kernel: Module, domain: Box, pilot: Pilot) -> None:

@@ -24,6 +24,7 @@ from ..domains import Domain, Sites
 from ..domains.edges import linear_binning, rounding_step
 from ..domains.measure import Measure
 from ..kernels.structure import spectral_density
+from ..likelihoods.sigmoid import gamma_parameters
 from ..linalg.kronecker import kron_matvec
 from ..parameters import weak_prior
 
@@ -228,33 +229,6 @@ _HIGHEST, _LOWEST = 0.85, 0.02  # Of σ at the start, the second relative to its
 def offset_prior(shape: Sequence[int] = ()) -> tfp.distributions.Normal:
     """That of β."""
     return tfp.distributions.Normal(np.zeros(shape), np.float64(OFFSET_SD))
-
-
-def gamma_parameters(prior: Any, name: str) -> tuple[Array, Array]:
-    """The shape and the rate of a user's prior of λ*."""
-    if not isinstance(prior, tfp.distributions.Gamma):
-        raise TypeError(
-            f"{name} must be a tfp.distributions.Gamma, which is conjugate, not "
-            f"{type(prior).__name__}."
-        )
-    rate = prior.concentration / prior.mean()
-    shape, rate = np.broadcast_arrays(np.array(prior.concentration, float), np.array(rate, float))
-    if not np.all(np.isfinite(shape * rate) & (shape > 0) & (rate > 0)):
-        raise ValueError(f"{name} must have a positive, finite concentration and rate.")
-    return shape, rate
-
-
-def too_few(expected: float, count: int, cure: str) -> list[str]:
-    """The flaw of a fit that expects far fewer events than there are, if it is one."""
-    if count - expected <= max(2 * count**0.5, 0.05 * count, 5):
-        return []
-    return [f"λ* is held too low: the fit expects {expected:.0f} of the {count} events. {cure}"]
-
-
-def wider_prior(max_rate: float) -> str:
-    """The cure for that, given the posterior mean of λ*."""
-    example = f"tfp.distributions.Gamma(1.0, {0.5 / max_rate:.2g})"
-    return f"Pass a wider `max_rate_prior`, such as {example}, or use LGCP."
 
 
 class SigmoidPilot(Pilot):

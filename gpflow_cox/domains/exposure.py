@@ -1,16 +1,19 @@
 """The forms that an exposure can take, all as a raster."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._core.checks import Array, as_floats, require_memory
+from .._core.checks import Array, ArrayLike, as_floats, require_memory
 from .base import Domain
 from .box import Box
 from .edges import cell_edges, period_shifts
 from .raster import Raster
 from .sites import Sites
+
+# A raster, an array over the domain's bounding box, a number, or None for an exposure of 1.
+Exposure: TypeAlias = Raster | ArrayLike | None
 
 
 def _spanning(values: Array, domain: Domain) -> Raster:

@@ -1,13 +1,14 @@
 """The cells of a gridded model, continued past the ends of its domain."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.arrays import distinct_rows
 from .._core.checks import Array, as_floats, require_memory
-from ..linalg.distinct import distinct_rows
 from .box import Box
 from .cells import Cells, edges_of
 from .edges import cartesian, cell_index, split_cells
@@ -170,6 +171,21 @@ class Grid:
             inner = edges[1:][np.diff(edges) > slack]
             result[axis] = np.r_[low, inner[(inner > low + slack) & (inner < high - slack)], high]
         return result
+
+    def axis_edges(self) -> tuple[Array | None, ...]:
+        """Return a copy of the edges on each axis, with None on the axes of sites."""
+        return tuple(copy.copy(self.edges.get(axis)) for axis in range(self.dim))
+
+    def integration_cells(self, measure: Measure, max_cells: int, fineness: float) -> Cells:
+        """Return this grid's cells over a measure, cut up to `fineness` times on each axis."""
+        edges = self.edges_over(measure.bounds)
+        room = (max_cells / Grid(measure, edges).size) ** (1 / max(len(self.edges), 1))
+        num_parts = int(np.clip(room, 1, fineness))
+        return Cells(measure, split_cells(edges, num_parts))
+
+    def subdivide(self, cells: Cells) -> Cells:
+        """Return the pieces into which this grid's edges cut some other cells."""
+        return Cells(cells.measure, self.edges_over(cells.measure.bounds, cells.edges))
 
     def masses(self, nodes: CellLocations) -> Array:
         """Those of whole cells, [N]. Past the ends of a box they are taken to be observed too."""

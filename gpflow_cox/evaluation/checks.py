@@ -9,8 +9,7 @@ import scipy.stats
 
 from .._core.checks import Array, as_count, as_floats, as_rng
 from ..domains import Box, Domain
-from ..models.estimate import RateEstimate
-from ..models.rate_posterior import RatePosterior
+from ..posteriors.base import RateEstimate, RatePosterior
 from . import common
 from .common import for_each_type
 
@@ -92,7 +91,7 @@ def time_rescaling(model: RateEstimate, events: Any = None, *, ratio: float = 1.
     points, scale, _ = common.events_to_judge(model, events, ratio)
     if not len(points):
         raise ValueError("There are no `events` to rescale. Give at least one.")
-    cells = model._cells(model._measure, 2**16, fineness=64)
+    cells = model.integration_cells(model.pattern.measure, 2**16, fineness=64)
     counts = cells.spread(cells.masses * model.predict_intensity(cells.centres).numpy().sum(axis=1))
     edges: Any = cells.edges[0]
     times = scale * np.interp(np.sort(points[:, 0]), edges, np.r_[0, np.cumsum(counts)])
@@ -138,7 +137,7 @@ def posterior_predictive_check(
     model, rng = common.as_model(model), as_rng(seed)
     points, scale, _ = common.events_to_judge(model, events, ratio)
     if statistic is None:
-        small = common.grid(model._measure, None, 10 * len(points))
+        small = common.grid(model.pattern.measure, None, 10 * len(points))
 
         def statistic(pattern: Array) -> float:
             counts = small.count(pattern)
@@ -154,11 +153,11 @@ def posterior_predictive_check(
         return value
 
     observed = measure(points)
-    cells = model._cells(model._measure, common.CELLS_FOR_MEANS, fineness=2)
+    cells = model.integration_cells(model.pattern.measure, common.CELLS_FOR_MEANS, fineness=2)
     count = as_count(num_samples, "num_samples")
     simulated = [
         measure(cells.scatter(scale * rates, rng))
-        for (batch,) in model._realised_draws([cells.centres], count, rng)
+        for (batch,) in model.predictive_draws([cells.centres], count, rng)
         for rates in batch.numpy().sum(axis=2)
     ]
     return PredictiveCheck(observed[()], np.array(simulated))

@@ -13,10 +13,8 @@ from .._core.checks import Array, as_count, as_number, counts_per_axis, require_
 from .._core.warnings import ConvergenceWarning
 from ..domains.cells import Cells
 from ..domains.measure import Measure
-from ..models.estimate import RateEstimate
-from ..models.multitype import MultiTypeProcess
-from ..models.rate_posterior import RatePosterior
 from ..patterns.per_type import naming
+from ..posteriors.base import RateEstimate, RatePosterior
 
 CELLS_FOR_MEANS = 2**18  # About the most that resolve the rate.
 _EVENTS_PER_CELL = 10
@@ -56,21 +54,21 @@ def events_to_judge(
     """A user's events, by default the model's own."""
     scale = as_number(ratio, "ratio", positive=True)
     if events is None:
-        if not model._has_events:
+        if not model.pattern.has_events:
             raise ValueError(
                 "`model` has no events of its own, as when it is built from counts. Pass `events`, "
                 "or score counts with model.predict_log_density((X, counts))."
             )
-        if model._num_elsewhere:
+        if model.pattern.num_remote_events:
             raise ValueError(
                 "`model` holds only one worker's share of its events. Pass all of them as "
                 "`events`, or a random part of them with its `ratio`."
             )
         if region is not None:
             raise ValueError("`region` says where `events` were looked for. Pass those too.")
-        return EvaluationData(model.events, scale * model.num_observations, model._measure)
-    measure = model._searched(region)
-    return EvaluationData(model._found_in(measure, events), scale, measure)
+        return EvaluationData(model.events, scale * model.num_observations, model.pattern.measure)
+    held_out = model.pattern.held_out(events, region)
+    return EvaluationData(held_out.events, scale, held_out.measure)
 
 
 def grid(measure: Measure, grid_shape: Any, num_events: int) -> Cells:
@@ -85,7 +83,7 @@ def grid(measure: Measure, grid_shape: Any, num_events: int) -> Cells:
 
 def subdivide(model: RateEstimate, cells: Cells, most: int) -> tuple[Array, Any]:
     """Points [C, D] that resolve the rate, and a sparse matrix to integrate it over each cell."""
-    fine = model._subdivide(cells, most)
+    fine = model.subdivide(cells, most)
     entries = fine.masses, (cells.index(fine.centres), np.arange(len(fine.masses)))
     return fine.centres, scipy.sparse.csr_array(entries, (len(cells.masses), len(fine.masses)))
 
@@ -94,7 +92,7 @@ def expected_counts(model: RateEstimate, cells: Cells) -> Array:
     """In one observation of each cell, [C]."""
     points, matrix = subdivide(model, cells, CELLS_FOR_MEANS)
     counts = matrix @ model.predict_intensity(points).numpy().sum(axis=1)
-    total = np.sum(model._integral(cells.measure))
+    total = np.sum(model.integrate(cells.measure))
     if not np.isclose(counts.sum(), total, rtol=0.01, atol=0):
         warnings.warn(
             f"The rate of `model` is too sharp to be summed over cells: they hold "
@@ -110,7 +108,7 @@ def sample_integrals(
     model: RatePosterior, points: Array, matrix: Any, count: Any, rng: np.random.Generator
 ) -> Array:
     """Joint draws [S, R] of the integrals that `matrix` [R, C] takes of the rate at the points."""
-    batches = model._realised_draws([points], as_count(count, "num_samples"), rng)
+    batches = model.predictive_draws([points], as_count(count, "num_samples"), rng)
     return np.concatenate([(matrix @ rates.numpy().sum(axis=2).T).T for (rates,) in batches])
 
 
@@ -128,14 +126,16 @@ def for_each_type(function: Callable[_Arguments, Any]) -> Callable[_Arguments, A
     @functools.wraps(function)
     def mapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Any:
         given = signature.bind(*arguments, **options).arguments
-        if not isinstance(model := given["model"], MultiTypeProcess):
+        model = given["model"]
+        types = model.pattern.types if isinstance(model, RateEstimate) else None
+        if types is None:
             return function(*arguments, **options)
-        types, results = model._types, []
-        entries = [(data, None)] * len(model.types)
+        entries = [(data, None)] * len(types.names)
         if given.get(data) is not None:
             entries = types.unpack(given[data], data)
-        for key, (name, own) in zip(model.types, entries, strict=True):
-            call = signature.bind(**given | {"model": model.of_type(key), data: own})
+        results = []
+        for one_type, (name, entry) in zip(model.by_type(), entries, strict=True):
+            call = signature.bind(**given | {"model": one_type, data: entry})
             with naming(data, name):
                 results.append(function(*call.args, **call.kwargs))
         return types.pack(results)

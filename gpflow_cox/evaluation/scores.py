@@ -18,8 +18,7 @@ from .._core.checks import Array, as_count, as_number, as_probabilities, as_rng
 from ..domains import Box, Domain
 from ..domains.cells import Cells
 from ..domains.measure import Measure, wrap_into
-from ..models.estimate import RateEstimate
-from ..models.rate_posterior import CELLS_FOR_DRAWS, RatePosterior
+from ..posteriors.base import MAX_CELLS_FOR_DRAWS, RateEstimate, RatePosterior
 from . import common
 from .checks import residuals
 from .common import for_each_type
@@ -35,7 +34,7 @@ def squared_error(model: RateEstimate, truth: Callable[[Array], Any]) -> float:
         edge, at the centres of the cells that the edge cuts.
     """
     model = common.as_estimate(model)
-    cells = model._cells(Measure(model.domain), common.CELLS_FOR_MEANS, fineness=64)
+    cells = model.integration_cells(Measure(model.domain), common.CELLS_FOR_MEANS, fineness=64)
     rates = model.predict_intensity(cells.centres).numpy().sum(axis=1)
     return float(cells.masses @ (rates - evaluate_rate(truth, cells.centres, "truth")) ** 2)
 
@@ -80,7 +79,7 @@ def nlpl(
         )
         return -float(bound)
     cells = common.grid(measure, grid_shape, len(points))
-    rule = common.subdivide(model, cells, CELLS_FOR_DRAWS)
+    rule = common.subdivide(model, cells, MAX_CELLS_FOR_DRAWS)
     means = scale * common.sample_integrals(model, *rule, num_samples, as_rng(seed))
     return -float(np.mean(scipy.stats.poisson.logpmf(cells.count(points), means)))
 
@@ -119,7 +118,7 @@ def count_coverage(
     model, rng = common.as_model(model), as_rng(seed)
     points, scale, measure = common.events_to_judge(model, events, ratio, region)
     (level,) = as_probabilities(as_number(level, "level"), "level")
-    cells = model._cells(measure, CELLS_FOR_DRAWS, fineness=2)
+    cells = model.integration_cells(measure, MAX_CELLS_FOR_DRAWS, fineness=2)
     if isinstance(regions, Domain):
         regions = [regions]
     elif not isinstance(regions, Iterable):

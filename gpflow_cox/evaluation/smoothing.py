@@ -8,14 +8,14 @@ import numpy as np
 import scipy.optimize
 import tensorflow as tf
 
-from .._core.checks import Array, as_count, as_floats, as_points, per_axis
+from .._core.checks import Array, as_floats, as_points, per_axis
 from ..domains import Domain
-from ..domains.base import as_domain
 from ..domains.cells import Cells, fitting_shape
 from ..domains.edges import rounding_step
-from ..domains.measure import Measure, as_measure
+from ..domains.measure import Measure
 from ..linalg.kronecker import Tucker, contract_rows, contraction_width, row_kron
-from ..models.estimate import RateEstimate
+from ..patterns.pattern import PointPattern
+from ..posteriors.base import RateEstimate, scaled_events
 
 _FLOATS_PER_CHUNK = 2**18
 _CELLS_PER_AXIS, _CELLS = 256, 2**17  # For the edge correction, where the window is uneven.
@@ -51,11 +51,9 @@ class KernelSmoother(RateEstimate):
         num_observations: int = 1,
         exposure: Any = None,
     ) -> None:
-        self._measure = as_measure(as_domain(domain, "domain"), exposure)
-        self.events = self._measure.as_events(events)
-        self.num_observations = as_count(num_observations, "num_observations")
+        self.pattern = PointPattern.from_events(events, domain, exposure, num_observations)
         self._places, self._ties = np.unique(self.events, axis=0, return_counts=True)
-        self._window = self._grid(self._measure)
+        self._window = self._grid(self.pattern.measure)
         if bandwidth is None:
             self.bandwidth = self._select_bandwidth()
         else:
@@ -72,7 +70,7 @@ class KernelSmoother(RateEstimate):
 
     def _log_kernel(self, axis: int, x: Array, centres: Array, width: float) -> tf.Tensor:
         """[N, n], for N centres."""
-        box, gaps = self._measure.bounds, tf.constant(x / width) - centres[:, None] / width
+        box, gaps = self.pattern.measure.bounds, tf.constant(x / width) - centres[:, None] / width
         images = 0.0
         if axis in box.periodic:
             period = box.extent[axis] / width
@@ -85,7 +83,7 @@ class KernelSmoother(RateEstimate):
 
     def _cell_means(self, axis: int, edges: Array, centres: Array, width: float) -> tf.Tensor:
         """The kernel's mean over each cell, [N, n]."""
-        box, gaps = self._measure.bounds, tf.constant(edges) - centres[:, None]
+        box, gaps = self.pattern.measure.bounds, tf.constant(edges) - centres[:, None]
         length = box.extent[axis]
         away = max(edges[-1] - box.lower[axis], box.upper[axis] - edges[0])
         reach = math.floor((away + _REACH * width) / length) if axis in box.periodic else 0
@@ -138,7 +136,7 @@ class KernelSmoother(RateEstimate):
         return tf.concat(parts, 0)
 
     def _select_bandwidth(self) -> Array:
-        box, count = self._measure.bounds, len(self._places)
+        box, count = self.pattern.measure.bounds, len(self._places)
         if count < 2:
             raise ValueError(
                 "Choosing a bandwidth needs `events` at two or more places. Pass a `bandwidth`."
@@ -147,7 +145,7 @@ class KernelSmoother(RateEstimate):
         least = (
             np.array([np.median(gap) * 2 / 3 if gap.size else np.inf for gap in gaps]) / box.extent
         )
-        least[self._measure.site_axes()] /= 4
+        least[self.pattern.measure.site_axes()] /= 4
         most = np.where(np.isin(range(box.dim), box.periodic), 0.5, 2.0)
         low, high = np.log(np.minimum(least, most)), np.log(most)
 
@@ -157,7 +155,7 @@ class KernelSmoother(RateEstimate):
             left_out, ties = np.unique(chosen, return_counts=True)
 
         # On sites or a rounding lattice ties are what is expected, so events go out one by one.
-        sites = self._measure.site_axes()
+        sites = self.pattern.measure.site_axes()
         discrete = all(axis in sites or rounding_step(x) for axis, x in enumerate(self.events.T))
         log_kept = tf.math.log(discrete * (1 - 1 / self._ties)).numpy()
 
@@ -197,12 +195,12 @@ class KernelSmoother(RateEstimate):
             total += tf.matmul(row_kron(first), self._weights[rows, None] * last, transpose_a=True)
         return tf.gather(tf.reshape(total, [-1, 1]), np.ravel_multi_index(indices, shape))
 
-    def _integral(self, measure: Measure) -> tf.Tensor:
-        cells = self._window if measure is self._measure else self._grid(measure)
+    def integrate(self, measure: Measure) -> tf.Tensor:
+        cells = self._window if measure is self.pattern.measure else self._grid(measure)
         return tf.reduce_sum(self._weights * self._masses(cells, self.bandwidth))[None]
 
-    def _resolution(self) -> Array:
-        return 2 * self._measure.bounds.extent / self.bandwidth
+    def resolution(self) -> Array:
+        return 2 * self.pattern.measure.bounds.extent / self.bandwidth
 
     def held_out_log_likelihood(
         self,
@@ -213,8 +211,8 @@ class KernelSmoother(RateEstimate):
         region: Domain | None = None,
     ) -> tf.Tensor:
         """That of events [N, D] under this rate. The arguments are those of the models."""
-        events, _, measure, constant, scale = self._held_out(
-            events, region, ratio, num_observations
+        held_out, constant, scale = scaled_events(
+            self.pattern, events, region, ratio, num_observations
         )
-        log_rates = tf.reduce_sum(self._log_rates(events, self.bandwidth, self._weights))
-        return constant + log_rates - scale * self._integral(measure)[0]
+        log_rates = tf.reduce_sum(self._log_rates(held_out.events, self.bandwidth, self._weights))
+        return constant + log_rates - scale * self.integrate(held_out.measure)[0]

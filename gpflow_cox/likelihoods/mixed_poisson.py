@@ -76,7 +76,9 @@ class MixedPoisson(Mixture):
         )
 
     @classmethod
-    def _holding(cls, mean: tf.Tensor, variance: tf.Tensor, roots: Any = None) -> "MixedPoisson":
+    def from_posterior(
+        cls, mean: tf.Tensor, variance: tf.Tensor, roots: Any = None
+    ) -> "MixedPoisson":
         """With tensors [P, Q + 1] in the place of parameters. The last column is the offsets'."""
         self = cls.__new__(cls)
         Mixture.__init__(self, mean.shape[0], mean.shape[1] - 1)
@@ -84,15 +86,15 @@ class MixedPoisson(Mixture):
         self.offsets, self.offset_variances, self._roots = mean[:, -1], variance[:, -1], roots
         return self
 
-    def _tables(self) -> tuple[tf.Tensor, tf.Tensor]:
+    def tables(self) -> tuple[tf.Tensor, tf.Tensor]:
         return (
             tf.concat([self.weights, tf.expand_dims(self.offsets, 1)], 1),
             tf.concat([self.weight_variances, tf.expand_dims(self.offset_variances, 1)], 1),
         )
 
-    def _take(self, types: Sequence[int]) -> "MixedPoisson":
-        mean, variance = (tf.gather(table, types) for table in self._tables())
-        return self._holding(mean, variance)
+    def of_types(self, types: Sequence[int]) -> "MixedPoisson":
+        mean, variance = (tf.gather(table, types) for table in self.tables())
+        return self.from_posterior(mean, variance)
 
     def expected_log_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
         """E[log λ] [N, P], for f ~ N(Fmu, Fvar), each [N, Q]."""
@@ -114,7 +116,7 @@ class MixedPoisson(Mixture):
         terms = tf.reduce_sum(exponents / floored - tf.math.log(floored) / 2, axis=0)
         return terms + order * (self.offsets + order / 2 * self.offset_variances), gaps
 
-    def _moment(self, Fmu: Any, Fvar: Any, order: float) -> tuple[tf.Tensor, tf.Tensor]:
+    def unchecked_moment(self, Fmu: Any, Fvar: Any, order: float) -> tuple[tf.Tensor, tf.Tensor]:
         """E[λ^order], and whether it exists."""
         logs, gaps = self._log_moment(Fmu, Fvar, order, 1e-16)
         exists = tf.reduce_all(gaps > 0, axis=0)
@@ -128,7 +130,7 @@ class MixedPoisson(Mixture):
         with a `ModelWarning` unless the call is compiled.
         """
         order = as_number(order, "order")
-        values, exists = self._moment(Fmu, Fvar, order)
+        values, exists = self.unchecked_moment(Fmu, Fvar, order)
         if tf.executing_eagerly() and not tf.reduce_all(exists):
             lacking = ~exists.numpy()
             warnings.warn(
@@ -147,10 +149,10 @@ class MixedPoisson(Mixture):
         return self.rate_moment(Fmu, Fvar, 1)
 
     def _rate_variance(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
-        second, first = self.rate_moment(Fmu, Fvar, 2), self._moment(Fmu, Fvar, 1)[0]
+        second, first = self.rate_moment(Fmu, Fvar, 2), self.unchecked_moment(Fmu, Fvar, 1)[0]
         return tf.nn.relu(second - tf.where(tf.math.is_inf(second), 0, tf.square(first)))
 
-    def _bounded_counts(self, Fmu: Any, Fvar: Any, counts: Any, volumes: Any) -> tf.Tensor:
+    def bounded_counts(self, Fmu: Any, Fvar: Any, counts: Any, volumes: Any) -> tf.Tensor:
         """
         E[λ] · volumes [N, P], continued so that a wild step meets a finite slope leading back.
 
@@ -176,8 +178,10 @@ class MixedPoisson(Mixture):
 
         return rates
 
-    def _drawn(self, count: int, rng: np.random.Generator) -> Callable[[tf.Tensor], tf.Tensor]:
-        mean, variance = map(tf.transpose, self._tables())
+    def draw_weights(
+        self, count: int, rng: np.random.Generator
+    ) -> Callable[[tf.Tensor], tf.Tensor]:
+        mean, variance = map(tf.transpose, self.tables())
         noise = tf.constant(rng.standard_normal((count, *mean.shape)))
         if self._roots is None:
             drawn = mean + tf.sqrt(variance) * noise

@@ -30,6 +30,11 @@ class Mixture(Likelihood, ByNodes):
         super().__init__(input_dim=None, latent_dim=num_latent, observation_dim=num_types)
         self._shape = num_types, num_latent
 
+    @property
+    def num_types(self) -> int:
+        """The number of types, P."""
+        return self._shape[0]
+
     @abc.abstractmethod
     def expected_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
         """E[λ], [N, P]."""
@@ -43,11 +48,13 @@ class Mixture(Likelihood, ByNodes):
         """Var[λ], [N, P]."""
 
     @abc.abstractmethod
-    def _take(self, types: Sequence[int]) -> "Mixture":
+    def of_types(self, types: Sequence[int]) -> "Mixture":
         """That of some of the types."""
 
     @abc.abstractmethod
-    def _drawn(self, count: int, rng: np.random.Generator) -> Callable[[tf.Tensor], tf.Tensor]:
+    def draw_weights(
+        self, count: int, rng: np.random.Generator
+    ) -> Callable[[tf.Tensor], tf.Tensor]:
         """Draws of the weights, as a function from latent values [S, N, L] to rates [S, N, P]."""
 
     def _counts(self, Y: TensorType) -> tuple[tf.Tensor, tf.Tensor]:
@@ -61,7 +68,7 @@ class Mixture(Likelihood, ByNodes):
         missing = tf.math.is_nan(Y)
         return tf.where(missing, tf.zeros_like(Y), Y), tf.cast(~missing, tf.float64)
 
-    def _log_densities(self, Fmu: Any, Fvar: Any, counts: Any, volumes: Any) -> tf.Tensor:
+    def log_densities(self, Fmu: Any, Fvar: Any, counts: Any, volumes: Any) -> tf.Tensor:
         """The predictive log probability [N, P] of each count, in a cell of this volume."""
 
         def log_mean(rates: tf.Tensor, y: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
@@ -71,7 +78,7 @@ class Mixture(Likelihood, ByNodes):
 
         return self._over_nodes(log_mean, NODES, Fmu, Fvar, counts, volumes)
 
-    def _count_moments(self, Fmu: Any, Fvar: Any, volumes: Any) -> MeanAndVariance:
+    def count_moments(self, Fmu: Any, Fvar: Any, volumes: Any) -> MeanAndVariance:
         mean = tf.math.multiply_no_nan(self.expected_rate(Fmu, Fvar), volumes)
         return mean, mean + tf.math.multiply_no_nan(self._rate_variance(Fmu, Fvar), volumes**2)
 
@@ -88,13 +95,13 @@ class Mixture(Likelihood, ByNodes):
     def _predict_log_density(
         self, X: TensorType, Fmu: TensorType, Fvar: TensorType, Y: TensorType
     ) -> tf.Tensor:
-        return tf.reduce_sum(self._log_densities(Fmu, Fvar, *self._counts(Y)), axis=-1)
+        return tf.reduce_sum(self.log_densities(Fmu, Fvar, *self._counts(Y)), axis=-1)
 
     @inherit_check_shapes
     def _predict_mean_and_var(
         self, X: TensorType, Fmu: TensorType, Fvar: TensorType
     ) -> MeanAndVariance:
-        return self._count_moments(Fmu, Fvar, np.float64(1))
+        return self.count_moments(Fmu, Fvar, np.float64(1))
 
     @inherit_check_shapes
     def _log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
@@ -218,20 +225,20 @@ class TopicPoisson(Mixture):
     :param offsets: β, [T].
     """
 
-    def __init__(self, law: Weights, offsets: tf.Tensor) -> None:
-        self._mean, self._variance = law.moments()
+    def __init__(self, weight_posterior: Weights, offsets: tf.Tensor) -> None:
+        self._mean, self._variance = weight_posterior.moments()
         super().__init__(*self._mean.shape)
-        self.law, self.offsets = law, offsets
+        self.weight_posterior, self.offsets = weight_posterior, offsets
 
-    def _take(self, types: Sequence[int]) -> "TopicPoisson":
-        return TopicPoisson(self.law.take(types), self.offsets)
+    def of_types(self, types: Sequence[int]) -> "TopicPoisson":
+        return TopicPoisson(self.weight_posterior.take(types), self.offsets)
 
-    def _mix(self, topics: TensorType) -> tf.Tensor:
+    def mix(self, topics: TensorType) -> tf.Tensor:
         """Σ_t E[γ_pt] · topics[n, t], [N, P]."""
         return tf.matmul(topics, self._mean, transpose_b=True)
 
     def expected_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
-        return self._mix(tf.square(Fmu + self.offsets) + Fvar)
+        return self.mix(tf.square(Fmu + self.offsets) + Fvar)
 
     def _rate_variance(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
         squares = tf.square(Fmu + self.offsets)
@@ -242,14 +249,14 @@ class TopicPoisson(Mixture):
     def expected_log_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
         """The collapsed lower bound, log Σ_t exp E[log γ_pt (f_t + β_t)²]."""
         topics = tf.exp(expected_log_square(Fmu + self.offsets, Fvar))
-        weights = self.law.expected_log()
+        weights = self.weight_posterior.expected_log()
         largest = tf.reduce_max(weights, axis=1, keepdims=True)
         mixed = tf.matmul(topics, tf.exp(weights - largest), transpose_b=True)
         return tf.math.log(mixed) + largest[:, 0]
 
     def _at_nodes(self, nodes: Array) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
         count = self._shape[1]
-        logs = np.log(self.law.quantiles(scipy.special.ndtr(_SCORES)) + _TINY)
+        logs = np.log(self.weight_posterior.quantiles(scipy.special.ndtr(_SCORES)) + _TINY)
         logs = np.broadcast_to(logs, (*self._shape, len(_SCORES)))
         weights = [
             [np.interp(nodes[count + t], _SCORES, own[t]) for t in range(count)] for own in logs
@@ -262,6 +269,8 @@ class TopicPoisson(Mixture):
 
         return rates
 
-    def _drawn(self, count: int, rng: np.random.Generator) -> Callable[[tf.Tensor], tf.Tensor]:
-        weights = tf.constant(self.law.draw(count, rng))
+    def draw_weights(
+        self, count: int, rng: np.random.Generator
+    ) -> Callable[[tf.Tensor], tf.Tensor]:
+        weights = tf.constant(self.weight_posterior.draw(count, rng))
         return lambda F: tf.matmul(tf.square(F + self.offsets), weights, transpose_b=True)

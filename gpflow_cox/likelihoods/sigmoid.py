@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 import tensorflow as tf
+import tensorflow_probability as tfp
 from gpflow import Parameter
 from gpflow.base import TensorType
 from gpflow.utilities import positive
@@ -40,7 +41,9 @@ class SigmoidPoissonProcess(EventRows, ByNodes):
         self.max_rate, self.offset = Parameter(max_rate, transform=transform), Parameter(offset)
 
     @classmethod
-    def _holding(cls, mean: Any, concentration: float, offset: Any) -> "SigmoidPoissonProcess":
+    def from_posterior(
+        cls, mean: Any, concentration: float, offset: Any
+    ) -> "SigmoidPoissonProcess":
         """With an uncertain λ*, and these very objects in the place of new parameters."""
         self = cls.__new__(cls)
         EventRows.__init__(self)
@@ -66,14 +69,14 @@ class SigmoidPoissonProcess(EventRows, ByNodes):
         first = expected_sigmoid(self.offset + Fmu, Fvar)
         return tf.square(self.max_rate) * tf.nn.relu(second - tf.square(first))
 
-    def _ratios(self, levels: Array) -> Array:
+    def relative_quantiles(self, levels: Array) -> Array:
         """The quantiles of λ* over its mean."""
         if math.isinf(shape := self.concentration):
             return np.ones_like(levels)
         return scipy.special.gammaincinv(shape, levels) / shape
 
     def _at_nodes(self, nodes: Array) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
-        ratios = self._ratios(scipy.special.ndtr(nodes[1]))
+        ratios = self.relative_quantiles(scipy.special.ndtr(nodes[1]))
 
         def rates(Fmu: tf.Tensor, Fvar: tf.Tensor) -> tf.Tensor:
             return (self.rate(Fmu + tf.sqrt(Fvar) * nodes[0]) * ratios)[:, None]
@@ -134,3 +137,17 @@ def expected_square(mean: Any, variance: Any) -> tf.Tensor:
     moved = mean - 2 * low
     square = expected_sigmoid(moved, variance) - expected_slope(moved, variance)
     return tf.exp(2 * low) * tf.nn.relu(square)
+
+
+def gamma_parameters(prior: Any, name: str) -> tuple[Array, Array]:
+    """The shape and the rate of a user's prior of λ*."""
+    if not isinstance(prior, tfp.distributions.Gamma):
+        raise TypeError(
+            f"{name} must be a tfp.distributions.Gamma, which is conjugate, not "
+            f"{type(prior).__name__}."
+        )
+    rate = prior.concentration / prior.mean()
+    shape, rate = np.broadcast_arrays(np.array(prior.concentration, float), np.array(rate, float))
+    if not np.all(np.isfinite(shape * rate) & (shape > 0) & (rate > 0)):
+        raise ValueError(f"{name} must have a positive, finite concentration and rate.")
+    return shape, rate

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from .._core.arrays import distinct_combinations, distinct_rows
 from .._core.checks import Array
-from .distinct import distinct_combinations, distinct_rows
 from .kronecker import Tucker, contract_rows, kron_matvec, row_kron
 
 _FLOATS_PER_CHUNK = 2**22

@@ -12,7 +12,9 @@ from .._core.checks import Array
 from ..defaults.grid import rounding_steps
 from ..domains.grid import Grid
 from ..likelihoods.counts import CellLikelihood
+from ..patterns.pattern import PointPattern
 from ..posteriors.laplace.factors import GridFactor
+from ..posteriors.sparse.function import SparseFunction
 
 _LEAST_CORRELATION = 0.3  # Between neighbouring cells, on an axis that the grid resolves.
 _LEAST_CORRELATION_IF_TIED = 0.9
@@ -132,11 +134,32 @@ def find_nodal_lines(
     return NodalLines(events[cut_off], float(np.average(sign * in_cells < 0, weights=volumes)))
 
 
-def crossing_penalty(mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
-    """
-    For each event, zero if the mean of f + β is positive, and otherwise 2 mean² / variance.
+def too_few(expected: float, count: int, cure: str) -> list[str]:
+    """The flaw of a fit that expects far fewer events than there are, if it is one."""
+    if count - expected <= max(2 * count**0.5, 0.05 * count, 5):
+        return []
+    return [f"λ* is held too low: the fit expects {expected:.0f} of the {count} events. {cure}"]
 
-    E[log (f + β)²] is even in the mean and grows from zero as mean² / variance. Less this penalty
-    it rises all the way, so an event that a step carries across zero is pulled back.
-    """
-    return 2 * tf.math.divide_no_nan(tf.square(tf.nn.relu(-mean)), variance)
+
+def wider_prior(max_rate: float) -> str:
+    """The cure for that, given the posterior mean of λ*."""
+    example = f"tfp.distributions.Gamma(1.0, {0.5 / max_rate:.2g})"
+    return f"Pass a wider `max_rate_prior`, such as {example}, or use LGCP."
+
+
+def of_clustering(
+    functions: Sequence[SparseFunction], pattern: PointPattern, better_model: str
+) -> list[str]:
+    """Return a warning if the variance of square-link functions spreads too many of the events."""
+    # The variance adds events about evenly, wherever the true ones are.
+    num_spread = sum(
+        pattern.num_observations * float(function.posterior().integrated_moments()[1])
+        for function in functions
+    )
+    if num_spread <= max(0.3 * pattern.num_events, 25):
+        return []
+    return [
+        f"The events are too tightly clustered for one lengthscale: the fit spreads about "
+        f"{num_spread:.0f} of the {pattern.num_events} evenly over the domain, so its peaks are "
+        f"too low and its empty parts too high. Use gpflow_cox.models.{better_model}."
+    ]

@@ -2,39 +2,47 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import tensorflow as tf
+from gpflow.base import MeanAndVariance
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
+from gpflow.utilities import assert_params_false
 
-from .._core.checks import Array, as_choice, as_count
-from .._core.graphs import no_autograph
-from ..defaults.grid import Scales, halved_cells
-from ..defaults.kernels import check_grid_kernel, kernel_for_grid
+from .._core.checks import Array, ArrayLike, as_choice, as_optional_count, require_covariance_memory
+from .._core.graphs import as_locations, call_eagerly, no_autograph
+from ..defaults.grid import choose_grid, halved_cells
+from ..defaults.grid_start import GridOptions, RankRule, grid_start
+from ..defaults.kernels import kernel_for_grid
 from ..domains import Domain
-from ..domains.base import as_domain
-from ..domains.measure import Measure, as_measure
-from ..likelihoods.counts import is_for_counts
+from ..domains.exposure import Exposure
+from ..likelihoods.counts import check_counts
+from ..patterns.counts import Counts, Edges, GridCounts, bin_events, pattern_to_count, read_counts
+from ..patterns.covariates import CovariateSources
+from ..patterns.pattern import PointPattern
 from ..posteriors.laplace import fisher
-from ..posteriors.laplace import mode as laplace
 from ..posteriors.laplace.cell_rates import CellRates
 from ..posteriors.laplace.factors import GridFactor, coupled_axes, factorise, is_too_large_to_form
 from ..posteriors.laplace.kriged import KrigedPosterior
+from ..posteriors.laplace.mode import report
 from ..posteriors.laplace.posterior import GridPosterior
 from . import diagnostics
-from ._gridded import Counts, Gridded, as_likelihood, bin_events, check_counts, read_counts
-from ._laplace_model import Components, LaplaceModel, as_mean_function
 from .base import require_float64
+from .grid import GridProcess, GridState
 
-_RANKS_FOR_LEARNING = 400, 700
-_HIGH_RANK = 1024  # For the posterior, and for learning on a grid that it makes exact.
-_EVENTS_PER_RANK, _MANY_EVENTS = 20, 20_000
+_LOG_DETERMINANTS = ["stochastic", "fiedler"]
+
+# The default rank for learning, and that for the posterior, which is also exact on a small grid.
+_RANK_RULE = RankRule(max_exact_cells=1024, events_per_rank=20, lowest=400, highest=700)
+_RANK_FOR_POSTERIOR = 1024
+# With so many events the estimates are steady, so they get half the probes and draws.
+_MANY_EVENTS = 20_000
 
 
-class KroneckerLaplace(LaplaceModel):
+class KroneckerLaplace(GridProcess):
     """
     A Cox process with rate exp(f), fitted to the counts in the cells of a grid.
 
@@ -42,13 +50,21 @@ class KroneckerLaplace(LaplaceModel):
     is chosen from the events. The transforms of the parameters of `kernel`, `likelihood` and
     `mean_function` are rescaled, in place.
 
+    >>> counts = [9, 12, 7, np.nan, 3, 1, 2, 0]
+    >>> model = gc.models.KroneckerLaplace.from_counts(counts, gc.Box(0, 8))
+    >>> gc.fit(model).converged
+    True
+    >>> mean, variance = model.predict_y([3.5])
+    >>> bool(3 < mean < 7)
+    True
+
     :param events: [N, D], pooled over the observations. For counts see `from_counts`.
     :param domain: the window in which they were observed, with any number of axes.
-    :param kernel: of f: a product of GPflow kernels, each on its own axis.
+    :param kernel: the covariance of f: a product of GPflow kernels, each on its own axis.
     :param grid_shape: the number of equal cells, for all axes or for each.
     :param edges: for each axis, the edges of its cells, or None to leave it to `grid_shape`.
-    :param likelihood: of a cell's count. By default Poisson.
-    :param mean_function: of f. Without one, a rate has an intercept that is integrated out.
+    :param likelihood: that of a cell's count. By default the Poisson.
+    :param mean_function: that of f. Without one, a rate has an intercept that is integrated out.
     :param covariates: a list or dict of `Raster`s and of functions from points [N, D] to [N].
     :param num_observations: how many times the window was observed.
     :param exposure: a known multiplier of the rate: a `Raster`, an array over the domain's bounding
@@ -64,17 +80,17 @@ class KroneckerLaplace(LaplaceModel):
 
     def __init__(
         self,
-        events: Any,
+        events: ArrayLike | Counts,
         domain: Domain,
         *,
         kernel: Kernel | None = None,
         grid_shape: int | Sequence[int] | None = None,
-        edges: Any = None,
+        edges: Edges = None,
         likelihood: Likelihood | None = None,
         mean_function: MeanFunction | None = None,
-        covariates: Any = None,
+        covariates: CovariateSources = None,
         num_observations: int = 1,
-        exposure: Any = None,
+        exposure: Exposure = None,
         log_determinant: Literal["stochastic", "fiedler"] = "stochastic",
         num_probes: int | None = None,
         rank: int | None = None,
@@ -82,46 +98,32 @@ class KroneckerLaplace(LaplaceModel):
         correct_mean: bool = True,
     ) -> None:
         require_float64()
-        measure = as_measure(as_domain(domain, "domain"), exposure)
-        likelihood = as_likelihood(likelihood)
-        mean_function = as_mean_function(mean_function)
-        num_observations = as_count(num_observations, "num_observations")
-        options = {
-            "log_determinant": as_choice(
-                log_determinant, ["stochastic", "fiedler"], "log_determinant"
-            ),
-            "correct_mean": as_choice(correct_mean, [True, False], "correct_mean"),
-        }
-        for name, value in {
-            "num_probes": num_probes,
-            "rank": rank,
-            "num_samples": num_samples,
-        }.items():
-            options[name] = value if value is None else as_count(value, name)
-        if kernel is not None:
-            check_grid_kernel(kernel, measure.bounds)
-        uses_fft = functools.partial(_uses_fft, kernel, measure)
-        if isinstance(events, Counts):
-            gridded = read_counts(events.values, measure, edges, likelihood, uses_fft)
-        else:
-            gridded = bin_events(events, measure, grid_shape, edges, uses_fft=uses_fft)
-            check_counts(gridded.values, likelihood)
-        start_kernel = functools.partial(_started_kernel, kernel, gridded, likelihood)
-        components = Components.choose(
-            gridded, num_observations, kernel, likelihood, mean_function, covariates, start_kernel
+        pattern = pattern_to_count(events, domain, exposure, num_observations)
+        prior_options = GridOptions.check(
+            domain.bounds, kernel, likelihood, mean_function, covariates
         )
-        super().__init__(gridded, num_observations, components)
-        del gridded, start_kernel  # On the largest grids memory is short.
-        self._options = options | {"covariates": covariates}
-        dense_spectra = self._prepare(options["rank"] or self._default_rank())
-        for source in self._sources(dense_spectra):
-            fisher.scale_parameters(source)
+        options = {
+            "log_determinant": as_choice(log_determinant, _LOG_DETERMINANTS, "log_determinant"),
+            "correct_mean": as_choice(correct_mean, [True, False], "correct_mean"),
+            "num_probes": as_optional_count(num_probes, "num_probes"),
+            "rank": as_optional_count(rank, "rank"),
+            "num_samples": as_optional_count(num_samples, "num_samples"),
+            "covariates": covariates,
+        }
 
-    def _default_rank(self) -> int:
-        """Return that of the head for learning."""
-        if self._grid.size <= _HIGH_RANK:
-            return self._grid.size
-        return int(np.clip(self._data.total // _EVENTS_PER_RANK, *_RANKS_FOR_LEARNING))
+        counts = _counts_on_grid(events, pattern, grid_shape, edges, prior_options)
+        default_kernel = functools.partial(kernel_for_grid, domain.bounds, counts.grid.shape)
+        components, level = grid_start(
+            counts, pattern.num_observations, prior_options, default_kernel
+        )
+        del counts  # On the largest grids memory is short.
+
+        self._assemble(GridState.before_start(pattern, components, options))
+        rank = options["rank"] or _RANK_RULE.choose(self._grid.size, self.num_data)
+        dense_spectra = self._start(level, rank)
+        laplace = self._laplace()
+        for source in laplace.information_sources(self.kernel, self.mean_function, dense_spectra):
+            fisher.scale_parameters(source)
 
     def _factors(self) -> list[GridFactor]:
         return factorise(self.kernel, self._grid, is_too_large_to_form)
@@ -134,51 +136,84 @@ class KroneckerLaplace(LaplaceModel):
         self, log_determinant: Literal["stochastic", "fiedler"] | None = None
     ) -> tf.Tensor:
         """
-        Laplace's approximation to that of the counts. With "fiedler" it is a lower bound on that.
+        Return Laplace's approximation to the log marginal likelihood of the counts.
 
-        :param log_determinant: by default as the model was built.
+        With the mode f, the prior mean μ and α = K⁻¹ (f − μ), it is (Flaxman et al. 2015, eq. 13)
+
+            log p(y | f) − ½ αᵀ (f − μ) − ½ log |I + K W|.
+
+        :param log_determinant: by default as the model was built. With "fiedler" the result is a
+            lower bound on that approximation.
         """
-        choice = as_choice(log_determinant, [None, "stochastic", "fiedler"], "log_determinant")
-        is_bound = (choice or self._options["log_determinant"]) == "fiedler"
-        probes = self._options["num_probes"] or (4 if self._data.total < _MANY_EVENTS else 2)
-        return self._evaluate(None if is_bound else probes, laplace.report)
+        choice = as_choice(log_determinant, [None, *_LOG_DETERMINANTS], "log_determinant")
+        num_probes = None
+        if (choice or self._options["log_determinant"]) == "stochastic":
+            num_probes = self._options["num_probes"] or (4 if self.num_data < _MANY_EVENTS else 2)
+        return self._laplace().log_marginal_likelihood(num_probes, report)
 
-    def _new_rates(self) -> CellRates:
-        options, terms = self._options, self._terms
-        budget = 2**21 if self._data.total < _MANY_EVENTS else 2**20
-        num_samples = options["num_samples"] or int(np.clip(budget // self._grid.size, 32, 256))
-        corrects_mean = options["correct_mean"] and is_for_counts(self.likelihood)
+    def _solve_rates(self) -> CellRates:
+        cells_in_draws = 2**21 if self.num_data < _MANY_EVENTS else 2**20
+        default_samples = int(np.clip(cells_in_draws // self._grid.size, 32, 256))
+        num_samples = self._options["num_samples"] or default_samples
+        corrects_mean = self._options["correct_mean"] and self.has_rate
+        laplace = self._laplace()
         posterior: GridPosterior | KrigedPosterior
-        if self._has_circulant():
-            moments, pathwise = self._moments(num_samples, self._data if corrects_mean else None)
-            laplace.report(moments.covariance.converged)
-            posterior = self._kriged(moments, pathwise)
+        if laplace.has_circulant:
+            moments, pathwise = laplace.moments(num_samples, self._data if corrects_mean else None)
+            report(moments.covariance.converged)
+            posterior = laplace.kriged(moments, pathwise)
         else:
-            posterior = self._eigen_posterior(num_samples, corrects_mean)
-        return CellRates(posterior, self._grid, terms.covariates, self._mean_at, terms)
+            _, mean, mode = laplace.find_mode()
+            report(mode.converged)
+            rank = self._options["rank"] or _RANK_FOR_POSTERIOR
+            posterior = GridPosterior(
+                laplace.factors,
+                tf.stop_gradient(mean),
+                laplace.features,
+                self._data,
+                mode,
+                rank,
+                num_samples,
+            )
+            if corrects_mean:
+                posterior.correct_mean()
+        return CellRates(posterior, self._grid, self._terms.covariates, self._mean_at, self._terms)
 
-    def _eigen_posterior(self, num_samples: int, corrects_mean: bool) -> GridPosterior:
-        """Return the posterior of a prior whose factors are all dense."""
-        _, mean, mode = self._laplace()
-        laplace.report(mode.converged)
-        posterior = GridPosterior(
-            self._factors(),
-            tf.stop_gradient(mean),
-            self._terms.on_grid,
-            self._data,
-            mode,
-            self._options["rank"] or _HIGH_RANK,
-            num_samples,
-        )
-        if corrects_mean:
-            posterior.correct_mean()
-        return posterior
+    @no_autograph
+    def _log_rate(self, X: Array | tf.Tensor) -> MeanAndVariance:
+        def moments(X: Array | tf.Tensor) -> MeanAndVariance:
+            mean, variance, _ = self._rates().log_rate(np.asarray(X))[..., None]
+            return tf.constant(mean), tf.constant(variance)
 
-    def diagnose(self) -> list[str]:
-        if not self._has_rate():
-            return super().diagnose()
-        if not self._has_events:
-            return []
+        return call_eagerly(moments, [X], [[None, 1]] * 2)
+
+    @no_autograph
+    def predict_f(
+        self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """
+        Return the mean [N, 1] of f, and its variance [N, 1] or covariance [1, N, N], at any points.
+
+        It includes the mean function and the covariates, so for counts it is the log rate.
+        """
+        assert_params_false(self.predict_f, full_output_cov=full_output_cov)
+
+        def moments(X: Array | tf.Tensor) -> MeanAndVariance:
+            posterior = self._rates().posterior
+            covariates = self._terms.covariates
+            values = covariates.at(np.asarray(X))
+            covariates.require(values, np.asarray(X))
+            if full_cov:
+                require_covariance_memory(len(X))
+                mean, covariance = posterior.joint(X, self._terms(values))
+                return (mean + self._mean_at(X))[:, None], covariance[None]
+            mean, variance, _ = posterior.marginals(X, self._terms(values))
+            return (mean + self._mean_at(X))[:, None], variance[:, None]
+
+        shapes = [[None, 1], [1, None, None] if full_cov else [None, 1]]
+        return call_eagerly(moments, [as_locations(Xnew, self.pattern.dim)], shapes)
+
+    def _diagnose_cells(self) -> list[str]:
         cure = (
             "Use `refine` or a higher `grid_shape`. If the peaks are only repeated coordinates, "
             "use likelihood=gpflow_cox.likelihoods.NegativeBinomial() for the smooth rate beneath."
@@ -186,21 +221,28 @@ class KroneckerLaplace(LaplaceModel):
         return list(diagnostics.of_grid(self._factors(), self._grid, self.events, cure))
 
 
-def _uses_fft(kernel: Kernel | None, measure: Measure, shape: Sequence[int]) -> bool:
-    """Return whether a user's kernel couples so many cells that it cannot be formed."""
-    groups = [] if kernel is None else coupled_axes(kernel, measure)
-    return any(is_too_large_to_form([shape[axis] for axis in axes]) for axes in groups)
+def _counts_on_grid(
+    events: ArrayLike | Counts,
+    pattern: PointPattern,
+    grid_shape: int | Sequence[int] | None,
+    edges: Edges,
+    options: GridOptions,
+) -> GridCounts:
+    """Return a user's counts, or those of the events on a user's grid or the default one."""
+    measure = pattern.measure
+    check = functools.partial(check_counts, likelihood=options.likelihood)
 
+    def uses_fft(shape: Sequence[int]) -> bool:
+        groups = [] if options.kernel is None else coupled_axes(options.kernel, measure)
+        return any(is_too_large_to_form([shape[axis] for axis in axes]) for axes in groups)
 
-def _started_kernel(
-    kernel: Any, gridded: Gridded, likelihood: Likelihood, variance: float
-) -> tuple[Kernel, Scales]:
-    """Return the user's kernel, started, or the default one, and the data's scales."""
-    grid = gridded.grid
-    if kernel is not None:
-        factorise(kernel, grid, is_too_large_to_form)
-    scales = gridded.scales(likelihood, variance)
-    if kernel is None:
-        return kernel_for_grid(grid.measure.bounds, grid.shape, scales, variance), scales
-    gridded.start_spectra(kernel, likelihood, scales)
-    return kernel, scales
+    if isinstance(events, Counts):
+        counts = read_counts(events.values, measure, edges, check, uses_fft)
+    else:
+        grid = choose_grid(pattern.events, measure, grid_shape, edges, uses_fft=uses_fft)
+        counts = bin_events([pattern.events], grid)
+        check(counts.values)
+    if options.kernel is not None:
+        # This refuses a kernel that does not suit the grid, before anything is changed in it.
+        factorise(options.kernel, counts.grid, is_too_large_to_form)
+    return counts

@@ -1,81 +1,139 @@
 """Latent point process allocation: a topic model for point patterns."""
 
-import warnings
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import tensorflow as tf
-from gpflow import Parameter
+from gpflow import Module, Parameter
 from gpflow.base import MeanAndVariance
-from gpflow.kernels import Kernel
-from gpflow.utilities import deepcopy
+from gpflow.inducing_variables import InducingVariables
+from gpflow.kernels import Kernel, SeparateIndependent
 
-from .._core.checks import Array, as_count, as_number, as_rng
+from .._core.checks import Array, ArrayLike, Seed, as_count, as_rng
 from .._core.graphs import Cache, no_autograph
-from .._core.warnings import ConvergenceWarning
-from ..defaults.pilot import Pilot
-from ..defaults.starts import allocate, default_num_topics
+from .._core.warnings import ConvergenceWarning, warn_caller
+from .._core.workers import ALONE, Workers
+from ..defaults.sparse_start import CovarianceName, SparseOptions
+from ..defaults.topic_start import TopicState, topic_start
 from ..domains import Domain
+from ..domains.exposure import Exposure
 from ..domains.measure import Measure
 from ..likelihoods.mixture import Gamma, Known, TopicPoisson, Weights
-from ..parameters import ScaleTransform, weak_prior
-from ..patterns.per_type import Types
+from ..patterns.pattern import PointPattern, check_window
+from ..patterns.per_type import PerType
+from ..posteriors.mixing.rates import MixtureRates
+from ..posteriors.mixing.topics import TopicLatents
 from ..posteriors.mixing.weights import Shares
-from ..posteriors.sparse import draws
+from ..posteriors.sparse.function import Backend
 from ..posteriors.sparse.gaussian import Posterior
+from ..posteriors.sparse.rates import SparseRates
 from ..special import expected_log_square
-from ._mixed_process import MixedProcess, count_latent, kernel_for_each
-from ._mixed_rates import Latents, OneType, side_by_side
-from ._sharded import Sharded, join_workers
-from ._sparse_field import FieldOptions
-from ._square_field import SquareField, square_link_measure
-from .base import require_float64
+from . import diagnostics
+from .base import refuse_likelihood, require_float64
+from .multitype import MultiTypeProcess
+from .sparse import (
+    MAX_SQUARE_LINK_DIM,
+    SparseGP,
+    align_workers,
+    as_share,
+    join_workers,
+    square_link_log_rates,
+    sum_over_devices,
+)
 
-_MOST_SWEEPS, _SETTLED = 10_000, 1e-7  # For a new type; the second in events.
-
-
-class Topic(SquareField):
-    """The rate of the events, of any type, that belong to one topic."""
-
-    _SPLITS_GRIDS = True
-    _has_events = False
-
-    def __init__(self, owner: Sharded, *arguments: Any) -> None:
-        super().__init__()
-        self._workers, self._num_elsewhere = owner._workers, owner._num_elsewhere
-        self._assemble(*arguments)
-        self._cache = Cache[Posterior]()
-
-    def _given(self, *, collapsed: bool) -> Posterior:
-        # The types are often asked about one by one.
-        if collapsed or not tf.executing_eagerly():
-            return super()._given(collapsed=collapsed)
-        return self._cache.get([self], self._posterior)
+# For a new type: the most updates of its weights, and the change for each event that ends them.
+_MAX_UPDATES = 10_000
+_SETTLED_CHANGE = 1e-7
 
 
-class LPPA(MixedProcess, Sharded):
+class Topic(SparseGP, SparseRates):
+    """
+    The rate (f + β)² of the events, of any type, that belong to one topic.
+
+    It answers the calls of a model of one type. Its objective is part of that of `LPPA`.
+
+    :param places: the distinct places of the events, [U, D].
+    """
+
+    def __init__(
+        self, state: TopicState, pattern: PointPattern, places: Array, workers: Workers
+    ) -> None:
+        Module.__init__(self)
+        # Which of the events belong to the topic is not known.
+        self.pattern = dataclasses.replace(pattern.without_types(), has_events=False)
+        self.workers = workers
+        self.likelihood = state.likelihood
+        self._hold(state.function, places)
+
+    @property
+    def _model(self) -> "Topic":
+        return self
+
+    @property
+    def _offset(self) -> Parameter:
+        return self.likelihood.offset
+
+    def get_state(self) -> TopicState:
+        """Return all that the topic holds."""
+        return TopicState(self._sparse_state(), self.likelihood)
+
+    def log_rates(self, posterior: Posterior, part: int, *, penalise: bool) -> tf.Tensor:
+        """Return E[log (f + β)²] at one device's share of the places."""
+        mean, variance = self._plans[part](posterior)
+        return square_link_log_rates(self.likelihood, mean, variance, penalise=penalise)
+
+    def restart(self) -> bool:
+        # Only a user's kernel can have started far off. The default one came from the pilot.
+        return self._settings.has_user_kernel and super().restart()
+
+
+@dataclass(frozen=True, eq=False)
+class LPPAState:
+    """All that an `LPPA` holds."""
+
+    pattern: PointPattern
+    topics: list[TopicState]
+    shares: Shares
+    avoid_nodal_lines: bool
+
+
+class LPPA(MultiTypeProcess):
     """
     Many types of event, whose rates are positive mixtures Σ_t γ_pt (f_t + β_t)² of shared topics.
 
     This is the model of Lloyd, Gunter, Nickson, Osborne and Roberts (2016). Each topic is built
     as a `VBPP` is, and the arguments not listed here are those of `VBPP`.
 
+    >>> rng = np.random.default_rng(0)
+    >>> events = {"early": rng.uniform(0, 4, 90), "late": rng.uniform(6, 10, 60)}
+    >>> model = gc.models.LPPA(events, gc.Box(0, 10), num_topics=2)
+    >>> gc.fit(model).converged
+    True
+    >>> model.weights.numpy().round(-1)
+    array([[90.,  0.],
+           [ 0., 60.]])
+
     :param events: a dict or a list with the events [N_p, D] of each type. A type may have none.
     :param num_topics: by default as many as the types can be seen to differ in, up to 8.
     :param kernel: one for each topic, or one that is copied for the topics after the first.
     :param grid_shape: use a grid of inducing points. It has Kronecker structure if the kernel is
         a squared exponential or a product over the axes, unless `covariance` is "full".
-    :param concentration: of the Dirichlet prior on the types' shares γ of each topic: "learned",
-        a fixed number, or None for the paper's point estimates.
-    :param seed: of the first allocation of the events. Another seed may find another optimum.
+    :param concentration: that of the Dirichlet prior on the types' shares γ of each topic:
+        "learned", a fixed number, or None for the paper's point estimates.
+    :param seed: that of the first allocation of the events. Another may find another optimum.
     :ivar topics: for each topic, the posterior of its rate over all types, which answers the calls
         of a model of one type.
     """
 
+    objective_name = "elbo"
+    has_topics = True
+
     def __init__(
         self,
-        events: Any,
+        events: PerType,
         domain: Domain,
         *,
         num_topics: int | None = None,
@@ -83,212 +141,208 @@ class LPPA(MixedProcess, Sharded):
         num_frequencies: int | Sequence[int] | None = None,
         padding: float | Sequence[float] | None = None,
         grid_shape: int | Sequence[int] | None = None,
-        inducing_variable: Any = None,
-        covariance: Literal["diagonal", "block", "kronecker", "full"] | None = None,
+        inducing_variable: InducingVariables | ArrayLike | None = None,
+        covariance: CovarianceName | None = None,
         concentration: float | Literal["learned"] | None = "learned",
         num_observations: int = 1,
-        exposure: Any = None,
+        exposure: Exposure = None,
         avoid_nodal_lines: bool = True,
-        backend: Literal["auto", "nufft", "tensorflow"] = "auto",
-        seed: Any = 0,
+        backend: Backend = "auto",
+        seed: Seed = 0,
         strategy: tf.distribute.Strategy | None = None,
     ) -> None:
         require_float64()
-        measure, types = square_link_measure(domain, exposure, "LPPA"), Types.of(events, "events")
-        patterns = [measure.as_events(own, name) for name, own in types.unpack(events, "events")]
-        repeats, rng = as_count(num_observations, "num_observations"), as_rng(seed)
-        self._hold(types, patterns, [measure] * len(patterns), repeats)
-        self._workers = workers = join_workers(strategy, measure, repeats)
-        workers.agree(types.names, "the types of `events`, or their order")
+        check_window("LPPA", domain, exposure, MAX_SQUARE_LINK_DIM)
+        pattern = PointPattern.from_typed_events(events, domain, exposure, num_observations)
+        rng = as_rng(seed)
+        workers = join_workers(strategy, pattern)
+        workers.agree(pattern.type_names, "the types of `events`, or their order")
         workers.agree(rng.bit_generator.state, "`seed`, which has to be one number for all")
-        events, extent = self.events, domain.bounds.extent
-        self._num_elsewhere = workers.count_elsewhere(events)
+        pattern = as_share(pattern, workers)
 
-        # The start depends neither on the events' order nor on how the workers share them.
-        rows = workers.sample(np.c_[self.event_types, events])
-        rows = rows[np.lexsort(rows.T[::-1])]
-        labels, seen = rows[:, 0].astype(int), rows[:, 1:]
-        share = max(len(seen), 1) / max(self._size_of_data(), 1)
-        count = count_latent(num_topics, kernel, "num_topics")
-        count = count or default_num_topics(seen, labels, extent)
-        kernels = kernel_for_each(kernel, count)
-        prior = _as_concentration(concentration, len(patterns), count)
-
-        chances = allocate(seen, labels, extent, count, rng)
-        counts = np.zeros((len(patterns), count))
-        np.add.at(counts, labels, chances)
-        self.q = Shares(counts / share + 0.01, prior)
-        options = FieldOptions(
-            num_frequencies, padding, grid_shape, inducing_variable, covariance, backend
+        options = SparseOptions(
+            None, num_frequencies, padding, grid_shape, inducing_variable, covariance, backend
         )
-        drawn = np.argmax(chances / rng.exponential(size=chances.shape), axis=1)
-        whole = Pilot(events, measure, repeats, workers=workers)
-        places, self._place_of = np.unique(events, axis=0, return_inverse=True)
-        self.topics = []
-        variables = [inducing_variable, *(deepcopy(inducing_variable) for _ in kernels[1:])]
-        for index, (own, variable) in enumerate(zip(kernels, variables, strict=True)):
-            pilot = Pilot(seen, measure, repeats * share, drawn == index) if count > 1 else whole
-            settings = options._replace(inducing_variable=variable)
-            topic = Topic(self, events, measure, repeats, own, settings, pilot, whole, places)
-            self.topics.append(topic)
-        self._use_kernels([topic.kernel for topic in self.topics])
-        self._finish_joining(avoid_nodal_lines)
+        topics, shares = topic_start(
+            pattern, options, kernel, num_topics, concentration, rng, workers
+        )
 
-    def _bound(self, *, penalise: bool) -> tf.Tensor:
-        def on_device(part: int, weight: float) -> tf.Tensor:
-            law, log_rates = self.q.law(), []
-            rest = self._log_exposure - self.q.prior_kl(law)
-            for topic in self.topics:
-                posterior = topic._posterior()
-                moments = topic._plans[part](posterior)
-                log_rates.append(topic._log_rates(*moments, penalise=penalise))
-                # The types' shares of a topic add up to 1, so they drop out of the integral.
-                rest -= self.num_observations * posterior.integrated_rate() + posterior.prior_kl()
-            places = self._workers.parts(len(self.topics[0]._places))[part]
-            own = (self._place_of >= places.start) & (self._place_of < places.stop)
-            logs = tf.gather(tf.stack(log_rates, axis=1), self._place_of[own] - places.start)
-            logs += tf.gather(law.expected_log(), self.event_types[own])
-            return tf.reduce_sum(tf.reduce_logsumexp(logs, axis=1)) + weight * rest
+        self._assemble(LPPAState(pattern, topics, shares, avoid_nodal_lines), workers)
+        for topic in self.topics:
+            topic.initialise()
+        align_workers(self, avoid_nodal_lines)
 
-        return self._add_up(on_device)
+    def _assemble(self, state: LPPAState, workers: Workers = ALONE) -> None:
+        pattern = state.pattern
+        # Each topic is evaluated once at each place, however many events are there.
+        places, self._place_of_event = np.unique(pattern.events, axis=0, return_inverse=True)
+        self._places_of_devices = workers.parts(len(places))
+        self.q = state.shares
+        self.topics = [Topic(topic, pattern, places, workers) for topic in state.topics]
+        kernel = SeparateIndependent([topic.kernel for topic in self.topics])
+        super().__init__(pattern, kernel, None, num_latent_gps=len(self.topics))
+        self.workers = workers
+        self.avoid_nodal_lines = state.avoid_nodal_lines
+        self._log_exposure = float(workers.total(pattern.log_exposure()))
+        self._topic_posteriors = Cache[list[Posterior]]()
+
+    def get_state(self) -> LPPAState:
+        topics = [topic.get_state() for topic in self.topics]
+        return LPPAState(self.pattern, topics, self.q, self.avoid_nodal_lines)
+
+    def _mixture(self, weights: Weights) -> TopicPoisson:
+        """Return the likelihood that mixes the topics with these weights."""
+        return TopicPoisson(weights, tf.stack([topic.likelihood.offset for topic in self.topics]))
+
+    def _current_likelihood(self) -> TopicPoisson:
+        """Return the mixture of the topics, with the shares' posterior as it is now."""
+        return self._mixture(self.q.distribution())
+
+    likelihood = property(_current_likelihood, refuse_likelihood)
 
     @no_autograph
     def elbo(self) -> tf.Tensor:
-        """The lower bound on the log marginal likelihood, with the events' topics summed out."""
+        """
+        Return the lower bound on the log marginal likelihood, with the events' topics summed out.
+
+        This is the collapsed bound of Gunter (2017, eq. 4.14 and the one after it). With p(n) the
+        type of event n, it is
+
+            Σ_n log Σ_t exp(E[log γ_p(n)t] + E[log (f_t(x_n) + β_t)²])
+            − Σ_t (E[∫ (f_t + β_t)²] + KL[q(u_t) ‖ p(u_t)]) − KL[q(γ) ‖ p(γ)].
+
+        The types' shares of a topic add up to 1, so they drop out of the integral.
+        """
         return self._bound(penalise=False)
 
     @no_autograph
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
-        """The ELBO, with a penalty on crediting an event to a topic whose f + β is negative."""
+        """Return the ELBO, with a penalty on crediting an event to a topic whose f + β < 0."""
         return self._bound(penalise=self.avoid_nodal_lines)
+
+    def _bound(self, *, penalise: bool) -> tf.Tensor:
+        def on_device(part: int, weight: float) -> tf.Tensor:
+            shares = self.q.distribution()
+            other_terms = self._log_exposure - self.q.prior_kl(shares)
+            at_places = []
+            for topic in self.topics:
+                posterior = topic.latent_function().posterior()
+                at_places.append(topic.log_rates(posterior, part, penalise=penalise))
+                area_term = self.num_observations * posterior.integrated_rate()
+                other_terms -= area_term + posterior.prior_kl()
+
+            places = self._places_of_devices[part]
+            place = self._place_of_event
+            is_here = (place >= places.start) & (place < places.stop)
+            log_rates = tf.gather(tf.stack(at_places, axis=1), place[is_here] - places.start)
+            log_rates += tf.gather(shares.expected_log(), self.event_types[is_here])
+            event_term = tf.reduce_sum(tf.reduce_logsumexp(log_rates, axis=1))
+            return event_term + weight * other_terms
+
+        return sum_over_devices(self, on_device)
 
     def renew(self) -> None:
         """Renew each topic's basis, and its default padding if that is worth the restart."""
         for topic in self.topics:
             topic.renew()
-        self._workers.follow_chief(self)
+        self.workers.follow_chief(self)
 
-    def _second_start(self) -> bool:
-        moved = [topic._second_start() for topic in self.topics if topic._has_own_kernel]
-        return any(moved)
+    def restart(self) -> bool:
+        restarted = [topic.restart() for topic in self.topics]
+        return any(restarted)
 
-    def _mixture(self, law: Weights) -> TopicPoisson:
-        return TopicPoisson(law, tf.stack([topic.likelihood.offset for topic in self.topics]))
+    def diagnose(self) -> list[str]:
+        functions = [topic.latent_function() for topic in self.topics]
+        return diagnostics.of_clustering(functions, self.pattern, "MCPM")
 
-    @property
-    def likelihood(self) -> TopicPoisson:  # type: ignore[override]
-        return self._mixture(self.q.law())
+    def _latents(self) -> TopicLatents:
+        return TopicLatents(self.topics, self.pattern.measure, self._topic_posteriors)
 
-    def _topic_counts(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
-        """Those [T] expected in one observation."""
-        return tf.stack(
-            [t._given(collapsed=collapsed).integrated_rate(t._rule(measure)) for t in self.topics]
-        )
+    def _latent_moments(self, X: Array | tf.Tensor, full_cov: bool) -> MeanAndVariance:
+        return self._latents().predict(X, full_cov)
 
-    def _readable(self, mixture: TopicPoisson) -> tf.Tensor:
-        return mixture.law.moments()[0] * self._topic_counts(self._measure)
+    def rate_posterior(self) -> MixtureRates:
+        return MixtureRates(self.pattern, self._latents(), lambda: self.likelihood)
+
+    def _type_posterior(self, index: int) -> MixtureRates:
+        pattern = self.pattern.of_type(index)
+        return MixtureRates(pattern, self._latents(), lambda: self.likelihood.of_types([index]))
+
+    def integral_draws(self, measure: Measure, num_samples: int, rng: np.random.Generator) -> Array:
+        # Mixing the topics' integrals spares a rate for every type in every cell.
+        totals = [topic.integral_draws(measure, num_samples, rng) for topic in self.topics]
+        shares = self.q.distribution().draw(num_samples, rng)
+        return np.einsum("spt,st->sp", shares, np.hstack(totals))
 
     @property
     def weights(self) -> tf.Tensor:
         """The expected number of events [P, T] of each type from each topic, in one observation."""
-        return self._readable(self.likelihood)
+        return self.rate_posterior().weights
 
-    def predict_topics(self, X: Any) -> tf.Tensor:
+    def predict_topics(self, X: ArrayLike) -> tf.Tensor:
         """
-        The topics at `X` [N, D] as densities [N, T], which integrate to 1 with the exposure.
+        Predict the topics as densities, which integrate to 1 with the exposure.
 
         Their product with the transposed `weights` is `predict_intensity`.
+
+        :param X: points [N, D].
+        :returns: the densities [N, T].
         """
         rates = tf.concat([topic.predict_intensity(X) for topic in self.topics], axis=1)
-        return rates / self._topic_counts(self._measure)
+        return rates / self._latents().topic_counts(self.pattern.measure)
 
-    def _expected_logs(self, events: Array) -> Array:
-        """E log (f_t + β_t)², [N, T]."""
-        mean, variance = self._latent_moments(events, False)
-        return expected_log_square(mean + self.likelihood.offsets, variance).numpy()
-
-    def topic_probabilities(self, events: Any = None) -> Any:
+    def topic_probabilities(self, events: PerType | None = None) -> Any:
         """
-        For each type, the probability [N_p, T] that each event belongs to each topic.
+        Find the probability that each event belongs to each topic.
 
-        :param events: a dict or a list with those of each type. By default the model's own.
+        :param events: a dict or a list with the events of each type. By default the model's own.
+        :returns: a dict or a list with the probabilities [N_p, T] of each type.
         """
-        points, labels = self.events, self.event_types
-        if events is not None:
-            points, labels, _ = self._labelled(events, self._measure)
-        logs = self._expected_logs(points) + tf.gather(self.q.law().expected_log(), labels)
-        ends = np.cumsum(np.bincount(labels, minlength=self._num_types))
-        return self._types.pack(np.split(tf.nn.softmax(logs).numpy(), ends[:-1]))
+        pattern = self.pattern if events is None else self.pattern.held_out(events)
+        log_shares = tf.gather(self.q.distribution().expected_log(), pattern.event_types)
+        probabilities = tf.nn.softmax(self._expected_log_topics(pattern.events) + log_shares)
+        ends = np.cumsum(np.bincount(pattern.event_types, minlength=pattern.num_types))
+        return pattern.pack(np.split(probabilities.numpy(), ends[:-1]))
 
-    def fit_new_type(self, events: Any, *, num_observations: int = 1) -> OneType:
+    def fit_new_type(self, events: ArrayLike, *, num_observations: int = 1) -> MixtureRates:
         """
-        A type that the model has not seen, with its weights fitted and the topics held.
+        Fit the weights of a type that the model has not seen, with the topics held.
 
         :param events: its events [N, D] in the domain.
         :param num_observations: how many times the window was observed for it.
+        :returns: its posterior, which answers the calls of a model of one type.
         """
-        events = self._measure.as_events(events)
-        repeats = as_count(num_observations, "num_observations")
-        logs, totals = self._expected_logs(events), repeats * self._topic_counts(self._measure)
+        measure = self.pattern.measure
+        events = measure.as_events(events)
+        pattern = PointPattern(events, measure, as_count(num_observations, "num_observations"))
+        log_topics = self._expected_log_topics(events)
+        totals = pattern.num_observations * self._latents().topic_counts(measure)
+        concentration = self.q.concentration
 
-        def law(counts: tf.Tensor) -> Weights:
-            if (prior := self.q.concentration) is None:
+        def weights_given(counts: tf.Tensor) -> Weights:
+            if concentration is None:
                 return Known(counts[None] / totals)
-            # The Gamma prior with the mean and shape of a known type's.
-            return Gamma((counts + prior)[None], totals + self._num_types * prior)
+            # The Gamma prior has the mean and shape of a known type's.
+            prior_rate = self.pattern.num_types * concentration
+            return Gamma((counts + concentration)[None], totals + prior_rate)
 
         counts = tf.fill(totals.shape, np.float64(len(events) / len(totals)))
-        for _ in range(_MOST_SWEEPS):
-            chances = tf.nn.softmax(logs + law(counts).expected_log())
-            counts, previous = tf.reduce_sum(chances, axis=0), counts
-            if np.abs(counts - previous).max() <= _SETTLED * len(events):
+        for _ in range(_MAX_UPDATES):
+            previous = counts
+            probabilities = tf.nn.softmax(log_topics + weights_given(counts).expected_log())
+            counts = tf.reduce_sum(probabilities, axis=0)
+            if np.abs(counts - previous).max() <= _SETTLED_CHANGE * len(events):
                 break
         else:
-            message = "The new type's weights did not settle: some topics are nearly the same."
-            warnings.warn(f"{message} Lower `num_topics`.", ConvergenceWarning, stacklevel=2)
-        fitted = law(counts)
-        return OneType(self, lambda: self._mixture(fitted), events, self._measure, repeats)
+            warn_caller(
+                "The new type's weights did not settle: some topics are nearly the same. Lower "
+                "`num_topics`.",
+                ConvergenceWarning,
+            )
+        weights = weights_given(counts)
+        return MixtureRates(pattern, self._latents(), lambda: self._mixture(weights))
 
-    def _latent_moments(
-        self, X: Any, full_cov: bool, *, collapsed: bool = False
-    ) -> MeanAndVariance:
-        pairs = [t._predict_f(t._given(collapsed=collapsed), X, full_cov) for t in self.topics]
-        means, variances = zip(*pairs, strict=True)
-        return tf.concat(means, axis=1), tf.concat(variances, axis=0 if full_cov else 1)
-
-    def _latents(self, X: Any, mixture: TopicPoisson, *, collapsed: bool = False) -> Latents:
-        return Latents(*self._latent_moments(X, False, collapsed=collapsed))
-
-    def _latent_draws(
-        self, sets: Sequence[Array], count: int, rng: np.random.Generator
-    ) -> Iterator[list[tf.Tensor]]:
-        return side_by_side([draws.draw(t._posterior(), sets, count, rng) for t in self.topics])
-
-    def _integrate(self, measure: Measure, mixture: TopicPoisson, *, collapsed: bool) -> tf.Tensor:
-        return mixture._mix(self._topic_counts(measure, collapsed=collapsed)[None])[0]
-
-    def _sample_integrals(self, measure: Measure, count: int, rng: np.random.Generator) -> Array:
-        # Mixing the topics' integrals spares a rate for every type in every cell.
-        totals = np.hstack([topic._sample_integrals(measure, count, rng) for topic in self.topics])
-        return np.einsum("spt,st->sp", self.q.law().draw(count, rng), totals)
-
-    def _resolution(self) -> Array:
-        return np.max([topic._resolution() for topic in self.topics], axis=0)
-
-    def diagnose(self) -> list[str]:
-        spread = sum(topic._spread() for topic in self.topics)
-        return list(self.topics[0]._clustering(spread, "MCPM"))
-
-
-def _as_concentration(value: Any, num_types: int, num_topics: int) -> Parameter | None:
-    """That of the prior on the shares. A lone type has all of every topic, so it needs none."""
-    is_learned = isinstance(value, str) and value == "learned"
-    if isinstance(value, str) and not is_learned:
-        raise ValueError(f'`concentration` must be "learned", a number or None; got {value!r}.')
-    if value is None:
-        return None
-    start = 1.0 if is_learned else as_number(value, "concentration", positive=True)
-    step = ScaleTransform((1 + num_types * num_topics) ** -0.5, log=True)
-    prior = weak_prior(1.0) if is_learned else None
-    parameter = Parameter(start, transform=step, prior=prior, trainable=is_learned)
-    return parameter if num_types > 1 else None
+    def _expected_log_topics(self, events: Array) -> Array:
+        """Return E[log (f_t + β_t)²] at some events, [N, T]."""
+        mean, variance = self._latent_moments(events, full_cov=False)
+        return expected_log_square(mean + self.likelihood.offsets, variance).numpy()

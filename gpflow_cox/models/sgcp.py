@@ -1,22 +1,32 @@
 """The sigmoidal Gaussian Cox process, sampled exactly."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import tensorflow_probability as tfp
-from gpflow import Module
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.utilities import assert_params_false
 
-from .._core.checks import as_count, as_number
-from ..defaults.inducing import anchor_gaps
-from ..defaults.kernels import check_kernel, kernel_for_points
+from .._core.checks import ArrayLike, as_number
+from ..defaults.thinning_start import (
+    MAX_THINNING_DIM,
+    Alternative,
+    kernel_for_thinning,
+    refuse_many_events,
+    sigmoid_likelihood,
+    smooth_pilot,
+    thinning_settings,
+    thinning_start,
+)
 from ..domains import Domain
-from ..samplers.thinning.process import labelled
-from ._sparse_field import field_measure
-from ._thinned import MOST_AXES, ThinnedProcess, smooth_pilot
+from ..domains.exposure import Exposure
+from ..kernels.checks import check_kernel
+from ..patterns.pattern import PointPattern, check_window
 from .base import require_float64
+from .thinned import ThinnedProcess
+
+_NAMES = Alternative("SGCP", "STVB, which fits the same model")
 
 
 class SGCP(ThinnedProcess):
@@ -26,25 +36,31 @@ class SGCP(ThinnedProcess):
     The chains hold the events that σ thinned away, so they need no integral of the rate. `fit`
     runs them, and the predictions average over their draws. It takes up to 2,000 events.
 
+    >>> times = np.random.default_rng(0).triangular(0, 2, 10, 30)
+    >>> model = gc.models.SGCP(times, gc.Box(0, 10))
+    >>> gc.fit(model, seed=0).converged
+    True
+    >>> early, late = model.predict_intensity([2, 9])
+    >>> bool(early > late)
+    True
+
     :param events: [N, D], pooled over the observations.
     :param domain: the window in which they were observed, with 1 to 4 axes.
     :param kernel: any of GPflow's, for the logit f. By default the squared exponential. A trainable
         parameter without a prior gets a log-normal one around a first estimate from the events.
     :param max_rate_prior: a Gamma distribution for λ*, as in `STVB`.
     :param offset: a fixed β. By default it is sampled.
-    :param num_levels: of adaptive thinning. With more than 1, fewer events are thinned where the
-        rate is low.
+    :param num_levels: the number of levels of adaptive thinning. With more than 1, fewer events are
+        thinned where the rate is low.
     :param thinning: "redraw" replaces all thinned events in each sweep. "metropolis" inserts,
         deletes and moves them one by one, as the paper does.
     :param num_observations: how many times the window was observed.
-    :param exposure: a known multiplier of the rate.
+    :param exposure: a known multiplier of the rate, as in `VBPP`.
     """
-
-    _LARGER = "STVB, which fits the same model"
 
     def __init__(
         self,
-        events: Any,
+        events: ArrayLike,
         domain: Domain,
         *,
         kernel: Kernel | None = None,
@@ -53,29 +69,27 @@ class SGCP(ThinnedProcess):
         num_levels: int = 1,
         thinning: Literal["redraw", "metropolis"] = "redraw",
         num_observations: int = 1,
-        exposure: Any = None,
+        exposure: Exposure = None,
     ) -> None:
         require_float64()
-        Module.__init__(self)
-        self._measure = measure = field_measure(domain, exposure, "SGCP", MOST_AXES)
-        self.events, box = measure.as_events(events), measure.bounds
-        self.num_observations = as_count(num_observations, "num_observations")
-        self._refuse_many_events()
-        pilot = smooth_pilot(self.events, measure, self.num_observations, max_rate_prior)
+        check_window("SGCP", domain, exposure, MAX_THINNING_DIM)
+        pattern = PointPattern.from_events(events, domain, exposure, num_observations)
+        refuse_many_events(pattern, _NAMES)
+        fixed_offset = None if offset is None else np.array(as_number(offset, "offset"))
+
+        pilot = smooth_pilot(pattern, max_rate_prior)
         if kernel is None:
-            kernel = kernel_for_points(box, pilot, anchor_gaps(box, pilot.lengthscales))
-            for parameter in kernel.parameters:
-                parameter.prior = None
-        check_kernel(kernel, box)
-        fixed = None if offset is None else np.array(as_number(offset, "offset"))
-        rows = labelled(self.events, [0])
-        self._prepare(kernel, rows, [pilot], pilot, [0], fixed, num_levels, thinning)
+            kernel = kernel_for_thinning(domain.bounds, pilot)
+        check_kernel(kernel, domain.bounds)
+        settings = thinning_settings(pattern, [pilot], pilot, [0], num_levels, thinning)
+        likelihood = sigmoid_likelihood([pilot], fixed_offset, shape=())
+        self._assemble(thinning_start(pattern, kernel, likelihood, settings, pilot, _NAMES))
 
     def predict_f(
-        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+        self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
         """
-        The mean [N, 1] of f over the draws, and its variance [N, 1] or covariance [1, N, N].
+        Return the mean [N, 1] of f over the draws, and its variance [N, 1] or covariance [1, N, N].
 
         The offset, `model.likelihood.offset`, is not included.
         """

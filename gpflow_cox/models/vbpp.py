@@ -2,37 +2,77 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal
+from dataclasses import dataclass
 
 import tensorflow as tf
+from gpflow import Parameter
+from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel
 
-from .._core.checks import as_count
+from .._core.checks import ArrayLike
 from .._core.graphs import no_autograph
+from .._core.workers import ALONE, Workers
 from ..defaults.pilot import Pilot
+from ..defaults.sparse_start import (
+    CovarianceName,
+    SparseLimits,
+    SparseOptions,
+    SparseState,
+    square_link_start,
+)
 from ..domains import Domain
+from ..domains.exposure import Exposure
 from ..domains.measure import Measure
+from ..likelihoods.poisson_process import SquareLinkPoissonProcess
+from ..patterns.pattern import PointPattern, check_window
+from ..posteriors.sparse.function import Backend
 from ..posteriors.sparse.gaussian import Posterior
-from ._sharded import Sharded, join_workers
-from ._sparse_field import FieldOptions
-from ._square_field import SquareField, square_link_measure
-from .base import Batched, require_float64
-from .diagnostics import NodalLines, find_nodal_lines
+from ..posteriors.sparse.rates import SparseRates
+from . import diagnostics
+from .base import CoxProcess, require_float64
+from .diagnostics import NodalLines
+from .sparse import (
+    MAX_SQUARE_LINK_DIM,
+    SparseGP,
+    align_workers,
+    as_share,
+    join_workers,
+    square_link_log_rates,
+    sum_over_devices,
+)
 
 
-class VBPP(SquareField, Sharded, Batched):
+@dataclass(frozen=True, eq=False)
+class VBPPState:
+    """All that a `VBPP` holds."""
+
+    pattern: PointPattern
+    function: SparseState
+    likelihood: SquareLinkPoissonProcess
+    avoid_nodal_lines: bool
+
+
+class VBPP(SparseGP, CoxProcess):
     """
     A Cox process with rate (f + β)², fitted by variational inference.
 
     This is the model of Lloyd, Gunter, Osborne and Roberts (2015) with the offset and Fourier
     features of John and Hensman (2018). Whatever is not given is chosen from the events.
 
+    >>> coal = gc.datasets.coal_mining()
+    >>> model = gc.models.VBPP(coal.events, coal.domain)
+    >>> gc.fit(model).converged
+    True
+    >>> model.predict_intensity([1860, 1950]).numpy().round()
+    array([[3.],
+           [0.]])
+
     :param events: [N, D], pooled over the observations, as anything that NumPy can read.
     :param domain: the window in which they were observed, with 1 to 4 axes.
-    :param kernel: of f, in the units of the coordinates and of the root of the rate. Fourier
-        features need a Matérn or periodic Matérn on each axis, multiplied or added; inducing
-        points take any. Its softplus transforms are replaced by logarithmic ones, in place.
-    :param num_frequencies: of the Fourier features, for all axes or for each.
+    :param kernel: the covariance of f, in the units of the coordinates and of the root of the rate.
+        Fourier features need a Matérn or periodic Matérn on each axis, multiplied or added.
+        Inducing points take any. Its softplus transforms become logarithmic ones, in place.
+    :param num_frequencies: the number of Fourier frequencies, for all axes or for each.
     :param padding: how far the features reach past both ends, for all axes or for each, in the
         units of the axis. By default it follows the lengthscale.
     :param grid_shape: use a fixed grid of inducing points of this shape instead.
@@ -46,91 +86,133 @@ class VBPP(SquareField, Sharded, Batched):
         array over the domain's bounding box, or a number. The fitted rate is per unit of it.
     :param avoid_nodal_lines: add to the training loss a penalty on events at which f + β < 0.
     :param backend: how f is found at the events. "nufft" is the fast path on a CPU, for Fourier
-        features on up to 3 axes; "tensorflow" runs on any device and under XLA.
+        features on up to 3 axes. "tensorflow" runs on any device and under XLA.
     :param strategy: a `tf.distribute` strategy over whose devices to share the events. With several
         workers, each builds the model from its own share of them.
     """
 
+    objective_name = "elbo"
+    _LIMITS = SparseLimits()
+
     def __init__(
         self,
-        events: Any,
+        events: ArrayLike,
         domain: Domain,
         *,
         kernel: Kernel | None = None,
         num_frequencies: int | Sequence[int] | None = None,
         padding: float | Sequence[float] | None = None,
         grid_shape: int | Sequence[int] | None = None,
-        inducing_variable: Any = None,
-        covariance: Literal["diagonal", "block", "kronecker", "full"] | None = None,
+        inducing_variable: InducingVariables | ArrayLike | None = None,
+        covariance: CovarianceName | None = None,
         num_observations: int = 1,
-        exposure: Any = None,
+        exposure: Exposure = None,
         avoid_nodal_lines: bool = True,
-        backend: Literal["auto", "nufft", "tensorflow"] = "auto",
+        backend: Backend = "auto",
         strategy: tf.distribute.Strategy | None = None,
     ) -> None:
         require_float64()
-        measure = square_link_measure(domain, exposure, "VBPP")
-        events = measure.as_events(events)
-        num_observations = as_count(num_observations, "num_observations")
-        options = FieldOptions(
-            num_frequencies, padding, grid_shape, inducing_variable, covariance, backend
+        check_window("VBPP", domain, exposure, MAX_SQUARE_LINK_DIM)
+        pattern = PointPattern.from_events(events, domain, exposure, num_observations)
+        workers = join_workers(strategy, pattern)
+        pattern = as_share(pattern, workers)
+
+        options = SparseOptions(
+            kernel, num_frequencies, padding, grid_shape, inducing_variable, covariance, backend
         )
-        self._workers = workers = join_workers(strategy, measure, num_observations)
-        self._num_elsewhere = workers.count_elsewhere(events)
-        pilot = Pilot(events, measure, num_observations, workers=workers)
-        self._assemble(events, measure, num_observations, kernel, options, pilot)
-        super().__init__(self.kernel, self.likelihood, num_latent_gps=1)
-        self._finish_joining(avoid_nodal_lines)
+        pilot = Pilot(pattern.events, pattern.measure, pattern.num_observations, workers=workers)
+        function, likelihood = square_link_start(pattern, options, self._LIMITS, pilot)
 
-    def _expected_log_likelihood(
-        self, posterior: Posterior, batch: Any, part: int = 0, weight: float = 1, *, penalise: bool
-    ) -> tf.Tensor:
-        log_rates = functools.partial(self._log_rates, penalise=penalise)
-        event_term = self._sum_at_events(log_rates, posterior, batch, part)
-        area_term = self.num_observations * posterior.integrated_rate()
-        return event_term + weight * (self._log_exposure - area_term)
+        self._assemble(VBPPState(pattern, function, likelihood, avoid_nodal_lines), workers)
+        self.initialise()
+        align_workers(self, avoid_nodal_lines)
 
-    def _bound(self, batch: Any, *, penalise: bool) -> tf.Tensor:
-        def on_device(part: int, weight: float) -> tf.Tensor:
-            posterior = self._posterior()
-            fit = self._expected_log_likelihood(posterior, batch, part, weight, penalise=penalise)
-            return fit - weight * posterior.prior_kl()
+    def _assemble(self, state: VBPPState, workers: Workers = ALONE) -> None:
+        super().__init__(state.pattern, state.function.kernel, state.likelihood)
+        self.workers = workers
+        self.avoid_nodal_lines = state.avoid_nodal_lines
+        self._log_exposure = float(workers.total(state.pattern.log_exposure()))
+        self._hold(state.function, state.pattern.events)
 
-        return self._add_up(on_device)
+    def get_state(self) -> VBPPState:
+        return VBPPState(
+            self.pattern, self._sparse_state(), self.likelihood, self.avoid_nodal_lines
+        )
+
+    @property
+    def _offset(self) -> Parameter:
+        return self.likelihood.offset
 
     @no_autograph
-    def elbo(self, batch: Any = None) -> tf.Tensor:
+    def elbo(self, batch: ArrayLike | None = None) -> tf.Tensor:
         """
-        The lower bound on the log marginal likelihood.
+        Return the lower bound on the log marginal likelihood (John and Hensman 2018, section 3.1):
+
+            Σ_n E[log (f(x_n) + β)²] − E[∫ (f + β)²] − KL[q(u) ‖ p(u)].
 
         :param batch: a random subset [B, D] of the events, for an unbiased estimate from it alone.
         """
         return self._bound(batch, penalise=False)
 
     @no_autograph
-    def maximum_log_likelihood_objective(self, batch: Any = None) -> tf.Tensor:
-        """The ELBO, less the penalty on nodal lines, which is zero if f + β ≥ 0 at every event."""
+    def maximum_log_likelihood_objective(self, batch: ArrayLike | None = None) -> tf.Tensor:
+        """Return the ELBO less the penalty on nodal lines, which is 0 if f + β ≥ 0 at events."""
         return self._bound(batch, penalise=self.avoid_nodal_lines)
+
+    @no_autograph
+    def training_loss(self, batch: ArrayLike | None = None) -> tf.Tensor:
+        """Return minus the sum of the objective and the log priors, on all events or a `batch`."""
+        return self._training_loss(batch)
+
+    def _bound(self, batch: ArrayLike | None, *, penalise: bool) -> tf.Tensor:
+        def on_device(part: int, weight: float) -> tf.Tensor:
+            posterior = self.latent_function().posterior()
+            fit = self._expected_log_likelihood(posterior, batch, part, weight, penalise=penalise)
+            return fit - weight * posterior.prior_kl()
+
+        return sum_over_devices(self, on_device)
+
+    def _expected_log_likelihood(
+        self,
+        posterior: Posterior,
+        batch: ArrayLike | None = None,
+        part: int = 0,
+        weight: float = 1,
+        *,
+        penalise: bool,
+    ) -> tf.Tensor:
+        """Return one device's part of the first two terms of `elbo`, with the log exposure."""
+        log_rates = functools.partial(square_link_log_rates, self.likelihood, penalise=penalise)
+        event_term = self._sum_at_events(log_rates, posterior, batch, part)
+        area_term = self.num_observations * posterior.integrated_rate()
+        return event_term + weight * (self._log_exposure - area_term)
 
     def renew(self) -> None:
         """Renew the posterior's basis, and the default padding if that is worth the restart."""
         super().renew()
-        self._workers.follow_chief(self)
+        self.workers.follow_chief(self)
+
+    def rate_posterior(self) -> SparseRates:
+        return SparseRates(self)
 
     def nodal_lines(self) -> NodalLines:
-        """Where f + β changes sign, and whether that matters."""
-        return self._nodal_lines(self._posterior())
-
-    def _nodal_lines(self, posterior: Posterior) -> NodalLines:
-        mean, variance = self._at_events(posterior)
-        lattice, root = self._lattice(), (mean + posterior.offset).numpy()
-        volumes = Measure(self.domain).linear_binning(lattice.shape.tolist())
-        in_cells = lattice.latent(posterior)
-        return find_nodal_lines(self.events, root, variance.numpy(), in_cells, volumes)
+        """Return where f + β changes sign, and whether that matters."""
+        function = self.latent_function()
+        posterior = function.posterior()
+        means, variances = zip(*(plan(posterior) for plan in self._plans), strict=True)
+        lattice = function.lattice()
+        return diagnostics.find_nodal_lines(
+            self.events,
+            mean=(tf.concat(means, 0) + posterior.offset).numpy(),
+            variance=tf.concat(variances, 0).numpy(),
+            in_cells=lattice.latent(posterior),
+            volumes=Measure(self.domain).linear_binning(lattice.shape.tolist()),
+        )
 
     def diagnose(self) -> list[str]:
-        flaws, posterior = [], self._posterior()
-        if lines := self._nodal_lines(posterior):
+        messages = []
+        lines = self.nodal_lines()
+        if lines:
             cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
-            flaws.append(f"{lines} Fit again with {cure}.")
-        return [*flaws, *self._clustering(self._spread(), "LGCP")]
+            messages.append(f"{lines} Fit again with {cure}.")
+        return messages + diagnostics.of_clustering([self.latent_function()], self.pattern, "LGCP")

@@ -1,17 +1,22 @@
 """Covariates, as values on the cells of a grid and at points."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.ndimage
 import scipy.spatial
 
-from .._core.checks import Array, as_floats
+from .._core.checks import Array, ArrayLike, as_floats
 from ..domains.grid import CellLocations, Grid
 from ..domains.measure import Measure, signed_measure
 from ..domains.moments import PiecewiseLagrangeBasis
 from ..domains.raster import Raster
+
+# A raster, or a function from points [N, D] to values [N].
+Covariate: TypeAlias = Raster | Callable[[Array], ArrayLike]
+# A user's `covariates`: a dict or a list of them, a single one, or None.
+CovariateSources: TypeAlias = Mapping[Any, Covariate] | Sequence[Covariate] | Covariate | None
 
 
 def _named(value: Any) -> dict[Any, Any]:

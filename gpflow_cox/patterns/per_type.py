@@ -4,9 +4,16 @@ import contextlib
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._core.checks import Array, ArrayLike, as_floats
 
 _MOST_SHOWN = 8
+
+# An entry for each type of event: a dict by name, or a list in order.
+PerType: TypeAlias = Mapping[Any, Any] | Sequence[Any]
 
 
 def _listed(names: Iterable[Hashable]) -> str:
@@ -93,3 +100,20 @@ def naming(argument: str, entry: str) -> Iterator[None]:
             re.sub(rf"(?<=`){argument}(?=`)|{argument}(?=\[)", lambda _: entry, str(error)),
         )
         raise
+
+
+def as_offsets(offset: PerType | ArrayLike | None, types: Types) -> Array | None:
+    """Return a user's `offset` as one finite number for each type, or None if there is none."""
+    if offset is None:
+        return None
+    entries = offset
+    if is_per_type(offset):
+        entries = [entry for _, entry in types.unpack(offset, "offset")]
+    values = as_floats(entries, "offset")
+    num_types = len(types.names)
+    if values.shape not in ((), (num_types,)) or not np.isfinite(values).all():
+        raise ValueError(
+            f"`offset` must be one finite number, or one for each of the {num_types} "
+            f"types; got {entries!r}."
+        )
+    return np.broadcast_to(values, num_types)

@@ -15,7 +15,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator,
 from ..domains import Axis
 from ..domains.axes import as_timezone
 from ..domains.wording import axis_title, per_unit, place
-from ..models.estimate import RateEstimate
+from ..posteriors.base import RateEstimate
 
 MOST_PANELS, MOST_EVENTS_SHOWN = 24, 2000
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from .._core.checks import Array
 from ..domains import Domain, Sites
-from ..models.rate_posterior import RatePosterior
+from ..posteriors.base import RatePosterior
 from ._canvas import MOST_EVENTS_SHOWN, label_axis, literal
 
 Predict = Callable[[Array], Any]
@@ -33,7 +33,7 @@ def band(model: RatePosterior, ax: Axes, name: Any = None) -> None:
         ax.vlines(x, low, high, color=colour, alpha=0.5, label="90% interval" * is_alone)
         return
     ax.fill_between(x, low, high, color=colour, alpha=0.25, lw=0, label="90% band" * is_alone)
-    if model._has_events:
+    if model.pattern.has_events:
         # Of more events than a rug can show, every so many in their order keep its density.
         rug = np.sort(model.events[:, 0])[:: 1 + len(model.events) // (MOST_EVENTS_SHOWN + 1)]
         ax.plot(

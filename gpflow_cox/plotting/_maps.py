@@ -16,7 +16,7 @@ from ..domains.axes import EAST, NORTH
 from ..domains.cells import Cells
 from ..domains.measure import Measure
 from ..domains.wording import place
-from ..models.rate_posterior import RatePosterior
+from ..posteriors.base import RatePosterior
 from ._canvas import MOST_EVENTS_SHOWN, label_axis, literal
 from ._curves import Predict
 
@@ -110,7 +110,7 @@ class Maps:
                     "A map shows the first two axes, and cannot cut through a polygon or sites on "
                     "later ones. Put those first in the `domain`."
                 )
-        free, share = domain.dim - len(fixed), min(share, model._FINEST_MAP / _SHAPES[2][0])
+        free, share = domain.dim - len(fixed), min(share, model.max_map_size / _SHAPES[2][0])
         sizes = iter(_SHAPES.get(free, (24, 24, *[2] * (free - 2))))
         shape = [1 if i in fixed else math.ceil(share * next(sizes)) for i in range(domain.dim)]
         self._cells = cells = Cells(Measure(domain), shape)

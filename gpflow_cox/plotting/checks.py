@@ -11,8 +11,8 @@ from ..domains.cells import Cells
 from ..domains.measure import Measure
 from ..evaluation import Residuals, residuals
 from ..evaluation.common import as_estimate
-from ..models._sampled import SampledProcess
-from ..models.estimate import RateEstimate
+from ..models.base import CoxProcess
+from ..posteriors.base import RateEstimate
 from ._canvas import MOST_PANELS, as_axes, colour_bar, label_axis, panels
 from ._maps import draw
 
@@ -65,7 +65,7 @@ def plot_residuals(
 
 
 def plot_traces(
-    model: SampledProcess, *, names: Sequence[str] | None = None, figure: Any = None
+    model: CoxProcess, *, names: Sequence[str] | None = None, figure: Any = None
 ) -> Figure:
     """
     Draw each sampled hyperparameter against the number of the draw, in a colour for each chain.
@@ -73,9 +73,9 @@ def plot_traces(
     :param names: some keys of `model.draws`, with up to 24 numbers in all. By default all but `V`.
     :param figure: an empty figure or subfigure to draw on. By default a new one.
     """
-    if not isinstance(model, SampledProcess):
+    if not isinstance(model, CoxProcess) or model.mcmc is None:
         raise TypeError(f"`model` must be sampled, as VBPPMC is, not a {type(model).__name__}.")
-    draws = model.draws
+    draws = model.mcmc.draws
     if not draws[".V"].size:
         raise ValueError("`model` has no draws yet. Call gpflow_cox.fit first.")
     own = [name for name in draws if name != ".V"]

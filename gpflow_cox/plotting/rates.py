@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 
 from .._core.checks import Array, as_count, as_number
 from ..evaluation.common import as_model
-from ..models.multitype import MultiTypeProcess
-from ..models.rate_posterior import RatePosterior
+from ..posteriors.base import RatePosterior
 from . import _curves
 from ._canvas import MOST_PANELS, as_axes, colour_bar, panels, rate_label, wrapped
 from ._maps import Maps, as_place, as_section, root_scale
@@ -24,7 +23,7 @@ def _total(model: RatePosterior, X: Array) -> tf.Tensor:
 
 
 def _total_label(model: RatePosterior) -> str:
-    return rate_label(model, "events" if model._num_types == 1 else "events of all types")
+    return rate_label(model, "events" if model.pattern.num_types == 1 else "events of all types")
 
 
 def plot_intensity(model: RatePosterior, *, at: Any = None, ax: Axes | None = None) -> Axes:
@@ -42,16 +41,16 @@ def plot_intensity(model: RatePosterior, *, at: Any = None, ax: Axes | None = No
         functools.partial(_total, model),
     )
     if model.domain.dim > 1:
-        maps, ax = Maps(model, total, model._num_types, fixed), as_axes(ax)
+        maps, ax = Maps(model, total, model.pattern.num_types, fixed), as_axes(ax)
         image = maps.draw(maps.images[0], ax, model.events, norm=root_scale())
         colour_bar(image, ax, maps.label(_total_label(model)))
         return ax
     ax = as_axes(ax)
-    if not isinstance(model, MultiTypeProcess):
+    if model.pattern.types is None:
         _curves.band(model, ax)
-    elif len(model.types) <= _MOST_CURVES:
-        for name in model.types:
-            _curves.band(model.of_type(name), ax, name)
+    elif model.pattern.num_types <= _MOST_CURVES:
+        for name, one_type in zip(model.pattern.type_names, model.by_type(), strict=True):
+            _curves.band(one_type, ax, name)
     else:
         _curves.lines(model.domain, total, ["all types"], ax)
     _curves.finish(model.domain, ax, rate_label(model))
@@ -61,14 +60,14 @@ def plot_intensity(model: RatePosterior, *, at: Any = None, ax: Axes | None = No
 def _of_one_type(
     model: RatePosterior, predict: _curves.Predict, label: str, at: Any, ax: Any, **style: Any
 ) -> Axes:
-    if model._num_types > 1:
+    if model.pattern.num_types > 1:
         raise ValueError("`model` has many types. Choose one with model.of_type(name).")
     fixed = as_section(model.domain, at, required=True)
     if model.domain.dim == 1:
         _curves.lines(model.domain, predict, [""], ax := as_axes(ax))
         _curves.finish(model.domain, ax, label)
         return ax
-    maps = Maps(model, predict, 1, fixed, share=1.0 if model._HAS_CHEAP_QUANTILES else 0.5)
+    maps = Maps(model, predict, 1, fixed, share=1.0 if model.has_cheap_quantiles else 0.5)
     ax = as_axes(ax)
     colour_bar(maps.draw(maps.images[0], ax, **style), ax, label)
     return ax
@@ -128,7 +127,7 @@ def plot_slices(
     if not 0 < len(places) <= MOST_PANELS:
         raise ValueError(f"`at` must hold 1 to {MOST_PANELS} times, not {len(places)}.")
     total = functools.partial(_total, model)
-    slices = [Maps(model, total, model._num_types, {index: x}, share=0.5) for x in places]
+    slices = [Maps(model, total, model.pattern.num_types, {index: x}, share=0.5) for x in places]
     norm = root_scale(max(maps.images[0].max() for maps in slices))
     figure, axes = panels(len(slices), figure)
     for maps, ax in zip(slices, axes, strict=True):

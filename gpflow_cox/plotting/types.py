@@ -9,14 +9,13 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from .._core.checks import Array
-from ..models import LPPA
 from ..models.multitype import MultiTypeProcess
 from . import _curves
 from ._canvas import MOST_PANELS, colour_bar, literal, panels, rate_label, wrapped
 from ._maps import Maps, root_scale
 
 
-def plot_topics(model: LPPA, *, figure: Any = None) -> Figure:
+def plot_topics(model: MultiTypeProcess, *, figure: Any = None) -> Figure:
     """
     Draw each topic's density, with its expected number of events: curves in 1-D, else maps.
 
@@ -24,7 +23,7 @@ def plot_topics(model: LPPA, *, figure: Any = None) -> Figure:
 
     :param figure: an empty figure or subfigure to draw on. By default a new one.
     """
-    if not isinstance(model, LPPA):
+    if not (isinstance(model, MultiTypeProcess) and model.has_topics):
         raise TypeError(f"`model` must be an LPPA to have topics, not {type(model).__name__}.")
     sizes, label = np.sum(model.weights, axis=0), rate_label(model, "density")
     used = np.flatnonzero((model.num_observations * sizes >= 0.5) | (sizes == sizes.max()))
@@ -60,7 +59,7 @@ def plot_type_probabilities(
     names = list(model.types if types is None else [types] if isinstance(types, str) else types)
     if not 0 < len(names) <= MOST_PANELS:
         raise ValueError(f"Choose 1 to {MOST_PANELS} `types` to show, not {len(names)}.")
-    columns = [model._types.position(name, "types") for name in names]
+    columns = [model.pattern.type_position(name, "types") for name in names]
 
     def predict(X: Array) -> tf.Tensor:
         return tf.gather(model.predict_type_probabilities(X), columns, axis=1)
@@ -70,7 +69,7 @@ def plot_type_probabilities(
         _curves.lines(model.domain, predict, names, axes[0])
         _curves.finish(model.domain, axes[0], "probability")
         return figure
-    maps = Maps(model, predict, model._num_types)
+    maps = Maps(model, predict, model.pattern.num_types)
     norm = Normalize(0, max(values.max() for values in maps.images))
     for ax, values, name in zip(axes, maps.images, names, strict=True):
         image = maps.draw(values, ax, model.of_type(name).events, norm=norm)

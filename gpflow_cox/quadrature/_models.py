@@ -21,7 +21,6 @@ from .._core.checks import Array
 from .._core.graphs import releasing_graphs
 from .._core.warnings import SolverWarning
 from ..models import CoxProcess
-from ..models._sampled import SampledProcess
 from ..training.optimiser import Optimiser, run_rounds
 from ._priors import Prior, Reweighted
 from ._run import Run
@@ -123,7 +122,7 @@ class _Marginal:
         if not value < math.inf:
             value, trouble = -math.inf, "The model could not be evaluated, and was taken as 0."
         elif isinstance(self._model, CoxProcess):
-            trouble = trouble or self._model._unsolved()
+            trouble = trouble or self._model.solver_failure()
         if trouble:
             self.troubles.append((x, trouble))
         elif value > self._best:
@@ -144,7 +143,8 @@ class _Marginal:
 
 
 def _check_model(model: Any) -> None:
-    if isinstance(model, SampledProcess | GPMC | SGPMC):
+    is_sampled = isinstance(model, CoxProcess) and model.mcmc is not None
+    if is_sampled or isinstance(model, GPMC | SGPMC):
         raise TypeError(
             f"`model` is a {type(model).__name__}, which is sampled and has no marginal likelihood "
             "to integrate. Use its variational twin: VBPP, STVB or VGP."
@@ -155,7 +155,7 @@ def _check_model(model: Any) -> None:
             f"gpflow_cox.models, not {type(model).__name__}. For anything else write its "
             "log-likelihood as a function, and use gpflow_cox.quadrature.wsabi."
         )
-    if isinstance(model, CoxProcess) and model._num_elsewhere:
+    if isinstance(model, CoxProcess) and model.pattern.num_remote_events:
         raise ValueError(
             "`model` holds only one worker's share of its events, and the evidence is found in "
             "one process. Build it there from all of them."

@@ -1,16 +1,20 @@
 """The draws of a sampled model, and averages over them."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.special
 import tensorflow as tf
-from gpflow import Parameter
+import tensorflow_probability as tfp
+from gpflow import Module, Parameter
 from gpflow.optimizers import Scipy
 
-from .._core.checks import Array
+from .._core.checks import Array, require_memory
 from .._core.graphs import restoring
+from .._core.warnings import ModelWarning, warn_caller
+from ..parameters import named_parameters
 
 
 class Draws:
@@ -33,11 +37,15 @@ class Draws:
         ends = np.cumsum([0, *(math.prod(variable.shape) for variable in self._variables)])
         return self.states[:, ends[index] : ends[index + 1]]
 
+    def unconstrained(self, parameter: Parameter) -> Array:
+        """Return a parameter's unconstrained values, [chains, samples, ...]."""
+        batch_shape = self._chains.shape[:2]
+        columns = self.free(parameter)[: math.prod(batch_shape)]
+        return columns.reshape(*batch_shape, *parameter.unconstrained_variable.shape)
+
     def of(self, parameter: Parameter) -> Array:
-        """Its values [chains, samples, ...]."""
-        count, shape = self._chains.shape[:2], parameter.unconstrained_variable.shape
-        free = self.free(parameter)[: math.prod(count)].reshape(*count, *shape)
-        return parameter.bijector.forward(tf.constant(free)).numpy()
+        """Return a parameter's values, [chains, samples, ...]."""
+        return parameter.bijector.forward(tf.constant(self.unconstrained(parameter))).numpy()
 
     def compile(self, function: Callable[..., Any], *specs: tf.TensorSpec) -> Callable[..., Any]:
         """The function with a state as a further, first argument. It is traced once."""
@@ -58,3 +66,129 @@ def average(results: Iterable[Any]) -> Any:
         total = tf.nest.map_structure(tf.add, total, result) if count else result
         count += 1
     return tf.nest.map_structure(lambda value: value / count, total)
+
+
+class ChainLengths(NamedTuple):
+    """How many chains to run, and how many iterations of each to discard and then to keep."""
+
+    num_chains: int = 4
+    num_warmup: int = 100
+    num_samples: int = 400
+
+
+# Where a run stands, as arrays and plain containers. It is empty until the chains have warmed up.
+# Then "states" has an entry for each chain, and "records" one for each iteration since.
+Progress: TypeAlias = dict[str, Any]
+
+
+class Chains(tf.Module):
+    """
+    The stored draws of all the parameters of a model, which each method takes as `model`.
+
+    :param values: their unconstrained values side by side, [chains, samples, size], in the order
+        of `model.parameters`.
+    """
+
+    def __init__(self, values: Array) -> None:
+        super().__init__()
+        self.replace(values)
+
+    @classmethod
+    def empty(cls, model: Module) -> "Chains":
+        """Return the chains of a model that has not been sampled."""
+        return cls(np.zeros((0, 0, len(Scipy.pack_tensors(unconstrained_variables(model))))))
+
+    def replace(self, values: Array) -> None:
+        """Hold these draws in place of any others."""
+        # The open shape lets a checkpoint restore any number. A copy loses it, so none is reused.
+        self.values = tf.Variable(values, trainable=False, shape=[None, None, values.shape[2]])
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there are no draws."""
+        return not tf.size(self.values)
+
+    def view(self, model: Module) -> Draws:
+        """Return the draws, in a form that can evaluate the model at each."""
+        return Draws(model.parameters, self.values.numpy())
+
+    def by_name(self, model: Module) -> dict[str, Array]:
+        """Return the values [chains, samples, ...] of each trainable parameter, by its name."""
+        draws = self.view(model)
+        named = named_parameters(model).items()
+        return {name: draws.of(parameter) for name, parameter in named if parameter.trainable}
+
+    def unconstrained_by_name(self, model: Module) -> dict[str, Array]:
+        """Return the unconstrained values [chains, samples, ...] of every parameter, by name."""
+        if self.is_empty:
+            return {}
+        draws = self.view(model)
+        return {name: draws.unconstrained(p) for name, p in _first_names(model).items()}
+
+    def assign_by_name(self, model: Module, values: Mapping[str, Array]) -> None:
+        """Hold the draws that `unconstrained_by_name` gave, in place of any others."""
+        named = _first_names(model)
+        if set(values) != set(named):
+            raise ValueError(f"the draws are of {sorted(values)}, not of {sorted(named)}")
+        names = {id(parameter): name for name, parameter in named.items()}
+        columns = []
+        for parameter in model.parameters:
+            column = values[names[id(parameter)]]
+            if column.shape[2:] != parameter.unconstrained_variable.shape:
+                raise ValueError(f"the draws of {names[id(parameter)]} have shape {column.shape}")
+            columns.append(column.reshape(*column.shape[:2], -1))
+        self.replace(np.concatenate(columns, axis=2))
+
+    def hyperparameters(self, model: Module) -> dict[str, Array]:
+        """Return `by_name` without the whitened inducing variables."""
+        return {name: values for name, values in self.by_name(model).items() if name != ".V"}
+
+    def check(self, model: Module, num_draws: int) -> None:
+        """Raise an error if the model cannot be sampled, or so many draws would not fit."""
+        for name, parameter in named_parameters(model).items():
+            if parameter.trainable and parameter.prior is None:
+                raise ValueError(
+                    f"The parameter {name} of `model` is trainable but has no prior, so it cannot "
+                    "be sampled. Set its `prior`, or fix it with gpflow.set_trainable."
+                )
+        if not model.V.trainable:
+            raise ValueError("`model.V` is fixed, but `fit` samples it. Make it trainable again.")
+        size = self.values.shape[-1]
+        require_memory(
+            4.0 * num_draws * size,
+            f"{num_draws:,} draws of {size:,} parameters",
+            "Lower `num_samples` or `num_chains`, or the resolution.",
+        )
+
+    def warn_if_empty(self, model: Module) -> None:
+        """Warn that a prediction shows almost no uncertainty, if there are no draws."""
+        if self.is_empty:
+            warn_caller(
+                f"This {type(model).__name__} has no draws, so it answers from its current "
+                "parameters alone and shows almost no uncertainty. Call gpflow_cox.fit.",
+                ModelWarning,
+            )
+
+
+def _first_names(model: Module) -> dict[str, Parameter]:
+    """Return the parameters by name. One that is shared is under the first of its sorted names."""
+    found: dict[int, tuple[str, Parameter]] = {}
+    for name, parameter in sorted(named_parameters(model).items(), key=lambda item: item[0]):
+        found.setdefault(id(parameter), (name, parameter))
+    return dict(found.values())
+
+
+def unconstrained_variables(model: Module) -> list[tf.Variable]:
+    """Return the variables of all the parameters, in the order of the columns of a draw."""
+    return [parameter.unconstrained_variable for parameter in model.parameters]
+
+
+def whitened_variables(values: Array | tf.Tensor) -> Parameter:
+    """Return the parameter `V` of a sampled model, which is standard normal a priori."""
+    return Parameter(values, prior=tfp.distributions.Normal(np.float64(0), np.float64(1)))
+
+
+def residual_scores(num_draws: int) -> Array:
+    """Return a standard normal quantile for each draw, in a fixed order that looks random."""
+    ranks = np.random.default_rng(0).permutation(num_draws) + 0.5
+    return scipy.special.ndtri(ranks / num_draws)

@@ -11,7 +11,6 @@ from gpflow import Parameter
 from ..io.files import as_existing, as_path
 from ..io.saving import files as saving
 from ..io.saving.registry import Registry
-from ..models._sampled import SampledProcess
 from ..models.base import CoxProcess
 
 # They may differ between a model and its checkpoint. The draws come back with the chains.
@@ -100,8 +99,8 @@ class Checkpoint:
 
     def write(self) -> None:
         began = time.monotonic()
-        if self.chains and isinstance(self._model, SampledProcess):
-            self._model._keep_draws(self.chains)
+        if self.chains and self._model.mcmc is not None:
+            self._model.mcmc.store(self.chains)
         saved = saving.Saved(self._model, self.chains)
         saving.write(saved, self._path, self._catalogue, "checkpoint")
         ended = time.monotonic()

@@ -1,30 +1,29 @@
 """Fitting a model."""
 
-import contextlib
 import dataclasses
 import os
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from gpflow.utilities import parameter_dict
-from tqdm.auto import tqdm
 
-from .._core.checks import as_count, as_number, as_rng
+from .._core.checks import PathLike, Seed, as_count, as_number, as_rng
 from .._core.graphs import releasing_graphs
 from .._core.warnings import ConvergenceWarning, ModelWarning, SolverWarning
 from ..models import CoxProcess
-from ..models._sampled import SampledProcess
+from ..models.base import MCMC
+from ..parameters import named_parameters
+from ..samplers.chains import ChainLengths
 from ..samplers.diagnostics import FEWEST_SAMPLES
+from .callbacks import Callbacks
 from .checkpoint import Checkpoint
 from .optimiser import OptimisationResult, Optimiser, run_rounds
 from .scoring import ScoringOptimiser
 
-_Path: TypeAlias = str | os.PathLike[str] | None
-_AFTER_A_LOSS = (
+_AFTER_A_LOST_WORKER = (
     "The model holds the best state found. If `fit` had a `checkpoint`, start all the workers "
     "again to go on from there."
 )
@@ -74,43 +73,11 @@ class FitResult:
         )
 
 
-class _Chains(NamedTuple):
-    num_chains: int = 4
-    num_warmup: int = 100
-    num_samples: int = 400
+class StoppingRule(NamedTuple):
+    """The arguments of `fit` that say when an optimiser stops, checked."""
 
-
-class Callbacks(NamedTuple):
-    """Who hears of a fit's progress."""
-
-    hidden: bool | None
-    logdir: _Path
-    file: Checkpoint | None
-
-    def log(self, model: CoxProcess, objective: str) -> Any:
-        if self.logdir is None:
-            return contextlib.nullcontext()
-        from .monitor import TensorBoardLog  # It brings in matplotlib.
-
-        return TensorBoardLog(model, self.logdir, objective)
-
-    def step(self) -> None:
-        if self.file is not None:
-            self.file.write_if_due()
-
-    @contextlib.contextmanager
-    def keeping(self) -> Iterator[None]:
-        """Write the checkpoint at the end, Ctrl-C or a lost worker. A failure leaves the last."""
-        try:
-            yield
-        except (KeyboardInterrupt, ConnectionError):
-            self._write()
-            raise
-        self._write()
-
-    def _write(self) -> None:
-        if self.file is not None:
-            self.file.write()
+    max_iterations: int
+    tolerance: float
 
 
 def fit(
@@ -121,10 +88,10 @@ def fit(
     num_samples: int | None = None,
     num_warmup: int | None = None,
     num_chains: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     progress: bool | None = None,
-    logdir: _Path = None,
-    checkpoint: _Path = None,
+    logdir: PathLike | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 30.0,
     custom: Mapping[str, Any] | None = None,
 ) -> FitResult:
@@ -137,22 +104,74 @@ def fit(
     the best state found or the draws made so far. Calling `fit` again goes on from that state, or
     makes new draws.
 
-    :param max_iterations: of the optimiser, over all rounds.
+    >>> coal = gc.datasets.coal_mining()
+    >>> result = gc.fit(gc.models.LGCP(coal.events, coal.domain))
+    >>> result.converged, result.message
+    (True, 'Converged.')
+
+    :param model: one of `gpflow_cox.models`.
+    :param max_iterations: the most iterations of the optimiser, over all rounds.
     :param tolerance: it has converged when a whole round changes the loss by less than this many
         nats and the gradient is small. By default 1e-5 for each event, and at least 1e-4.
         For `LGCP` it is 5e-4 for each event, counting at most two for each cell, and at least 0.5.
-    :param num_samples: of a sampled model, kept from each chain. By default 400.
-    :param num_warmup: iterations before those, which adapt the step size. By default 100.
-    :param num_chains: by default 4.
-    :param seed: of the chains. A model that is only optimised has no use for it.
+    :param num_samples: for a sampled model, the draws to keep from each chain. By default 400.
+    :param num_warmup: the iterations before those, which adapt the step size. By default 100.
+    :param num_chains: the number of chains. By default 4.
+    :param seed: that of the chains. A model that is only optimised has no use for it.
     :param progress: whether to show a progress bar. By default only in a terminal or notebook.
     :param logdir: a folder for TensorBoard: the objective, hyperparameters and the rate's picture.
     :param checkpoint: a file in which to keep the model as the fit goes on, and when it ends. If
         it exists, the fit goes on from there: run the same program again after a kill.
-    :param checkpoint_seconds: between its writes, which are kept to a tenth of the time.
-    :param custom: as for `save`.
+    :param checkpoint_seconds: the time between its writes, which are kept to a tenth of the time.
+    :param custom: your own classes and functions in the model, as for `save`.
+    :returns: how the fit went.
     """
     began = time.perf_counter()
+    _check_model(model)
+    if tolerance is None:
+        tolerance = model.default_tolerance()
+    stopping = StoppingRule(
+        as_count(max_iterations, "max_iterations"), as_number(tolerance, "tolerance", positive=True)
+    )
+    lengths = _as_chain_lengths(model, num_samples, num_warmup, num_chains)
+    rng = as_rng(seed)
+    checkpoint_seconds = as_number(checkpoint_seconds, "checkpoint_seconds", positive=True)
+
+    workers = model.workers
+    shared = *stopping, logdir is None, len(model.trainable_variables)
+    workers.agree(shared, "`max_iterations`, `tolerance`, having a `logdir`, or what is trained")
+    if workers.index > 0:
+        # Only the chief shows progress and keeps the checkpoint.
+        progress = False
+        checkpoint = None
+        logdir = logdir and os.path.join(logdir, f"worker-{workers.index}")
+    callbacks = Callbacks(
+        hide_bar=None if progress is None else not progress,
+        logdir=logdir,
+        checkpoint=None
+        if checkpoint is None
+        else Checkpoint(model, checkpoint, checkpoint_seconds, custom),
+    )
+    workers.follow_chief(model)
+
+    with releasing_graphs(), callbacks.final_checkpoint(), workers.watching(_AFTER_A_LOST_WORKER):
+        if model.mcmc is None:
+            result = _optimise(model, stopping, callbacks)
+        else:
+            result = _sample(model, model.mcmc, stopping, lengths, rng, callbacks)
+
+    diagnoses = tuple(model.diagnose())
+    if not result.converged:
+        kept = "its draws" if result.r_hat else "the best state found"
+        warnings.warn(f"{result.message} The model holds {kept}.", ConvergenceWarning, stacklevel=2)
+    for message in diagnoses:
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    seconds = time.perf_counter() - began
+    return dataclasses.replace(result, seconds=seconds, warnings=diagnoses, notes=model.notes)
+
+
+def _check_model(model: object) -> None:
+    """Refuse anything but one of our models that has something to train, under sound priors."""
     if not isinstance(model, CoxProcess):
         raise TypeError(
             f"`model` must be one of gpflow_cox.models, not {type(model).__name__}. Train other "
@@ -160,56 +179,8 @@ def fit(
         )
     if not model.trainable_variables:
         raise ValueError("`model` has nothing to train. Free some of it with gpflow.set_trainable.")
-    _check_priors(model)
-    max_iterations = as_count(max_iterations, "max_iterations")
-    if tolerance is None:
-        tolerance = model._default_tolerance()
-    tolerance = as_number(tolerance, "tolerance", positive=True)
-    options = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains}
-    given = {name: as_count(value, name) for name, value in options.items() if value is not None}
-    hidden, rng, chains = None if progress is None else not progress, as_rng(seed), _Chains(**given)
-    seconds = as_number(checkpoint_seconds, "checkpoint_seconds", positive=True)
-    if isinstance(model, SampledProcess):
-        _check_chains(model, chains)
-    elif given:
-        raise ValueError(
-            f"`{next(iter(given))}` is for sampled models, and {type(model).__name__} is "
-            "optimised. Leave it out, or use VBPPMC or SGCP."
-        )
-
-    workers = model._workers
-    settings = max_iterations, tolerance, logdir is None, len(model.trainable_variables)
-    workers.agree(settings, "`max_iterations`, `tolerance`, having a `logdir`, or what is trained")
-    if workers.index:
-        hidden, checkpoint = True, None
-        logdir = logdir and os.path.join(logdir, f"worker-{workers.index}")
-    file = None if checkpoint is None else Checkpoint(model, checkpoint, seconds, custom)
-    workers.follow_chief(model)
-    watch, so_far = Callbacks(hidden, logdir, file), {} if file is None else file.chains
-    if so_far and (count := len(so_far["states"])) != chains.num_chains:
-        raise ValueError(f"`checkpoint` holds {count} chains. Pass num_chains={count} to go on.")
-    with releasing_graphs(), watch.keeping(), workers.watching(_AFTER_A_LOSS):
-        start = model._start_to_fit() if isinstance(model, SampledProcess) else model
-        if start is None or so_far:
-            result = FitResult(False, "", float(model.training_loss()), 0, 0, 0.0)
-        else:
-            result = _optimise(start, max_iterations, tolerance, watch)
-        if isinstance(model, SampledProcess):
-            result = _sample(model, result, chains, rng, watch, so_far)
-
-    flaws = model.diagnose()
-    if not result.converged:
-        kept = "its draws" if result.r_hat else "the best state found"
-        warnings.warn(f"{result.message} The model holds {kept}.", ConvergenceWarning, stacklevel=2)
-    for flaw in flaws:
-        warnings.warn(flaw, ModelWarning, stacklevel=2)
-    seconds = time.perf_counter() - began
-    return dataclasses.replace(result, seconds=seconds, warnings=tuple(flaws), notes=model.notes)
-
-
-def _check_priors(model: CoxProcess) -> None:
-    for name, parameter in parameter_dict(model).items():
-        prior = getattr(parameter, "prior", None)
+    for name, parameter in named_parameters(model).items():
+        prior = parameter.prior
         if prior is not None and parameter.trainable and prior.dtype != parameter.dtype:
             raise TypeError(
                 f"The prior of the parameter {name} of `model` is in {prior.dtype.name}. Give TFP "
@@ -217,92 +188,135 @@ def _check_priors(model: CoxProcess) -> None:
             )
 
 
-def _optimise(
-    model: CoxProcess, max_iterations: int, tolerance: float, watch: Callbacks
-) -> FitResult:
-    optimiser = ScoringOptimiser(model) if model._fits_by_scoring else Optimiser(model)
+def _as_chain_lengths(
+    model: CoxProcess, num_samples: int | None, num_warmup: int | None, num_chains: int | None
+) -> ChainLengths:
+    """Return a user's settings for the chains, checked to suit the model."""
+    options = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains}
+    given = {name: as_count(value, name) for name, value in options.items() if value is not None}
+    lengths = ChainLengths(**given)
+    if model.mcmc is None:
+        if given:
+            raise ValueError(
+                f"`{next(iter(given))}` is for sampled models, and {type(model).__name__} is "
+                "optimised. Leave it out, or use VBPPMC or SGCP."
+            )
+        return lengths
+    if lengths.num_samples < FEWEST_SAMPLES:
+        raise ValueError(
+            f"`num_samples` must be at least {FEWEST_SAMPLES} for R-hat to exist; got "
+            f"{lengths.num_samples}. A few hundred is usual."
+        )
+    model.mcmc.check(lengths.num_chains * lengths.num_samples)
+    return lengths
+
+
+def _optimise(model: CoxProcess, stopping: StoppingRule, callbacks: Callbacks) -> FitResult:
+    """Minimise the training loss, from a second start too if the model asks for one."""
+    optimiser = ScoringOptimiser(model) if model.uses_fisher_scoring else Optimiser(model)
     history: list[float] = []
     with (
-        tqdm(desc="Fitting", disable=watch.hidden) as bar,
-        watch.log(model, model._OBJECTIVE) as log,
+        callbacks.progress_bar("Fitting") as bar,
+        callbacks.log(model, model.objective_name) as log,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", SolverWarning)
 
-        def report(end_of_round: bool) -> None:
-            if not end_of_round:
+        def report(is_end_of_round: bool) -> None:
+            if not is_end_of_round:
                 bar.set_postfix_str(f"loss {history[-1]:.3f}", refresh=False)
                 bar.update()
-                watch.step()
-            if log is not None:
-                if end_of_round:
-                    log.picture(len(history))
-                if not (end_of_round and history):
-                    log.scalars(len(history))
+                callbacks.after_iteration()
+            if log is None:
+                return
+            if is_end_of_round:
+                log.picture(len(history))
+            # A fit that takes no step logs its values once all the same.
+            if not (is_end_of_round and history):
+                log.scalars(len(history))
 
         def run() -> OptimisationResult:
-            return run_rounds(model, optimiser, history, max_iterations, tolerance, report)
+            return run_rounds(model, optimiser, history, *stopping, report)
 
-        keep = False
+        # Unless the model ends at the optimum that is reported, it gets the best state back.
+        is_at_optimum = False
         try:
-            ending = run()
-            keep = ending.converged
-            if keep and len(history) < max_iterations and model._second_start():
-                model._workers.follow_chief(model)
-                keep, second = False, run()
-                if second.loss < ending.loss:
-                    ending, keep = second, second.converged
+            outcome = run()
+            is_at_optimum = outcome.converged
+            if is_at_optimum and len(history) < stopping.max_iterations and model.restart():
+                is_at_optimum = False
+                model.workers.follow_chief(model)
+                second = run()
+                if second.loss < outcome.loss:
+                    outcome = second
+                    is_at_optimum = second.converged
         finally:
-            if not keep:
+            if not is_at_optimum:
                 optimiser.restore_best()
 
-    ending = ending if keep else ending._replace(loss=optimiser.best_loss)
-    if trouble := model._unsolved():
-        ending = ending._replace(converged=False, message=trouble)
-    return FitResult(*ending, len(history), optimiser.num_evaluations, 0.0, tuple(history))
-
-
-def _check_chains(model: SampledProcess, chains: _Chains) -> None:
-    if chains.num_samples < FEWEST_SAMPLES:
-        raise ValueError(
-            f"`num_samples` must be at least {FEWEST_SAMPLES} for R-hat to exist; got "
-            f"{chains.num_samples}. A few hundred is usual."
-        )
-    model._check_ready(chains.num_chains * chains.num_samples)
+    failure = model.solver_failure()
+    return FitResult(
+        converged=outcome.converged and not failure,
+        message=failure or outcome.message,
+        loss=outcome.loss if is_at_optimum else optimiser.best_loss,
+        num_iterations=len(history),
+        num_evaluations=optimiser.num_evaluations,
+        seconds=0.0,
+        history=tuple(history),
+    )
 
 
 def _sample(
-    model: SampledProcess,
-    start: FitResult,
-    chains: _Chains,
+    model: CoxProcess,
+    mcmc: MCMC,
+    stopping: StoppingRule,
+    lengths: ChainLengths,
     rng: np.random.Generator,
-    watch: Callbacks,
-    so_far: dict[str, Any],
+    callbacks: Callbacks,
 ) -> FitResult:
+    """Run the chains, from where a checkpoint left them or else from their initial model's fit."""
+    progress = {} if callbacks.checkpoint is None else callbacks.checkpoint.chains
+    if progress and len(progress["states"]) != lengths.num_chains:
+        held = len(progress["states"])
+        raise ValueError(f"`checkpoint` holds {held} chains. Pass num_chains={held} to go on.")
+    initial_model = mcmc.initial_model()
+    if initial_model is None or progress:
+        start = FitResult(False, "", float(model.training_loss()), 0, 0, 0.0)
+    else:
+        start = _optimise(initial_model, stopping, callbacks)
+
     step = start.num_iterations
-    if done := len(so_far.get("records", ())):
-        step += chains.num_warmup + done
-        chains = chains._replace(num_warmup=0, num_samples=max(chains.num_samples - done, 0))
+    num_done = len(progress.get("records", ()))
+    if num_done:
+        step += lengths.num_warmup + num_done
+        lengths = lengths._replace(num_warmup=0, num_samples=max(lengths.num_samples - num_done, 0))
         # The same seed must not bring back the numbers that the chains have used.
-        rng = np.random.default_rng([rng.integers(2**63), done])
-    total = chains.num_warmup + chains.num_samples
+        rng = np.random.default_rng([rng.integers(2**63), num_done])
     with (
-        tqdm(desc="Sampling", total=total, disable=watch.hidden) as bar,
-        watch.log(model, "log_posterior_density") as log,
+        callbacks.progress_bar("Sampling", lengths.num_warmup + lengths.num_samples) as bar,
+        callbacks.log(model, "log_posterior_density") as log,
     ):
 
         def report() -> None:
             nonlocal step
             step += 1
             bar.update()
-            watch.step()
+            callbacks.after_iteration()
             if log is not None:
                 log.scalars(step)
 
-        mixing = model._sample(*chains, rng, report, so_far)
+        diagnostics = mcmc.run(lengths, rng, report, progress)
         if log is not None:
             log.picture(step)
+
+    complaint = diagnostics.complaint()
     message = "The chains mixed."
-    if complaint := mixing.complaint():
+    if complaint:
         message = f"The chains did not mix: {complaint}. Fit again with a higher `num_samples`."
-    return dataclasses.replace(start, converged=not complaint, message=message, **mixing._asdict())
+    return dataclasses.replace(
+        start,
+        converged=not complaint,
+        message=message,
+        r_hat=diagnostics.r_hat,
+        effective_sample_size=diagnostics.effective_sample_size,
+    )

@@ -30,7 +30,7 @@ class TensorBoardLog:
 
         def draw(figure: Any, _: Any) -> None:
             figure.clear()  # GPflow clears the axes alone, and colour bars would pile up.
-            if model._has_rate():
+            if model.has_rate:
                 plot_intensity(model, ax=figure.add_subplot())
 
         evaluate = tf.function(getattr(model, objective), autograph=False)

@@ -101,7 +101,7 @@ class Optimiser(Scipy):
             "callback": callback,
             "options": {"maxiter": iterations, "ftol": 0.0, "gtol": 1e-7},
         }
-        if (curvature := self._model._curvature()) is None:
+        if (curvature := self._model.curvature()) is None:
             return self.minimize(*problem[:2], tf_fun_args=problem[2], **settings)
         return self._run_whitened(self.eval_func(*problem), curvature, tolerance, settings)
 

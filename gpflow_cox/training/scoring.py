@@ -73,7 +73,7 @@ class ScoringOptimiser(Optimiser):
 
     def _compute_curvature(self) -> None:
         """Take the model's curvature, just after its loss was evaluated."""
-        curvature = self._model._curvature()
+        curvature = self._model.curvature()
         assert curvature is not None
         self._matrix = curvature.matrix
         least = _LEAST_REACH * np.sqrt(np.diag(curvature.matrix))
@@ -97,7 +97,7 @@ class ScoringOptimiser(Optimiser):
         state = self._snapshot()
         trial = _Point(point.x + step, *evaluate(point.x + step))
         is_sound = self._latest is not None and self._latest[1] == trial.loss
-        is_sound = is_sound and not self._model._unsolved()
+        is_sound = is_sound and not self._model.solver_failure()
         gain = point.loss - trial.loss if is_sound else -np.inf
 
         if gain < 0.25 * predicted:

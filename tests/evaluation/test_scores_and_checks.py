@@ -39,8 +39,8 @@ def test_residuals_on_a_polygon_are_the_closed_form_counts():
     assert ev.rmse(model, grid_shape=2, ratio=2) == pytest.approx(np.sqrt(np.mean(errors**2)))
 
     district = shapely.Polygon([(0, 0), (7, 1), (2, 12)])
-    cells = model._cells(model._measure, 1000)
-    mass = model._measure.over(gc.Polygon(district)).mass
+    cells = model.integration_cells(model.pattern.measure, 1000)
+    mass = model.pattern.measure.over(gc.Polygon(district)).mass
     assert cells.masses_within(gc.Polygon(district)).sum() == pytest.approx(mass)
 
 

@@ -47,7 +47,7 @@ def test_a_loaded_model_goes_on_training(trained):
 def test_it_logs_to_tensorboard(trained):
     model, folder, *_ = trained
     tags = EventAccumulator(str(folder)).Reload().Tags()["tensors"]
-    objective = "log_posterior_density" if type(model).__name__ in SAMPLED else model._OBJECTIVE
+    objective = "log_posterior_density" if type(model).__name__ in SAMPLED else model.objective_name
     assert {objective, "intensity"} <= set(tags) and any("lengthscales" in tag for tag in tags)
 
 

@@ -54,7 +54,7 @@ def build(name, events=EVENTS, **options):
 @pytest.fixture(autouse=True)
 def fewer_cells(monkeypatch):
     """The sigmoidal samplers visit each of them for each draw, which is slow in 3-D."""
-    monkeypatch.setattr("gpflow_cox.samplers.thinning.rates._MOST_CELLS", 600)
+    monkeypatch.setattr("gpflow_cox.samplers.thinning.rates._MAX_CELLS", 600)
 
 
 @pytest.fixture(scope="module", params=BUILDERS)

@@ -10,7 +10,7 @@ from gpflow.kernels import Matern32, SquaredExponential
 from gpflow.optimizers import Scipy
 
 import gpflow_cox as gc
-from gpflow_cox.defaults.starts import default_num_topics
+from gpflow_cox.defaults.topic_start import default_num_topics
 from gpflow_cox.models import LPPA, VBPP
 from tests.reference import (
     HOLED,

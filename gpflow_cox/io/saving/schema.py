@@ -13,11 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from gpflow.functions import Zero
 
-from ... import kernels, likelihoods, models
-from ..._core.graphs import Cache
-from ..._core.workers import ALONE
+from ... import kernels, likelihoods
 from ...defaults.grid import Scales
 from ...defaults.pilot import Pilot, SigmoidPilot
 from ...domains import Axis, Box, Domain, LocalProjection, Polygon, Product, Raster, Sites
@@ -29,7 +26,6 @@ from ...inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeat
 from ...inducing_variables.grid import InducingGrid
 from ...kernels.matern import PersistentMatern
 from ...likelihoods.counts import CellLikelihood
-from ...models import lppa, vbppmc
 from ...parameters import BoxTransform, ScaleTransform
 from ...patterns.covariates import Covariates
 from ...patterns.per_type import Types
@@ -181,62 +177,9 @@ def _parts_of_models() -> Iterator[RecordType]:
     yield by_attributes(
         "LinearTerms", LinearTerms, terms, on_grid=lambda own: own(own.covariates.filled_table())
     )
-    yield by_arguments("Unlisted", vbppmc._Unlisted, "module")
-
-
-def _models() -> Iterator[RecordType]:
-    data = "events _measure num_observations kernel"
-    many = f"{data} event_types _types _num_types _measures _has_events num_latent_gps"
-    field = f"""{data} inducing_variable q _coordinates _places _backend _dense _pads_itself _finest
-    _has_own_kernel _pilot"""
-    sharded = "avoid_nodal_lines _log_exposure _num_elsewhere"
-    square = f"{field} likelihood {sharded}"
-    thinned = """likelihood V _chains _known _levels _num_levels _redraws _rows _pilot _grid
-    _anchored _anchors _probes _first_max_rate _first_shares"""
-
-    # The fast path is planned anew, since the machine may differ.
-    sparse: Any = {"_plans": lambda own: own._plan()}
-    alone: Any = {"_workers": lambda _: ALONE}
-    zero: Any = {"mean_function": lambda _: Zero()}
-    single: Any = zero | {"num_latent_gps": lambda _: 1}
-    cached: Any = {"_cache": lambda _: Cache()}
-    sampled: Any = {"_conditionals": lambda _: Cache()}
-
-    yield by_attributes("VBPP", models.VBPP, square, **single | alone | sparse)
-    yield by_attributes("VBPPMCStart", vbppmc._Start, square, **single | alone | sparse)
-    yield by_attributes(
-        "VBPPMC",
-        models.VBPPMC,
-        f"{data} likelihood inducing_variable V _chains _coordinates start=_unlisted",
-        **single | cached,
-    )
-    yield by_attributes(
-        "STVB",
-        models.STVB,
-        f"{field} offset latent_events _max_rate_prior _num_nodes _log_exposure",
-        **single | sparse | cached,
-    )
-    topic = f"{field} likelihood _num_elsewhere"
-    yield by_attributes("Topic", lppa.Topic, topic, **alone | sparse | cached)
-    yield by_attributes("LPPA", models.LPPA, f"{many} topics q _place_of {sharded}", **alone | zero)
-    laplace = f"""{data} likelihood mean_function num_latent_gps _has_events tiling=_grid _terms _data
-    _options _fallback _centres _alpha _f _solved _directions"""
-    yield by_attributes("KroneckerLaplace", models.KroneckerLaplace, laplace, **cached)
-    yield by_attributes("LGCP", models.LGCP, f"{laplace} notes _shares", **cached)
-    yield by_attributes(
-        "MCPM",
-        models.MCPM,
-        f"{many} q weight_priors tiling=_grid _seen _rows _scales _are_own _level _descriptors "
-        "_directions",
-        **zero | cached,
-    )
-    yield by_attributes("SGCP", models.SGCP, f"{data} {thinned}", **single, **sampled)
-    yield by_attributes(
-        "ConvolvedSGCP", models.ConvolvedSGCP, f"{many} {thinned}", **zero | sampled
-    )
 
 
 def kinds() -> Iterator[RecordType]:
     """All of them."""
-    for group in _windows, _names, _components, _posteriors, _parts_of_models, _models:
+    for group in _windows, _names, _components, _posteriors, _parts_of_models:
         yield from group()

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.spatial
 import tensorflow as tf
 
+from ..._core.arrays import distinct_rows
 from ..._core.checks import Array, require_memory
-from ...linalg.distinct import distinct_rows
 from ...linalg.kronecker import kron_apply
 from .kriging import Kriging, at_own_cells, residual_covariance
 from .roots import DenseRoot, Root

@@ -22,7 +22,6 @@ from ...parameters import (
     replace_parameters,
     retransform,
 )
-from .fisher import Curvature
 from .prior import Spectrum, head_shape
 from .system import System
 
@@ -30,6 +29,16 @@ _NUDGE = 1e-6
 _TRUSTED_DEVIATIONS = 2.5  # Of a normal prior, in one step.
 _MOST_ENTRIES = 200  # Of a parameter whose information is computed.
 _MOST_EIGENFUNCTIONS = 2**16
+
+
+class Curvature(NamedTuple):
+    """
+    :ivar matrix: about the Hessian of the training loss in the flat trainable variables, [P, P].
+    :ivar reach: for each of those, 1 over the longest step for which that can be trusted, [P].
+    """
+
+    matrix: Array
+    reach: Array
 
 
 class Source(NamedTuple):
@@ -214,13 +223,3 @@ def curvature(sources: Sequence[Source], parameters: Sequence[Parameter]) -> Cur
             matrix[np.ix_(index, index)] += source.information()
     np.fill_diagonal(matrix, (1 + 1e-9) * _diagonal(matrix, reach))
     return Curvature(matrix, reach)
-
-
-class Curvature(NamedTuple):
-    """
-    :ivar matrix: about the Hessian of the training loss in the flat trainable variables, [P, P].
-    :ivar reach: for each of those, 1 over the longest step for which that can be trusted, [P].
-    """
-
-    matrix: Array
-    reach: Array

@@ -12,14 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from gpflow.optimizers import Scipy
 
 from ...linalg.inverse import invert
 from ...linalg.kronecker import kron_diagonal, kron_matvec
 from ...linalg.orthonormal import inverse_cholesky
 from ..laplace.factors import GridFactor
-from ..laplace.prior import KroneckerPrior, LowRankBasis, nystrom
+from ..laplace.prior import KroneckerPrior, LowRankBasis, nystrom, spectra
 from ..sparse.covariance import Blocks, Covariance, DenseBlock
 from ..sparse.gaussian import GaussianExpansion
+
+# What new inducing variables must gain, as a share of what the residual costs the bound.
+_MIN_GAIN = 0.02
 
 
 class Update(NamedTuple):
@@ -127,3 +131,29 @@ class GridRegression(GaussianExpansion):
         head = DenseBlock(shape, shape, tuple(range(len(shape))))
         blocks = Blocks(head, root[None], self.on_grid.covariance[None])
         return Covariance((), tf.constant(np.zeros(shape)), log_det, blocks)
+
+
+def renew_directions(
+    directions: Sequence[tf.Variable],
+    posterior: GridRegression,
+    precisions: tf.Tensor,
+    products: tf.Tensor,
+) -> None:
+    """
+    Move a latent function's inducing variables in place, if the bound gains enough by that.
+
+    :param precisions: with `products`, the likelihood expanded to second order in each cell.
+    """
+    pairs = zip(spectra(posterior.matrices, precisions), directions, strict=True)
+    proposed = [spectrum.directions(held.shape[1]) for spectrum, held in pairs]
+
+    def regression(along: Sequence[tf.Tensor]) -> Regression:
+        factors = posterior.factors
+        return GridRegression(factors, along, precisions, products, posterior.matrices).on_grid
+
+    before = regression(directions)
+    after = regression(proposed)
+    # Each change jolts the bound a little, which would keep a fit from ever settling.
+    cost_of_residual = float(tf.tensordot(precisions, after.residual, 1)) / 2
+    if after.bound() - before.bound() > _MIN_GAIN * max(cost_of_residual, 1):
+        Scipy.assign_tensors(directions, proposed)

@@ -177,17 +177,17 @@ class Shares(Module):
         self.roots = Parameter(2 * np.sqrt(counts), trainable=len(counts) > 1)
         self.concentration = concentration
 
-    def law(self) -> Weights:
+    def distribution(self) -> Weights:
         counts = tf.square(self.roots / 2) + 1e-100
         if self.concentration is None:
             return Known(counts / tf.reduce_sum(counts, axis=0))
         counts += self.concentration
         return Dirichlet(counts, tf.reduce_sum(counts, axis=0))
 
-    def prior_kl(self, law: Weights) -> tf.Tensor:
+    def prior_kl(self, distribution: Weights) -> tf.Tensor:
         """The KL divergence of `law` from the prior."""
-        if not isinstance(law, Dirichlet):
+        if not isinstance(distribution, Dirichlet):
             return tf.constant(0.0, tf.float64)
-        counts = tf.transpose(law.counts)
+        counts = tf.transpose(distribution.counts)
         prior = tfp.distributions.Dirichlet(tf.ones_like(counts) * self.concentration)
         return tf.reduce_sum(tfp.distributions.Dirichlet(counts).kl_divergence(prior))

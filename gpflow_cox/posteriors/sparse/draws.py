@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ..._core.arrays import distinct_rows
 from ..._core.checks import Array
-from ...linalg.distinct import distinct_rows
 from ...linalg.kronecker import Tucker, outer
 from ...linalg.points import Points
 from .basis import Expansion

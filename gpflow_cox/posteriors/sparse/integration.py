@@ -116,7 +116,8 @@ class MidpointRule(QuadratureRule):
     """
     The midpoint rule on the lattice of all factors, or Sobol's points for a factor of many axes.
 
-    As a `QuadratureRule` its `weights` are a variable, for the Fisher information that a model last found.
+    As a `QuadratureRule` its `weights` are a variable, for the Fisher information that a model
+    last found.
 
     :param shape: about how many cells each axis has.
     :ivar masses: with an axis for each factor.

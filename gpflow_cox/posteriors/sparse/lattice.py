@@ -15,8 +15,11 @@ from ...kernels.structure import active_axes
 from ...linalg.kronecker import kron_matvec, outer
 from .basis import Factor
 from .gaussian import Posterior
+from .integration import MOST_LATTICE_AXES
 
 _MAX_DENSE_NODES = 2**14
+_MIN_NODES = 512
+_MIN_SCATTERED_NODES = 2**12
 
 
 class Lattice:
@@ -71,3 +74,24 @@ class Lattice:
         ridge = 0.1 / posterior.coordinates.information
         weights = kron_matvec(left, target - posterior.offset) / (outer(gains) + ridge)
         return kron_matvec(right, weights)
+
+
+def node_shape(
+    factors: Sequence[Factor], domain: Box, num_nodes: int | None, fineness: float = 1
+) -> Array:
+    """
+    Return about how many nodes [D] on each axis integrate a sigmoid of f.
+
+    :param num_nodes: their total. By default it follows the number of inducing variables.
+    :param fineness: multiplies that total.
+    """
+    shape = Lattice(factors, domain).shape.astype(float)
+    if num_nodes is not None:
+        total = float(num_nodes)
+    elif len(factors[0].axes) > MOST_LATTICE_AXES:
+        total = max(_MIN_SCATTERED_NODES, 8 * factors[0].size)
+    else:
+        total = max(shape.prod() * (16 / 9 if len(factors) == 2 else 1), _MIN_NODES)
+    used_axes = [axis for factor in factors for axis in factor.axes]
+    shape[used_axes] *= (fineness * total / shape.prod()) ** (1 / len(used_axes))
+    return shape

@@ -1,9 +1,8 @@
 """Predictions from the draws of a sigmoidal Cox process."""
 
-import abc
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +11,20 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.utilities import assert_params_false
 
-from ..._core.checks import Array, as_points, as_probabilities, require_memory
+from ..._core.arrays import row_slices
+from ..._core.checks import Array, ArrayLike, as_points, as_probabilities, require_covariance_memory
+from ...domains.cells import Cells
 from ...domains.measure import Measure
 from ...likelihoods.sigmoid import expected_log_sigmoid, expected_sigmoid
-from ...models.estimate import HeldOut
-from ...models.rate_posterior import RatePosterior
+from ...patterns.pattern import PointPattern
+from ...posteriors.base import DrawBatches, RatePosterior, sum_at_events
+from ..chains import residual_scores
 from .envelope import Envelope
 from .process import Field, labelled
 
 _FLOATS_PER_CHUNK = 2**20
 _MOST_JOINT = 1024  # Rows at which a draw is exact.
-_MOST_CELLS = 2**12
+_MAX_CELLS = 2**12
 
 
 class Draw(NamedTuple):
@@ -101,10 +103,8 @@ class Sample(NamedTuple):
 
     def joint(self, X: Array, outputs: Sequence[int]) -> MeanAndVariance:
         """Its mean [N, P] and covariance [P, N, N]."""
-        cure, results = "Use full_cov=False, or fewer points in `X`.", []
-        require_memory(
-            (5.0 + len(outputs)) * len(X) ** 2, f"The covariance of {len(X)} points", cure
-        )
+        require_covariance_memory(len(X), 5.0 + len(outputs))
+        results = []
         for output in outputs:
             means, total = np.zeros((len(self.draws), len(X))), 0.0
             for own, draw in zip(means, self.draws, strict=True):
@@ -117,8 +117,7 @@ class Sample(NamedTuple):
 
     def chunks(self, count: int, outputs: Sequence[int]) -> list[slice]:
         """Of so many points, for which `moments` fits in memory."""
-        size = max(_FLOATS_PER_CHUNK // (len(self.draws) * len(outputs)), 1)
-        return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+        return row_slices(count, _FLOATS_PER_CHUNK // (len(self.draws) * len(outputs)))
 
 
 class _Logits(NamedTuple):
@@ -139,95 +138,149 @@ class _Logits(NamedTuple):
 
     def representatives(self) -> Array:
         """A rate for each draw, at one of the residual's quantiles so that it is not random."""
-        count = len(self.mean)
-        shifts = scipy.special.ndtri((np.random.default_rng(0).permutation(count) + 0.5) / count)
+        shifts = residual_scores(len(self.mean))
         shares = scipy.special.expit(self.mean + np.sqrt(self.variance) * shifts[:, None, None])
         return self.max_rate * np.minimum(shares, self.levels)
 
 
 class ThinnedRates(RatePosterior):
-    """Answers the common interface for some of a sampled model's types."""
+    """
+    The rates λ*_p σ(f_p + β_p) of some of a sampled model's types, averaged over its draws.
 
-    _FINEST_MAP = 64
+    :param sample: returns the model's current draws.
+    :param outputs: the positions of the types.
+    :param cells_shape: the number of cells on each axis in which the thinning's level is constant.
+    """
 
-    @abc.abstractmethod
-    def _parts(self) -> tuple[Sample, Sequence[int]]:
-        """The draws, and the numbers of the types."""
+    def __init__(
+        self,
+        pattern: PointPattern,
+        sample: Callable[[], Sample],
+        outputs: Sequence[int],
+        cells_shape: Sequence[int],
+    ) -> None:
+        self.pattern = pattern
+        self._sample = sample
+        self._outputs = list(outputs)
+        self._cells_shape = cells_shape
 
-    def _summarise(
-        self, X: Any, summary: Callable[[_Logits, slice], Any], *, collapsed: bool = False
-    ) -> tf.Tensor:
-        """A `summary` [..., n, P] of each chunk of the points, joined."""
-        X, (sample, outputs) = as_points(X, self.domain.dim, "X"), self._parts()
-        offsets, max_rate = (
-            np.array([getattr(draw, name)[list(outputs)] for draw in sample.draws])[:, None]
-            for name in ("offsets", "max_rate")
-        )
-        parts = []
-        for rows in sample.chunks(len(X), outputs):
-            mean, variance = sample.moments(X[rows], outputs)
-            levels = sample.envelope.at(labelled(X[rows], outputs)).reshape(len(outputs), -1).T
-            given = mean + offsets, variance, max_rate
-            if collapsed:
-                given = tuple(np.mean(x, axis=0, keepdims=True) for x in given)
-            parts.append(summary(_Logits(*given, levels), rows))
-        return tf.concat(parts, axis=-2)
+    @property
+    def max_map_size(self) -> int:
+        return 64
 
-    def predict_intensity(self, X: Any) -> tf.Tensor:
+    def resolution(self) -> Array:
+        return np.array(self._cells_shape) * (4 if self.pattern.dim == 1 else 2)
+
+    def resolving_shape(self, measure: Measure, max_cells: int, fineness: float) -> list[int]:
+        # Every cell is visited for every draw.
+        return super().resolving_shape(measure, min(max_cells, _MAX_CELLS), min(fineness, 2))
+
+    def predict_intensity(self, X: ArrayLike) -> tf.Tensor:
         return self._summarise(X, lambda logits, _: logits.rates())
 
-    def predict_intensity_quantiles(self, X: Any, q: Any) -> tf.Tensor:
+    def predict_intensity_quantiles(self, X: ArrayLike, q: ArrayLike) -> tf.Tensor:
         levels = as_probabilities(q, "q")
-        return self._summarise(X, lambda own, _: np.quantile(own.representatives(), levels, axis=0))
+        return self._summarise(
+            X, lambda logits, _: np.quantile(logits.representatives(), levels, axis=0)
+        )
 
     def predict_y(
-        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+        self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance [N, P] of the count in a unit volume."""
+        """Return the mean and variance [N, P] of the count in a unit volume."""
         assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
-        both = self._summarise(Xnew, lambda x, _: tf.stack([x.rates(), x.representatives().var(0)]))
-        return both[0], both[0] + both[1]
 
-    def _exceedance(self, X: Any, threshold: Array) -> tf.Tensor:
+        def rate_moments(logits: _Logits, _: slice) -> tf.Tensor:
+            return tf.stack([logits.rates(), logits.representatives().var(axis=0)])
+
+        mean, variance = tf.unstack(self._summarise(Xnew, rate_moments))
+        return mean, mean + variance
+
+    def probability_above(self, X: Array | tf.Tensor, threshold: Array) -> tf.Tensor:
         def chance(logits: _Logits, rows: slice) -> Array:
-            shares = (threshold[rows] if len(threshold) > 1 else threshold) / logits.max_rate
-            gaps = logits.mean - scipy.special.logit(np.minimum(shares, 1))
-            above = scipy.special.ndtr(gaps / np.sqrt(logits.variance + 1e-300))
-            return np.mean(above * (shares < logits.levels), axis=0)
+            sigmoids = (threshold[rows] if len(threshold) > 1 else threshold) / logits.max_rate
+            margins = logits.mean - scipy.special.logit(np.minimum(sigmoids, 1))
+            above = scipy.special.ndtr(margins / np.sqrt(logits.variance + 1e-300))
+            return np.mean(above * (sigmoids < logits.levels), axis=0)
 
         return self._summarise(X, chance)
 
-    def _fine_shape(self, measure: Measure, most: int, fineness: float = 1.0) -> list[int]:
-        # Every cell is visited for every draw.
-        return super()._fine_shape(measure, min(most, _MOST_CELLS), min(fineness, 2))
-
-    def _integral(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
-        cells = self._cells(measure, _MOST_CELLS, fineness=2)
-        rates = self._summarise(cells.centres, lambda own, _: own.rates(), collapsed=collapsed)
+    def integrate(self, measure: Measure, *, collapsed: bool = False) -> tf.Tensor:
+        cells = self.integration_cells(measure, _MAX_CELLS, fineness=2)
+        rates = self._summarise(
+            cells.centres, lambda logits, _: logits.rates(), collapsed=collapsed
+        )
         return tf.linalg.matvec(rates, cells.masses, transpose_a=True)
 
-    def _bound_terms(self, held: HeldOut, *, collapsed: bool) -> tuple[tf.Tensor, tf.Tensor]:
-        logs = held.sum_at_events(
-            lambda X: self._summarise(X, lambda own, _: own.log_rates(), collapsed=collapsed)
-        )
-        return logs, tf.reduce_sum(self._integral(held.measure, collapsed=collapsed))
+    def expected_likelihood_terms(
+        self, held_out: PointPattern, *, collapsed: bool
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        def log_rates(X: Array) -> tf.Tensor:
+            return self._summarise(X, lambda logits, _: logits.log_rates(), collapsed=collapsed)
 
-    def _draws(
-        self, sets: Sequence[Array], count: int, rng: np.random.Generator
-    ) -> Iterator[list[tf.Tensor]]:
-        sample, outputs = self._parts()
-        rows, inverse = np.unique(labelled(np.concatenate(sets), outputs), False, True, axis=0)
-        order, which = rng.permutation(len(rows)), rows[:, -1].astype(int)
-        levels, shuffled = sample.envelope.at(rows), tf.constant(rows[order])
-        chosen = np.resize(rng.permutation(len(sample.draws)), count)
-        for batch in np.array_split(
-            chosen, min(math.ceil(count * (len(inverse) + 1) / _FLOATS_PER_CHUNK), count)
-        ):
-            rates = np.zeros((len(batch), len(rows)))
-            for own, draw in zip(rates, (sample.draws[index] for index in batch), strict=True):
-                noise = rng.normal(size=len(rows))
-                own[order] = sample.conditionals.draw(*draw[:4], shuffled, noise)
-                shares = scipy.special.expit(own + draw.offsets[which])
-                own[:] = draw.max_rate[which] * np.minimum(shares, levels)
-            rates = rates[:, inverse].reshape(len(batch), len(outputs), -1).swapaxes(1, 2)
-            yield tf.split(rates, [len(X) for X in sets], axis=1)
+        event_term = sum_at_events(held_out, log_rates)
+        return event_term, tf.reduce_sum(self.integrate(held_out.measure, collapsed=collapsed))
+
+    def intensity_draws(
+        self, point_sets: Sequence[Array], num_samples: int, rng: np.random.Generator
+    ) -> DrawBatches:
+        sample = self._sample()
+        all_rows = labelled(np.concatenate(point_sets), self._outputs)
+        rows, inverse = np.unique(all_rows, return_inverse=True, axis=0)
+        types = rows[:, -1].astype(int)
+        levels = sample.envelope.at(rows)
+        # A draw is exact at its first rows, so those have to be spread over all the points.
+        order = rng.permutation(len(rows))
+        shuffled = tf.constant(rows[order])
+
+        def rates_of(draw: Draw) -> Array:
+            f = np.zeros(len(rows))
+            f[order] = sample.conditionals.draw(*draw[:4], shuffled, rng.normal(size=len(rows)))
+            sigmoids = scipy.special.expit(f + draw.offsets[types])
+            return draw.max_rate[types] * np.minimum(sigmoids, levels)
+
+        chosen = np.resize(rng.permutation(len(sample.draws)), num_samples)
+        num_batches = math.ceil(num_samples * (len(inverse) + 1) / _FLOATS_PER_CHUNK)
+        for batch in np.array_split(chosen, min(num_batches, num_samples)):
+            rates = np.array([rates_of(sample.draws[index]) for index in batch])
+            rates = rates[:, inverse].reshape(len(batch), len(self._outputs), -1).swapaxes(1, 2)
+            yield tf.split(rates, [len(X) for X in point_sets], axis=1)
+
+    def capped_share(self, cells: Cells) -> float:
+        """Return the largest share of a type's events that lie where a level caps its rate."""
+
+        def capped_and_all(logits: _Logits, _: slice) -> Array:
+            is_capped = scipy.special.expit(logits.mean) > logits.levels
+            return np.stack([np.mean(is_capped * logits.representatives(), 0), logits.rates()])
+
+        rates = self._summarise(cells.centres, capped_and_all)
+        capped, total = np.tensordot(rates, cells.masses, (1, 0))
+        return float(np.max(capped / total))
+
+    def _summarise(
+        self,
+        X: ArrayLike,
+        summary: Callable[[_Logits, slice], Array | tf.Tensor],
+        *,
+        collapsed: bool = False,
+    ) -> tf.Tensor:
+        """
+        Return a summary [..., N, P] of the draws at some points, computed a chunk at a time.
+
+        :param summary: takes the logits at a chunk of the points, and that chunk's rows.
+        :param collapsed: put the mean of the draws in their place.
+        """
+        points = as_points(X, self.pattern.dim, "X")
+        sample = self._sample()
+        outputs = self._outputs
+        offsets = np.array([draw.offsets[outputs] for draw in sample.draws])[:, None]
+        max_rate = np.array([draw.max_rate[outputs] for draw in sample.draws])[:, None]
+        parts = []
+        for rows in sample.chunks(len(points), outputs):
+            mean, variance = sample.moments(points[rows], outputs)
+            levels = sample.envelope.at(labelled(points[rows], outputs)).reshape(len(outputs), -1).T
+            by_draw = mean + offsets, variance, max_rate
+            if collapsed:
+                by_draw = tuple(np.mean(values, axis=0, keepdims=True) for values in by_draw)
+            parts.append(summary(_Logits(*by_draw, levels), rows))
+        return tf.concat(parts, axis=-2)

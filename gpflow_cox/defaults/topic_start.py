@@ -1,102 +1,36 @@
-"""First values for `MCPM`: the principal components of the types' smoothed log rates."""
+"""
+How many topics a pattern shows, and a first allocation of its events to them.
+
+Both come from the table of counts by type and by cell, with cells that hold equally many events.
+So they are free of units, and the cells are small where the events are dense.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.stats
-import tensorflow as tf
+from gpflow import Parameter
+from gpflow.kernels import Kernel
+from gpflow.utilities import deepcopy
 
-from .._core.checks import Array
-from ..linalg.kronecker import kron_rows
-from ..posteriors.mixing.weights import Start
-
-_TRUST_IN_ALL, _TRUST_IN_EACH = 2.0, 10.0  # The counts at which a cell outweighs its neighbours.
-_SWEEPS, _ALTERNATIONS = 4, 30
-_RIDGE = 0.01  # The log rates are smooth already, and must not shrink twice.
-_JITTER = 0.05  # Of the weights. At exactly 0 a latent function would get no gradient.
-
-
-def smoothed_log_rates(counts: Array, volumes: Array, smoothers: Sequence[tf.Tensor]) -> Array:
-    """
-    Rough log rates [N, P] in all cells. Where a type is missing it follows the others.
-
-    :param smoothers: correlation matrices, whose Kronecker product is over the cells.
-    """
-
-    def ratio(observed: Array, expected: Array, trust: float) -> Array:
-        near = [kron_rows(smoothers, tf.constant(x.T)).numpy().T + 1 for x in (observed, expected)]
-        return (observed + trust) / (expected + trust * near[1] / near[0])
-
-    common = np.ones((len(counts), 1))
-    for _ in range(_SWEEPS):
-        levels = (counts.sum(axis=0) + 0.5) / np.sum(volumes * common, axis=0).clip(1e-300)
-        levels = np.where(volumes.any(axis=0), levels, np.median(levels[volumes.any(axis=0)]))
-        common = ratio(counts.sum(axis=1)[:, None], (volumes @ levels)[:, None], _TRUST_IN_ALL)
-    rates = common * levels
-    return np.log(rates * ratio(counts, volumes * rates, _TRUST_IN_EACH))
-
-
-def _regress(targets: Array, precisions: Array, design: Array, ridge: Array) -> Array:
-    """For each row of the targets [n, m], its coefficients [n, k] on the `design` [m, k]."""
-    size = design.shape[1]
-    grams = precisions @ (design[:, :, None] * design[:, None]).reshape(-1, size * size)
-    products = (precisions * targets) @ design
-    return np.linalg.solve(grams.reshape(-1, size, size) + np.diag(ridge), products[..., None])[
-        ..., 0
-    ]
-
-
-def _components(logs: Array, precisions: Array, count: int) -> tuple[Array, Array]:
-    """
-    The weights [P, count] and offsets [P] of a weighted fit of low rank. Its functions have unit
-    variance, and are uncorrelated both over the cells and in what the counts say of them.
-    """
-    offsets = logs.mean(axis=0)
-    values, vectors = np.linalg.eigh(np.cov(logs.T, bias=True).reshape(len(offsets), -1))
-    weights = (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :count]
-    rank, ridge = weights.shape[1], np.full(weights.shape[1], _RIDGE)
-    for _ in range(_ALTERNATIONS):
-        latents = _regress(logs - offsets, precisions, weights, ridge)
-        design = np.c_[latents - latents.mean(axis=0), np.ones(len(latents))]
-        fitted = _regress(logs.T, precisions.T, design, np.r_[ridge, 0])
-        values, vectors = np.linalg.eigh(np.cov(latents.T, bias=True).reshape(rank, rank))
-        weights, offsets = fitted[:, :-1] @ (vectors * np.sqrt(values.clip(0))), fitted[:, -1]
-    weights = weights @ np.linalg.eigh(weights.T * precisions.sum(axis=0) @ weights)[1][:, ::-1]
-    weights *= np.where(weights.sum(axis=0) < 0, -1, 1)
-    return np.pad(weights, [(0, 0), (0, count - rank)]), offsets
-
-
-def factorised(
-    logs: Array,
-    volumes: Array,
-    variances: Array,
-    weights: Array | None,
-    offsets: Array | None,
-    rng: np.random.Generator,
-) -> Start:
-    """
-    Latent functions and weights that give about these log rates [N, P].
-
-    :param variances: the latent functions' prior ones, [Q].
-    :param weights: those that are fixed [P, Q], if they are; likewise `offsets` [P].
-    """
-    seen, counts = volumes.any(axis=1), volumes * np.exp(logs)
-    precisions, found = counts + 1, logs[seen].mean(axis=0)
-    if weights is None:
-        weights, found = _components(logs[seen], precisions[seen], len(variances))
-        weights += rng.normal(0, _JITTER, weights.shape) / np.sqrt(precisions.mean(axis=0))[:, None]
-        weights /= np.sqrt(variances)
-    offsets = found if offsets is None else offsets
-    latents = _regress(logs - offsets, precisions, weights, _RIDGE / variances)
-    return Start(latents.T, np.vstack([weights.T, offsets]), counts)
-
+from .._core.checks import Array, as_number
+from .._core.workers import Workers
+from ..kernels.checks import count_latent, kernel_for_each
+from ..likelihoods.poisson_process import SquareLinkPoissonProcess
+from ..parameters import ScaleTransform, weak_prior
+from ..patterns.pattern import PointPattern
+from ..posteriors.mixing.weights import Shares
+from .pilot import Pilot
+from .sparse_start import SparseLimits, SparseOptions, SparseState, square_link_start
 
 _MOST_TOPICS = 8  # By default.
 _FEWEST_PER_CELL, _MOST_CELLS = 10, 256
 _SHUFFLES, _LEVEL = 100, 0.975  # At each of two depths, so 1 pattern in 20 gets a topic too many.
-_STARTS, _NMF_SWEEPS = 12, 150
+_STARTS, _SWEEPS = 12, 150
 _PSEUDO_COUNT = 0.25
+_TOPIC_LIMITS = SparseLimits(splits_grids=True)
 
 
 def _cells(events: Array, extent: Array, depth: int) -> Array:
@@ -169,7 +103,7 @@ def allocate(
             distances = np.minimum(distances, np.sum((profiles**0.5 - own**0.5) ** 2, axis=1))
         topics = np.array(chosen) * rng.gamma(10, 0.1, (count, len(overall)))
         shares = np.ones((len(table), count))
-        for _ in range(_NMF_SWEEPS):
+        for _ in range(_SWEEPS):
             ratio = table / (shares @ topics)
             shares, topics = shares * (ratio @ topics.T), topics * (shares.T @ ratio)
             shares, topics = (x + _PSEUDO_COUNT for x in (shares, topics))
@@ -182,3 +116,81 @@ def allocate(
     chances = best[1][types] * best[2].T[cells]
     chances /= chances.sum(axis=1, keepdims=True)
     return chances[:, np.argsort(-chances.sum(axis=0), kind="stable")]
+
+
+@dataclass(frozen=True, eq=False)
+class TopicState:
+    """All that one topic holds."""
+
+    function: SparseState
+    likelihood: SquareLinkPoissonProcess
+
+
+def topic_start(
+    pattern: PointPattern,
+    options: SparseOptions,
+    kernel: Kernel | Sequence[Kernel] | None,
+    num_topics: int | None,
+    concentration: float | str | None,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[list[TopicState], Shares]:
+    """
+    Return the topics of `LPPA` and the types' shares of them, from a first allocation of events.
+
+    :param options: each topic's, apart from its kernel.
+    :param kernel: a user's: one for each topic, one to be copied, or None.
+    """
+    # The start depends neither on the events' order nor on how the workers share them.
+    rows = workers.sample(np.c_[pattern.event_types, pattern.events])
+    rows = rows[np.lexsort(rows.T[::-1])]
+    types = rows[:, 0].astype(int)
+    events = rows[:, 1:]
+    sampled_share = max(len(events), 1) / max(pattern.num_events, 1)
+
+    extent = pattern.measure.bounds.extent
+    num_topics = count_latent(num_topics, kernel, "num_topics")
+    num_topics = num_topics or default_num_topics(events, types, extent)
+    kernels = kernel_for_each(kernel, num_topics)
+    prior = _as_concentration(concentration, pattern.num_types, num_topics)
+
+    probabilities = allocate(events, types, extent, num_topics, rng)
+    counts = np.zeros((pattern.num_types, num_topics))
+    np.add.at(counts, types, probabilities)
+    shares = Shares(counts / sampled_share + 0.01, prior)
+    drawn_topics = np.argmax(probabilities / rng.exponential(size=probabilities.shape), axis=1)
+
+    measure = pattern.measure
+    whole = Pilot(pattern.events, measure, pattern.num_observations, workers=workers)
+    given = options.inducing_variable
+    inducing_variables = [given, *(deepcopy(given) for _ in kernels[1:])]
+    topics = []
+    for index, (kernel, inducing_variable) in enumerate(
+        zip(kernels, inducing_variables, strict=True)
+    ):
+        pilot = whole
+        if num_topics > 1:
+            num_observations = pattern.num_observations * sampled_share
+            pilot = Pilot(events, measure, num_observations, drawn_topics == index)
+        chosen = options._replace(kernel=kernel, inducing_variable=inducing_variable)
+        function, likelihood = square_link_start(pattern, chosen, _TOPIC_LIMITS, pilot, whole)
+        topics.append(TopicState(function, likelihood))
+    return topics, shares
+
+
+def _as_concentration(
+    value: float | str | None, num_types: int, num_topics: int
+) -> Parameter | None:
+    """Return the concentration of the prior on the shares, or None if they have no prior."""
+    if value is None:
+        return None
+    is_learned = isinstance(value, str)
+    if is_learned and value != "learned":
+        raise ValueError(f'`concentration` must be "learned", a number or None; got {value!r}.')
+    start = 1.0 if is_learned else as_number(value, "concentration", positive=True)
+    if num_types == 1:
+        # A lone type has all of every topic.
+        return None
+    transform = ScaleTransform((1 + num_types * num_topics) ** -0.5, log=True)
+    prior = weak_prior(1.0) if is_learned else None
+    return Parameter(start, transform=transform, prior=prior, trainable=is_learned)

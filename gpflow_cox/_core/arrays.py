@@ -1,10 +1,10 @@
-"""The distinct rows of an array. This module loads no TensorFlow."""
+"""Small operations on NumPy arrays: chunks of rows, and distinct rows."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.checks import Array
+from .checks import Array
 
 
 def distinct_keys(keys: Array) -> tuple[Array, Array]:
@@ -27,3 +27,9 @@ def distinct_rows(X: Array, axes: Sequence[int]) -> tuple[Array, Array]:
         [X[:, axes[0]], *(distinct_keys(X[:, axis])[1] for axis in axes[1:])]
     )
     return X[first], inverse
+
+
+def row_slices(num_rows: int, chunk_size: int) -> list[slice]:
+    """Return slices that cover the rows in order. No rows give one empty slice."""
+    chunk_size = max(chunk_size, 1)
+    return [slice(start, start + chunk_size) for start in range(0, max(num_rows, 1), chunk_size)]

@@ -1,0 +1,132 @@
+"""What `SGCP` and `ConvolvedSGCP` share: they differ only in how they are built."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance, RegressionData
+
+from .._core.checks import Array, ArrayLike, as_points
+from .._core.graphs import no_autograph
+from ..defaults.kernels import assign_pilot_values
+from ..defaults.thinning_start import ThinnedState
+from ..patterns.pattern import PointPattern
+from ..samplers.chains import Chains
+from ..samplers.thinning.mcmc import ThinningMCMC
+from ..samplers.thinning.rates import Sample, ThinnedRates
+from . import diagnostics
+from .base import CoxProcess
+
+# The share of the events under a capped rate above which `diagnose` warns.
+_MAX_CAPPED_SHARE = 0.01
+
+
+class ThinnedProcess(CoxProcess):
+    """
+    Rates λ*_p σ(f_p + β_p), sampled together with the events that σ thinned away.
+
+    :ivar V: the whitened inducing variables.
+    """
+
+    def _assemble(self, state: ThinnedState) -> None:
+        num_latent_gps = len(state.thinning.settings.latent_outputs)
+        super().__init__(state.pattern, state.kernel, state.likelihood, None, num_latent_gps)
+        self.V = state.V
+        self._thinning = state.thinning
+        self._pilot = state.pilot
+        self._samples = Chains.empty(self)
+
+    def get_state(self) -> ThinnedState:
+        return ThinnedState(
+            self.pattern, self.kernel, self.likelihood, self.V, self._thinning, self._pilot
+        )
+
+    @no_autograph
+    def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        """
+        Return Σ_n log λ(x_n) − ∫ λ at the current parameters, by quadrature.
+
+        It is for watching a run, and leaves out what the inducing variables miss of f. The chains
+        use the likelihood of the observed and thinned events instead, which has no integral of λ
+        (Gunter 2017, section 2.2).
+        """
+        return self.mcmc.log_likelihood()
+
+    @property
+    def mcmc(self) -> ThinningMCMC:
+        box = self.pattern.measure.bounds
+        start_kernel = functools.partial(assign_pilot_values, self.kernel, box, self._pilot)
+        return ThinningMCMC(self, self._thinning, self._samples, start_kernel)
+
+    @property
+    def draws(self) -> dict[str, Array]:
+        """The values [chains, samples, ...] of each trainable parameter, by its name in GPflow."""
+        return self.mcmc.draws
+
+    def rate_posterior(self) -> ThinnedRates:
+        return self._rates_of(self.pattern, range(self.pattern.num_types))
+
+    def _rates_of(self, pattern: PointPattern, outputs: Sequence[int]) -> ThinnedRates:
+        """Return the posterior over the rates of the types at these positions."""
+
+        def sample() -> Sample:
+            self._samples.warn_if_empty(self)
+            return self.mcmc.sample()
+
+        return ThinnedRates(pattern, sample, outputs, self._thinning.levels.shape[1:])
+
+    def _latent_moments(self, X: ArrayLike, full_cov: bool) -> MeanAndVariance:
+        """Return the latent mean [N, L] over the draws, and the variance or covariance."""
+        points = as_points(X, self.pattern.dim, "X")
+        sample = self.mcmc.sample()
+        moments = sample.joint if full_cov else sample.marginals
+        return moments(points, self._thinning.settings.latent_outputs)
+
+    def predict_y(
+        self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """Return the mean and variance [N, P] of the count in a unit volume."""
+        return self.rate_posterior().predict_y(Xnew, full_cov, full_output_cov)
+
+    def predict_log_density(
+        self, data: RegressionData, full_cov: bool = False, full_output_cov: bool = False
+    ) -> tf.Tensor:
+        """Raise NotImplementedError, since the rate is no function of Gaussian values."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no density for single rows. Use held_out_log_likelihood."
+        )
+
+    def diagnose(self) -> list[str]:
+        if self._samples.is_empty:
+            return []
+        return self._diagnose_levels() + self._diagnose_max_rate()
+
+    def _diagnose_levels(self) -> list[str]:
+        """Return a warning if the levels of adaptive thinning cut off the rate's peaks."""
+        settings = self._thinning.settings
+        if settings.num_levels == 1:
+            return []
+        share = self.rate_posterior().capped_share(settings.cells)
+        if share <= _MAX_CAPPED_SHARE:
+            return []
+        return [
+            f"The levels of the thinning cap the rate where {share:.1%} of the events are "
+            "expected, so its peaks there are too low. Raise `num_warmup`, or lower `num_levels`."
+        ]
+
+    def _diagnose_max_rate(self) -> list[str]:
+        """Return a warning for each type whose λ* is held too low for its events."""
+        max_rates = np.exp(self._samples.view(self).free(self.likelihood.max_rate)).mean(axis=0)
+        counts = np.bincount(self.pattern.event_types, minlength=self.pattern.num_types)
+        prior = self.mcmc.priors().max_rate
+        if prior is None:
+            expected = self.num_observations * self.expected_count().numpy()
+            cures = ["Raise it."] * len(counts)
+        else:
+            # This identity of the posterior spares a prediction.
+            shape, rate = prior
+            expected = counts + shape - rate * max_rates
+            cures = [diagnostics.wider_prior(max_rate) for max_rate in max_rates]
+        by_type = map(diagnostics.too_few, expected, counts, cures)
+        return [message for messages in by_type for message in messages]

@@ -1,0 +1,57 @@
+"""The posterior of a rate whose logarithm is Gaussian at each point."""
+
+from collections.abc import Callable
+
+import scipy.special
+import tensorflow as tf
+from gpflow.base import MeanAndVariance
+
+from .._core.checks import Array, ArrayLike, as_probabilities
+from .._core.graphs import as_locations
+from ..domains.measure import Measure
+from ..patterns.pattern import PointPattern
+from .base import MAX_CELLS_FOR_DRAWS, RatePosterior
+
+
+class LogGaussianRates(RatePosterior):
+    """
+    Answers every question but `intensity_draws` from the moments of the log rate.
+
+    :param pattern: the model's data.
+    :param log_rate: takes points [N, D] to the mean and variance [N, 1] of the log rate. For many
+        models it is `predict_f`.
+    """
+
+    def __init__(
+        self, pattern: PointPattern, log_rate: Callable[[Array | tf.Tensor], MeanAndVariance]
+    ) -> None:
+        self.pattern = pattern
+        self._log_rate = log_rate
+
+    def predict_intensity(self, X: ArrayLike) -> tf.Tensor:
+        mean, variance = self._log_rate(as_locations(X, self.pattern.dim))
+        return tf.exp(mean + variance / 2)
+
+    def predict_intensity_quantiles(self, X: ArrayLike, q: ArrayLike) -> tf.Tensor:
+        normal_quantiles = scipy.special.ndtri(as_probabilities(q, "q"))[:, None, None]
+        mean, variance = self._log_rate(as_locations(X, self.pattern.dim))
+        return tf.exp(mean + normal_quantiles * tf.sqrt(variance))
+
+    def probability_above(self, X: Array | tf.Tensor, threshold: Array) -> tf.Tensor:
+        mean, variance = self._log_rate(X)
+        return tf.math.erfc((tf.math.log(threshold) - mean) / tf.sqrt(2 * variance + 1e-300)) / 2
+
+    def expected_likelihood_terms(
+        self, held_out: PointPattern, *, collapsed: bool
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        integral = self._expected_integral(held_out.measure, collapsed=collapsed)
+        mean, _ = self._log_rate(held_out.events)
+        return tf.reduce_sum(mean), integral
+
+    def _expected_integral(self, measure: Measure, *, collapsed: bool) -> tf.Tensor:
+        """Return E[∫ λ]. With no inducing variables to hold, `collapsed` holds all of log λ."""
+        if not collapsed:
+            return self.integrate(measure)[0]
+        cells = self.integration_cells(measure, MAX_CELLS_FOR_DRAWS)
+        mean, _ = self._log_rate(cells.centres)
+        return tf.reduce_sum(cells.masses * tf.exp(mean[:, 0]))
