@@ -56,7 +56,7 @@ class DenseVBPP:
         roots, scales, _, blocks = posterior.covariance
         root = (to_u @ _kron(roots) if roots else to_u) * tf.sqrt(tf.reshape(scales, [-1]))
         if blocks is not None:
-            rows = blocks.head.take(tf.reshape(to_u, [-1, *scales.shape]))
+            rows = blocks.dense_block.take(tf.reshape(to_u, [-1, *scales.shape]))
             root = tf.concat(
                 [root, tf.transpose(tf.reshape(blocks.roots @ rows, [-1, len(to_u)]))], 1
             )

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from .._core.checks import Array
 from ..linalg.kronecker import kron_rows
-from ..posteriors.mixing.weights import Start
+from ..posteriors.mixing.weights import MixingStart
 
 _TRUST_IN_ALL, _TRUST_IN_EACH = 2.0, 10.0  # The counts at which a cell outweighs its neighbours.
 _SWEEPS, _ALTERNATIONS = 4, 30
@@ -72,7 +72,7 @@ def factorised(
     weights: Array | None,
     offsets: Array | None,
     rng: np.random.Generator,
-) -> Start:
+) -> MixingStart:
     """
     Latent functions and weights that give about these log rates [N, P].
 
@@ -87,4 +87,4 @@ def factorised(
         weights /= np.sqrt(variances)
     offsets = found if offsets is None else offsets
     latents = _regress(logs - offsets, precisions, weights, _RIDGE / variances)
-    return Start(latents.T, np.vstack([weights.T, offsets]), counts)
+    return MixingStart(latents.T, np.vstack([weights.T, offsets]), counts)

@@ -20,14 +20,14 @@ from ..patterns.per_type import PerType
 from ..posteriors.laplace.factors import factorise
 from ..posteriors.laplace.prior import head_shape, spectra
 from ..posteriors.mixing.priors import (
-    Correlated,
-    Fixed,
-    Flat,
-    Independent,
+    CorrelatedPrior,
+    FixedValues,
+    FlatPrior,
+    IndependentPrior,
     WeightPrior,
     as_descriptors,
 )
-from ..posteriors.mixing.weights import MixingParameters, Start
+from ..posteriors.mixing.weights import MixingParameters, MixingStart
 from .grid import Scales, choose_grid, pair_scales, start_spectra
 from .kernels import kernel_for_grid
 from .low_rank import factorised, smoothed_log_rates
@@ -117,7 +117,7 @@ def mixture_start(
     priors = _weight_priors(
         start, kind, fixed_offsets is not None, descriptors, options.weight_kernel
     )
-    is_free = np.array([not isinstance(prior, Fixed) for prior in priors])
+    is_free = np.array([not isinstance(prior, FixedValues) for prior in priors])
     q = MixingParameters(start, is_free, variances)
     are_user_kernels = tuple(kernel is not None for kernel in given)
     settings = MixtureSettings(scales, are_user_kernels, level, descriptors)
@@ -237,7 +237,7 @@ def _smoothers(grid: Grid, scales: Scales) -> list[tf.Tensor]:
 
 
 def _weight_priors(
-    start: Start,
+    start: MixingStart,
     kind: str,
     has_fixed_offsets: bool,
     descriptors: Array | None,
@@ -251,13 +251,13 @@ def _weight_priors(
         is_fixed = has_fixed_offsets if is_offset else kind == "fixed"
         variance = float(np.mean(values**2)) + 0.1
         if is_fixed:
-            priors.append(Fixed(values))
+            priors.append(FixedValues(values))
         elif descriptors is not None:
-            priors.append(Correlated(descriptors, kernel, variance))
+            priors.append(CorrelatedPrior(descriptors, kernel, variance))
         elif is_offset:
-            priors.append(Independent(variance + _OFFSET_VARIANCE, len(values), learned=False))
+            priors.append(IndependentPrior(variance + _OFFSET_VARIANCE, len(values), learned=False))
         elif kind == "icm":
-            priors.append(Flat())
+            priors.append(FlatPrior())
         else:
-            priors.append(Independent(variance, len(values), learned=True))
+            priors.append(IndependentPrior(variance, len(values), learned=True))
     return priors

@@ -22,10 +22,10 @@ from ..posteriors.sparse.covariance import FAMILIES
 from ..posteriors.sparse.function import Backend, check_backend
 from ..posteriors.sparse.gaussian import VariationalGaussian, Whitening
 from ..posteriors.sparse.integration import (
-    MOST_LATTICE_AXES,
+    MAX_LATTICE_AXES,
     MidpointRule,
     QuadratureRule,
-    spread_over,
+    sobol_rule,
 )
 from ..posteriors.sparse.lattice import node_shape
 from ..posteriors.sparse.rates import whole_shape
@@ -126,7 +126,7 @@ def square_link_start(
         limits,
         pilot,
         whole or pilot,
-        make_rule=lambda factors: QuadratureRule(factors, measure, held=True),
+        make_rule=lambda factors: QuadratureRule(factors, measure, in_variables=True),
         information=4.0 * pattern.num_observations * measure.mass,
     )
     offset = Parameter(pilot.offset, transform=ScaleTransform(pilot.offset_error, log=False))
@@ -141,7 +141,7 @@ def sigmoid_start(
 
     def make_rule(factors: Sequence[Factor]) -> QuadratureRule:
         shape = whole_shape(node_shape(factors, measure.bounds, num_nodes))
-        return MidpointRule(factors, measure, shape, held=True)
+        return MidpointRule(factors, measure, shape, in_variables=True)
 
     max_features = _MAX_SIGMOID_FEATURES[min(pattern.dim, len(_MAX_SIGMOID_FEATURES)) - 1]
     return _choose_state(
@@ -251,8 +251,8 @@ def _with_default_points(options: SparseOptions, measure: Measure) -> SparseOpti
     layout = options.num_frequencies, options.padding, options.grid_shape, options.inducing_variable
     if any(option is not None for option in layout) or not isinstance(kernel, Kernel | None):
         return options
-    if dim > MOST_LATTICE_AXES:
-        locations, _ = spread_over(measure, _NUM_SCATTERED_POINTS)
+    if dim > MAX_LATTICE_AXES:
+        locations, _ = sobol_rule(measure, _NUM_SCATTERED_POINTS)
         points = InducingPoints(locations)
         set_trainable(points, False)
         return options._replace(inducing_variable=points)

@@ -25,7 +25,7 @@ from ..patterns.per_type import PerType, is_per_type, naming
 from ..samplers.chains import whitened_variables
 from ..samplers.thinning.envelope import locate
 from ..samplers.thinning.mcmc import Thinning, ThinningSettings
-from ..samplers.thinning.process import labelled
+from ..samplers.thinning.process import output_rows
 from .kernels import assign_pilot_values, kernel_for_points, use_log_scale
 from .pilot import SigmoidPilot, offset_prior
 
@@ -146,13 +146,13 @@ def thinning_settings(
     # Latent functions that are not a type's own are convolved, which reaches past the domain.
     lattice = _inducing_lattice(box, whole.lengthscales, is_padded=0 not in latent_outputs)
     sigmoids = scipy.special.expit([pilot.latent(cell_centres(box, shape)) for pilot in pilots])
-    kept = locate(box, tuple(shape), labelled(cells.centres, range(len(pilots))))
+    kept = locate(box, tuple(shape), output_rows(cells.centres, range(len(pilots))))
     return ThinningSettings(
         num_levels=num_levels,
         redraws=thinning == "redraw",
         cells=cells,
         latent_outputs=tuple(latent_outputs),
-        inducing_points=labelled(lattice, latent_outputs),
+        inducing_points=output_rows(lattice, latent_outputs),
         first_max_rate=np.array([pilot.max_rate for pilot in pilots]),
         first_sigmoids=sigmoids[kept].reshape(len(pilots), -1),
     )

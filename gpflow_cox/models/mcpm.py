@@ -39,10 +39,10 @@ from ..posteriors.laplace import fisher
 from ..posteriors.laplace.factors import factorise
 from ..posteriors.laplace.prior import spectra
 from ..posteriors.mixing.cells import GridLatents, LatentCells
-from ..posteriors.mixing.priors import Correlated, WeightPrior, as_descriptor
+from ..posteriors.mixing.priors import CorrelatedPrior, WeightPrior, as_descriptor
 from ..posteriors.mixing.rates import MixtureRates
-from ..posteriors.mixing.regression import GridRegression, Update, renew_directions
-from ..posteriors.mixing.weights import stacked
+from ..posteriors.mixing.regression import GridRegression, PosteriorMoments, renew_directions
+from ..posteriors.mixing.weights import stack_moments
 from . import diagnostics
 from .base import refuse_likelihood, require_float64
 from .multitype import MultiTypeProcess
@@ -217,18 +217,18 @@ class MCPM(MultiTypeProcess):
 
     def _latent_posteriors(self) -> list[GridRegression]:
         """Return q(f) of each latent function, at the current parameters."""
-        precisions, products = map(tf.unstack, self.q.of_latents())
+        precisions, products = map(tf.unstack, self.q.latent_observations())
         factors = [factorise(kernel, self._grid) for kernel in self.kernel.kernels]
         return list(map(GridRegression, factors, self._directions, precisions, products))
 
     def _weight_columns(self) -> Iterator[tuple[WeightPrior, tf.Tensor, tf.Tensor]]:
         """Return each column's prior, with its pseudo-observations' precisions and products."""
-        precisions, products = map(tf.unstack, self.q.of_weights())
+        precisions, products = map(tf.unstack, self.q.weight_observations())
         return zip(self.weight_priors, precisions, products, strict=True)
 
-    def _weight_posteriors(self) -> list[Update]:
+    def _weight_posteriors(self) -> list[PosteriorMoments]:
         """Return q(w) of each latent function's weights, and last that of the offsets."""
-        return [prior.update(*observations) for prior, *observations in self._weight_columns()]
+        return [prior.posterior(*observations) for prior, *observations in self._weight_columns()]
 
     def _mixture(
         self, mean: tf.Tensor, variance: tf.Tensor, roots: tf.Tensor | None = None
@@ -244,7 +244,7 @@ class MCPM(MultiTypeProcess):
         roots = None
         if self._settings.descriptors is not None:
             roots = tf.stack([prior.root(*given) for prior, *given in self._weight_columns()])
-        mean, variance = stacked(self._weight_posteriors())
+        mean, variance = stack_moments(self._weight_posteriors())
         return self._mixture(mean, variance, roots)
 
     likelihood = property(_current_likelihood, refuse_likelihood)
@@ -275,10 +275,10 @@ class MCPM(MultiTypeProcess):
         return self._training_loss(batch)
 
     def _bound(self, batch: ArrayLike | None, *, exact: bool) -> tf.Tensor:
-        latents = [posterior.on_grid.update for posterior in self._latent_posteriors()]
+        latents = [posterior.on_grid.moments for posterior in self._latent_posteriors()]
         weights = self._weight_posteriors()
-        mixture = self._mixture(*stacked(weights))
-        mean, variance = stacked(latents)
+        mixture = self._mixture(*stack_moments(weights))
+        mean, variance = stack_moments(latents)
         fit = self._counts.expected_log_likelihood(mixture, mean, variance, batch, exact=exact)
         return fit - tf.add_n([posterior.kl for posterior in (*latents, *weights)])
 
@@ -291,13 +291,13 @@ class MCPM(MultiTypeProcess):
             return self._counts.expected_counts(self._mixture(w, w_variance), f, f_variance)
 
         posteriors = self._latent_posteriors()
-        latents = [posterior.on_grid.update for posterior in posteriors]
+        latents = [posterior.on_grid.moments for posterior in posteriors]
         self.q.renew(latents, self._weight_posteriors(), expected_counts)
         # A pull outside the inducing variables' span has no effect, until that span changes.
-        self.q.latents.pull.assign([posterior.pull() for posterior in posteriors])
+        self.q.latents.pull.assign([posterior.representer_weights() for posterior in posteriors])
 
-        mean, variance = stacked(latents)
-        mixture = self._mixture(*stacked(self._weight_posteriors()))
+        mean, variance = stack_moments(latents)
+        mixture = self._mixture(*stack_moments(self._weight_posteriors()))
         with tf.GradientTape() as tape:
             tape.watch(mean)
             fit = self._counts.expected_log_likelihood(mixture, mean, variance, exact=False)
@@ -318,10 +318,10 @@ class MCPM(MultiTypeProcess):
 
     def diagnose(self) -> list[str]:
         messages = []
-        precisions, _ = self.q.of_latents()
+        precisions, _ = self.q.latent_observations()
         for posterior, precision in zip(self._in_cells().posteriors, precisions, strict=True):
             rank = posterior.mean.shape.num_elements()
-            explained = posterior.on_grid.update.variance - posterior.on_grid.residual
+            explained = posterior.on_grid.moments.variance - posterior.on_grid.residual
             num_informed = tf.tensordot(precision, explained, 1)
             if rank < len(self._counts.cells) and num_informed > _MAX_INFORMED_SHARE * rank:
                 messages.append(
@@ -371,13 +371,13 @@ class MCPM(MultiTypeProcess):
         if known is None:
             raise ValueError("The model has no `descriptors` of its types. Build it with them.")
         point = as_descriptor(descriptors, known.shape[1], "descriptors")
-        if not isinstance(self.weight_priors[-1], Correlated):
+        if not isinstance(self.weight_priors[-1], CorrelatedPrior):
             raise ValueError("A new type has no offset. Build the model without a fixed `offset`.")
 
         def mixture() -> MixedPoisson:
             moments = []
             for prior, precisions, products in self._weight_columns():
-                assert isinstance(prior, Correlated)
+                assert isinstance(prior, CorrelatedPrior)
                 moments.append(prior.predict(point, precisions, products))
             mean, variance = tf.split(tf.stack(moments), 2, axis=1)
             return self._mixture(mean, variance)

@@ -117,7 +117,7 @@ class ThinnedProcess(CoxProcess):
 
     def _diagnose_max_rate(self) -> list[str]:
         """Return a warning for each type whose λ* is held too low for its events."""
-        max_rates = np.exp(self._samples.view(self).free(self.likelihood.max_rate)).mean(axis=0)
+        max_rates = np.exp(self._samples.view(self).columns(self.likelihood.max_rate)).mean(axis=0)
         counts = np.bincount(self.pattern.event_types, minlength=self.pattern.num_types)
         prior = self.mcmc.priors().max_rate
         if prior is None:

@@ -31,7 +31,7 @@ class Draws:
         current = Scipy.pack_tensors(self._variables).numpy()
         self.states = chains.reshape(-1, len(current)) if chains.size else current[None]
 
-    def free(self, parameter: Parameter) -> Array:
+    def columns(self, parameter: Parameter) -> Array:
         """Its columns of `states`."""
         index = [other is parameter for other in self._parameters].index(True)
         ends = np.cumsum([0, *(math.prod(variable.shape) for variable in self._variables)])
@@ -40,7 +40,7 @@ class Draws:
     def unconstrained(self, parameter: Parameter) -> Array:
         """Return a parameter's unconstrained values, [chains, samples, ...]."""
         batch_shape = self._chains.shape[:2]
-        columns = self.free(parameter)[: math.prod(batch_shape)]
+        columns = self.columns(parameter)[: math.prod(batch_shape)]
         return columns.reshape(*batch_shape, *parameter.unconstrained_variable.shape)
 
     def of(self, parameter: Parameter) -> Array:

@@ -13,7 +13,7 @@ import tensorflow_probability as tfp
 
 from .._core.checks import Array
 
-FEWEST_SAMPLES = 8
+MIN_SAMPLES = 8
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.05, 100
 
 

@@ -18,7 +18,7 @@ from ..posteriors.sparse import marginals
 from ..posteriors.sparse.function import SparseFunction
 from ..posteriors.sparse.gaussian import Posterior, VariationalGaussian
 from .chains import ChainLengths, Chains, Progress, unconstrained_variables
-from .diagnostics import FEWEST_SAMPLES, ChainDiagnostics, assess_mixing
+from .diagnostics import MIN_SAMPLES, ChainDiagnostics, assess_mixing
 from .hmc import run_hmc
 
 _FINITE_DIFFERENCE_STEP = 1e-3
@@ -149,7 +149,7 @@ class SparseHMC(Generic[_Start]):
 
     def store(self, progress: Progress) -> None:
         records = progress.get("records", ())
-        if len(records) >= FEWEST_SAMPLES:
+        if len(records) >= MIN_SAMPLES:
             self.chains.replace(np.stack([values for values, _, _ in records], axis=1))
 
     def run(

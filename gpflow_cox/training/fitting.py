@@ -17,7 +17,7 @@ from ..models import CoxProcess
 from ..models.base import MCMC
 from ..parameters import named_parameters
 from ..samplers.chains import ChainLengths
-from ..samplers.diagnostics import FEWEST_SAMPLES
+from ..samplers.diagnostics import MIN_SAMPLES
 from .callbacks import Callbacks
 from .checkpoint import Checkpoint
 from .optimiser import OptimisationResult, Optimiser, run_rounds
@@ -202,9 +202,9 @@ def _as_chain_lengths(
                 "optimised. Leave it out, or use VBPPMC or SGCP."
             )
         return lengths
-    if lengths.num_samples < FEWEST_SAMPLES:
+    if lengths.num_samples < MIN_SAMPLES:
         raise ValueError(
-            f"`num_samples` must be at least {FEWEST_SAMPLES} for R-hat to exist; got "
+            f"`num_samples` must be at least {MIN_SAMPLES} for R-hat to exist; got "
             f"{lengths.num_samples}. A few hundred is usual."
         )
     model.mcmc.check(lengths.num_chains * lengths.num_samples)

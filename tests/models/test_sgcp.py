@@ -84,7 +84,7 @@ def test_a_rough_function_is_conditioned_on_all_events_of_each_draw(tmp_path, mo
     points, anchors, means = uniform(HOLED.bounds, 5), model._anchors[:, :2], []
     root = np.linalg.cholesky(kernel(anchors) + 1e-6 * np.eye(len(anchors)))
     for draw in model._sample_of().draws:
-        known, at_anchors = draw.known[:, :2], root @ draw.weights
+        known, at_anchors = draw.event_rows[:, :2], root @ draw.weights
         values = kernel(known, anchors) @ np.linalg.solve(root.T, draw.weights)[:, None]
         where, values = np.r_[anchors, known], np.r_[at_anchors, values[:, 0] + draw.residual]
         gram = kernel(where) + 1e-6 * np.eye(len(where))

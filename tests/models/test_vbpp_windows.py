@@ -63,7 +63,7 @@ def test_the_elbo_and_predictions_against_dense_algebra(name):
 
 def test_the_block_family_has_a_head_and_a_tail_and_the_right_gradient():
     model = small(HOLED, num_frequencies=[7, 5], backend="tensorflow")
-    assert 1 < np.prod(model._coordinates.head.sizes) < 15 * 11
+    assert 1 < np.prod(model._coordinates.dense_block.sizes) < 15 * 11
     assert_gradients_match_differences(tf.function(model.elbo), model.trainable_variables)
 
 

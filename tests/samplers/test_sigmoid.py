@@ -42,8 +42,8 @@ def observe(sampler, state, rng):
     """New observed and thinned events, from a Poisson process at the bound."""
     first = len(state.rows)
     state = sampler.extended(state, sampler.envelope.scatter(state.max_rate, rng), rng)
-    heights = rng.random(len(state.g)) * sampler.envelope.at(state.rows)
-    seen = (heights < scipy.special.expit(state.g))[first:]
+    heights = rng.random(len(state.logits)) * sampler.envelope.at(state.rows)
+    seen = (heights < scipy.special.expit(state.logits))[first:]
     state = dataclasses.replace(state, num_events=0).keeping(first + np.argsort(~seen))
     return dataclasses.replace(state, num_events=seen.sum())
 
@@ -59,7 +59,7 @@ def test_the_chain_keeps_the_joint_distribution(case, monkeypatch):
     sampler, field, rates = model._sampler(), model._field(), model._priors().max_rate[1]
     if levels is not None:
         sampler.envelope.levels = levels
-        sampler.guide = sampler.guide._replace(levels=levels.ravel())
+        sampler.surrogate = sampler.surrogate._replace(levels=levels.ravel())
     sampler.steps, centre = np.array([0.3, 0.5]), field.current().numpy()
     steps = np.concatenate([np.full(np.size(p), p.transform.step) for p in field.parameters])
     state, rows = sampler.start(centre, SHAPE / rates, model._rows, rng), []

@@ -141,12 +141,16 @@ def _components() -> Iterator[RecordType]:
 
 
 def _posteriors() -> Iterator[RecordType]:
-    held = "rule information head bases reference_points reference_offset"
+    held = "rule information head=dense_block bases reference_points reference_offset"
     yield by_attributes("Coordinates", Whitening, held)
     yield _dataclass("Head", DenseBlock)
     yield by_arguments("Cosines", Cosines, "weights counts")
-    yield by_attributes("Rule", QuadratureRule, "measure held members nodes weights _panels")
-    yield by_attributes("Nodes", MidpointRule, "measure held members nodes weights masses")
+    yield by_attributes(
+        "Rule", QuadratureRule, "measure held=in_variables members nodes weights _panels"
+    )
+    yield by_attributes(
+        "Nodes", MidpointRule, "measure held=in_variables members nodes weights masses"
+    )
     yield by_attributes("Gaussian", VariationalGaussian, "mean covariance")
     yield by_attributes("Diagonal", families.Diagonal, "log_ratio")
     yield by_attributes("Full", families.Full, "root")
@@ -160,10 +164,10 @@ def _posteriors() -> Iterator[RecordType]:
     )
     pseudo = "shifts log_ratios centre precisions pull ratio_steps"
     yield by_attributes("PseudoObservations", PseudoObservations, pseudo)
-    yield by_attributes("FixedWeights", priors.Fixed, "_values")
-    yield by_attributes("FlatWeights", priors.Flat)
-    yield by_attributes("IndependentWeights", priors.Independent, "variance")
-    yield by_attributes("CorrelatedWeights", priors.Correlated, "kernel _origin _points")
+    yield by_attributes("FixedWeights", priors.FixedValues, "_values")
+    yield by_attributes("FlatWeights", priors.FlatPrior)
+    yield by_attributes("IndependentWeights", priors.IndependentPrior, "variance")
+    yield by_attributes("CorrelatedWeights", priors.CorrelatedPrior, "kernel _origin _points")
 
 
 def _parts_of_models() -> Iterator[RecordType]:

@@ -32,7 +32,7 @@ class LatentCells:
         self.posteriors = posteriors
         self._grid = grid
         regressions = [posterior.on_grid for posterior in posteriors]
-        rows = [[r.update.mean, r.update.variance, r.residual] for r in regressions]
+        rows = [[r.moments.mean, r.moments.variance, r.residual] for r in regressions]
         self._table = np.transpose(rows, (1, 2, 0))
 
     def anywhere(self, X: Array, *, full_cov: bool = False) -> MeanAndVariance:

@@ -17,36 +17,36 @@ from ...parameters import (
     weak_prior,
 )
 from ...patterns.per_type import Types, is_per_type
-from .regression import Regression, Update, point_estimate, update_independent
+from .regression import PosteriorMoments, Regression, point_estimate, update_independent
 
 
 class WeightPrior(Module, abc.ABC):
     """That of one latent function's weights, or of the offsets, across the P types."""
 
     @abc.abstractmethod
-    def update(self, precisions: tf.Tensor, products: tf.Tensor) -> Update:
+    def posterior(self, precisions: tf.Tensor, products: tf.Tensor) -> PosteriorMoments:
         """The posterior, given pseudo-observations [P]."""
 
     def root(self, precisions: tf.Tensor, products: tf.Tensor) -> tf.Tensor:
         """R [P, P], where R Rᵀ is the posterior covariance."""
-        return tf.linalg.diag(tf.sqrt(self.update(precisions, products).variance))
+        return tf.linalg.diag(tf.sqrt(self.posterior(precisions, products).variance))
 
 
-class Fixed(WeightPrior):
+class FixedValues(WeightPrior):
     """Known values."""
 
     def __init__(self, values: Array) -> None:
         super().__init__()
         self._values = tf.constant(values)
 
-    def update(self, precisions: tf.Tensor, products: tf.Tensor) -> Update:
+    def posterior(self, precisions: tf.Tensor, products: tf.Tensor) -> PosteriorMoments:
         return point_estimate(self._values + 0 * products)
 
 
-class Flat(WeightPrior):
+class FlatPrior(WeightPrior):
     """Values that are estimated without a prior or uncertainty."""
 
-    def update(self, precisions: tf.Tensor, products: tf.Tensor) -> Update:
+    def posterior(self, precisions: tf.Tensor, products: tf.Tensor) -> PosteriorMoments:
         return point_estimate(products / precisions)
 
 
@@ -55,7 +55,7 @@ def _step(num_types: int) -> ScaleTransform:
     return ScaleTransform((1 + num_types / 2) ** -0.5, log=True)
 
 
-class Independent(WeightPrior):
+class IndependentPrior(WeightPrior):
     """Independent Gaussians with mean 0 and one variance."""
 
     def __init__(self, variance: float, num_types: int, *, learned: bool) -> None:
@@ -65,11 +65,11 @@ class Independent(WeightPrior):
             variance, transform=_step(num_types), prior=prior, trainable=learned
         )
 
-    def update(self, precisions: tf.Tensor, products: tf.Tensor) -> Update:
+    def posterior(self, precisions: tf.Tensor, products: tf.Tensor) -> PosteriorMoments:
         return update_independent(tf.convert_to_tensor(self.variance), precisions, products)
 
 
-class Correlated(WeightPrior):
+class CorrelatedPrior(WeightPrior):
     """
     A Gaussian process with mean 0 over the types' descriptors [P, H].
 
@@ -100,8 +100,8 @@ class Correlated(WeightPrior):
         root = tf.linalg.cholesky(matrix + jitter * np.eye(size))
         return Regression([root], tf.zeros_like(precisions), precisions, products), root
 
-    def update(self, precisions: tf.Tensor, products: tf.Tensor) -> Update:
-        return self._regression(precisions, products)[0].update
+    def posterior(self, precisions: tf.Tensor, products: tf.Tensor) -> PosteriorMoments:
+        return self._regression(precisions, products)[0].moments
 
     def root(self, precisions: tf.Tensor, products: tf.Tensor) -> tf.Tensor:
         regression, root = self._regression(precisions, products)

@@ -26,7 +26,7 @@ from ..sparse.gaussian import GaussianExpansion
 _MIN_GAIN = 0.02
 
 
-class Update(NamedTuple):
+class PosteriorMoments(NamedTuple):
     """
     The posterior of n values.
 
@@ -40,17 +40,21 @@ class Update(NamedTuple):
     stiffness: Callable[[tf.Tensor], tf.Tensor]
 
 
-def update_independent(prior: tf.Tensor, precisions: tf.Tensor, products: tf.Tensor) -> Update:
+def update_independent(
+    prior: tf.Tensor, precisions: tf.Tensor, products: tf.Tensor
+) -> PosteriorMoments:
     """That of independent values with this `prior` variance."""
     gain = 1 + prior * precisions
     mean = prior * products / gain
     kl = tf.reduce_sum(1 / gain - 1 + tf.math.log(gain) + tf.square(mean) / prior) / 2
-    return Update(mean, prior / gain, kl, lambda x: tf.linalg.matvec(x * x, precisions / gain))
+    return PosteriorMoments(
+        mean, prior / gain, kl, lambda x: tf.linalg.matvec(x * x, precisions / gain)
+    )
 
 
-def point_estimate(mean: tf.Tensor) -> Update:
+def point_estimate(mean: tf.Tensor) -> PosteriorMoments:
     """Values without prior or uncertainty."""
-    return Update(mean, 0 * mean, tf.zeros([], mean.dtype), lambda x: 0 * x[:, 0])
+    return PosteriorMoments(mean, 0 * mean, tf.zeros([], mean.dtype), lambda x: 0 * x[:, 0])
 
 
 class Regression:
@@ -77,7 +81,7 @@ class Regression:
         kl = tf.linalg.trace(self.covariance) + tf.reduce_sum(mean * mean) - basis.size + log_det
         variance = tf.nn.relu(kron_diagonal(columns, self.covariance)) + residual
         self.mean, self.residual, self._products = mean[0], residual, products
-        self.update = Update(basis.expand(mean)[0], variance, kl / 2, self._stiffness)
+        self.moments = PosteriorMoments(basis.expand(mean)[0], variance, kl / 2, self._stiffness)
 
     def _stiffness(self, directions: tf.Tensor) -> tf.Tensor:
         absorbed = self._basis.project(weighted := directions * self._precisions)
@@ -86,7 +90,7 @@ class Regression:
 
     def bound(self) -> float:
         """That on the observations' log marginal likelihood, up to a term in them alone."""
-        mean, variance, kl, _ = self.update
+        mean, variance, kl, _ = self.moments
         fit = self._products * mean - self._precisions * (mean * mean + variance) / 2
         return float(tf.reduce_sum(fit) - kl)
 
@@ -118,7 +122,7 @@ class GridRegression(GaussianExpansion):
         self.on_grid = Regression(columns, residual, precisions, products)
         self.mean = tf.reshape(self.on_grid.mean, [own.shape[1] for own in directions])
 
-    def pull(self) -> tf.Tensor:
+    def representer_weights(self) -> tf.Tensor:
         """K⁻¹ times the mean on the grid, [n]. It lies within the span of the directions."""
         return tf.reshape(kron_matvec(self.transforms, self.mean), [-1])
 
@@ -128,8 +132,8 @@ class GridRegression(GaussianExpansion):
         log_det = 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(root)))
         if len(shape) == 1:
             return Covariance([tf.transpose(root)], tf.constant(np.ones(shape)), log_det)
-        head = DenseBlock(shape, shape, tuple(range(len(shape))))
-        blocks = Blocks(head, root[None], self.on_grid.covariance[None])
+        dense_block = DenseBlock(shape, shape, tuple(range(len(shape))))
+        blocks = Blocks(dense_block, root[None], self.on_grid.covariance[None])
         return Covariance((), tf.constant(np.zeros(shape)), log_det, blocks)
 
 

@@ -19,7 +19,7 @@ from gpflow import Module, Parameter
 
 from ..._core.checks import Array
 from ...likelihoods.mixture import Dirichlet, Known, Weights
-from .regression import Update
+from .regression import PosteriorMoments
 
 _LEAST_PRECISION = 1e-12
 
@@ -50,10 +50,13 @@ class PseudoObservations(Module):
         return precisions, precisions * values + self.pull
 
     def hold(
-        self, given: tuple[tf.Tensor, tf.Tensor], updates: Sequence[Update], wanted: tf.Tensor
+        self,
+        given: tuple[tf.Tensor, tf.Tensor],
+        updates: Sequence[PosteriorMoments],
+        wanted: tf.Tensor,
     ) -> None:
         """Centre on the posterior's mean, and move half way to the `wanted` precisions."""
-        mean, variance = stacked(updates)
+        mean, variance = stack_moments(updates)
         self.centre.assign(mean)
         self.pull.assign(given[1] - given[0] * mean)
         precisions = tf.sqrt(given[0] * tf.maximum(wanted, _LEAST_PRECISION))
@@ -63,7 +66,7 @@ class PseudoObservations(Module):
             parameter.assign(tf.zeros_like(parameter))
 
 
-def stacked(updates: Sequence[Update]) -> tuple[tf.Tensor, tf.Tensor]:
+def stack_moments(updates: Sequence[PosteriorMoments]) -> tuple[tf.Tensor, tf.Tensor]:
     """The means and variances, each [L, n]."""
     return tf.stack([own.mean for own in updates]), tf.stack([own.variance for own in updates])
 
@@ -72,7 +75,7 @@ def _with_constant(rows: tf.Tensor, value: float = 1.0) -> tf.Tensor:
     return tf.pad(rows, [[0, 1], [0, 0]], constant_values=value)
 
 
-class Start(NamedTuple):
+class MixingStart(NamedTuple):
     """
     :ivar latents: [Q, N].
     :ivar weights: [Q + 1, P], with the offsets last.
@@ -92,7 +95,7 @@ class MixingParameters(Module):
     :param largest: the prior variance of each latent function, [Q].
     """
 
-    def __init__(self, start: Start, free: Array, largest: Array) -> None:
+    def __init__(self, start: MixingStart, free: Array, largest: Array) -> None:
         super().__init__()
         latents, weights, counts = start
         squares = np.vstack([latents**2 + largest[:, None] / 10, np.ones(len(counts))])
@@ -110,34 +113,34 @@ class MixingParameters(Module):
         """G, where the weights [P, Q + 1] become weights · G. It keeps the constant function."""
         return np.eye(len(self._free)) + _with_constant(self.remix_steps * self.remix, 0.0)
 
-    def of_latents(self) -> tuple[tf.Tensor, tf.Tensor]:
+    def latent_observations(self) -> tuple[tf.Tensor, tf.Tensor]:
         """The precisions and products [Q, N] of the latent functions' pseudo-observations."""
         centre = tf.linalg.solve(self._remixing(), _with_constant(self.latents.centre))[:-1]
         return self.latents(centre, self.latents.shifts)
 
-    def of_weights(self) -> tuple[tf.Tensor, tf.Tensor]:
+    def weight_observations(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Those [Q + 1, P] of the weights'."""
         centre = tf.matmul(self._remixing(), self.weights.centre, transpose_a=True)
         return self.weights(centre, tf.einsum("plk,kp->lp", self.whiteners, self.weights.shifts))
 
     def renew(
         self,
-        latents: Sequence[Update],
-        weights: Sequence[Update],
+        latents: Sequence[PosteriorMoments],
+        weights: Sequence[PosteriorMoments],
         expected_counts: Callable[..., tf.Tensor],
     ) -> None:
         """
         Centre and scale the free parameters afresh.
 
         :param expected_counts: takes the means and variances of the latent functions and of the
-            weights, as `stacked` gives them, to counts [N, P].
+            weights, as `stack_moments` gives them, to counts [N, P].
         """
-        (f, f_variance), (w, w_variance) = stacked(latents), stacked(weights)
+        (f, f_variance), (w, w_variance) = stack_moments(latents), stack_moments(weights)
         with tf.GradientTape() as tape:
             tape.watch([f_variance, w_variance])
             counts = expected_counts(f, f_variance, w, w_variance)
         wanted = [2 * slope for slope in tape.gradient(counts, [f_variance, w_variance])]
-        given = self.of_latents(), self.of_weights()
+        given = self.latent_observations(), self.weight_observations()
         self.latents.hold(given[0], latents, wanted[0])
         self.weights.hold(given[1], weights, wanted[1])
         self.remix.assign(tf.zeros_like(self.remix))

@@ -41,9 +41,9 @@ class DenseBlock:
         share = 1.0
         while True:
             sizes = tuple(math.ceil(share * size) for size in shape)
-            head = cls(tuple(shape), sizes, tuple(coupled))
-            if math.prod(sizes) * head._width**2 <= budget**3:
-                return head
+            dense_block = cls(tuple(shape), sizes, tuple(coupled))
+            if math.prod(sizes) * dense_block._width**2 <= budget**3:
+                return dense_block
             share *= 0.99
 
     @property
@@ -61,7 +61,7 @@ class DenseBlock:
 
     @property
     def outside(self) -> Array:
-        """1 for the weights that are not in the head, and 0 for those that are."""
+        """1 for the weights that are not in the dense_block, and 0 for those that are."""
         return np.pad(np.zeros(self.sizes), self._padding, constant_values=1)
 
     @property
@@ -69,7 +69,7 @@ class DenseBlock:
         return [(total - size, 0) for total, size in zip(self.shape, self.sizes, strict=True)]
 
     def take(self, weights: tf.Tensor) -> tf.Tensor:
-        """From weights [..., M_1, ..., M_D], the head's as [B, K, S], with S for all of `...`."""
+        """From weights [..., M_1, ..., M_D], the block as [B, K, S], with S for all of `...`."""
         own = tf.reshape(weights, [-1, *self.shape])[(..., *(slice(-n, None) for n in self.sizes))]
         own = tf.transpose(own, [1 + i for i in (*self._free, *self.coupled)] + [0])
         return tf.reshape(own, [math.prod(self.sizes) // self._width, self._width, -1])
@@ -77,7 +77,7 @@ class DenseBlock:
     def apply(
         self, function: Callable[[tf.Tensor], tf.Tensor], weights: tf.Tensor, rest: tf.Tensor
     ) -> tf.Tensor:
-        """`rest`, with the head's entries replaced by `function(take(weights))`."""
+        """`rest`, with the dense_block's entries replaced by `function(take(weights))`."""
         order = [*self._free, *self.coupled]
         own = tf.reshape(function(self.take(weights)), [*(self.sizes[i] for i in order), -1])
         own = tf.pad(tf.transpose(own, [len(order), *np.argsort(order)]), [(0, 0), *self._padding])
@@ -117,27 +117,30 @@ class Precision:
     P = L Lᵀ. Its methods take weights [..., M_1, ..., M_D].
 
     :param diagonal: of P, [M_1, ..., M_D].
-    :param blocks: of P within the `head`, if there is one.
+    :param blocks: of P within the `dense_block`, if there is one.
     :ivar inverse_root: L⁻¹ for those blocks.
     """
 
     def __init__(
-        self, diagonal: tf.Tensor, head: DenseBlock | None = None, blocks: tf.Tensor | None = None
+        self,
+        diagonal: tf.Tensor,
+        dense_block: DenseBlock | None = None,
+        blocks: tf.Tensor | None = None,
     ) -> None:
-        self.diagonal, self.head = diagonal, head
-        self.inverse_root: Any = None if head is None else inverse_cholesky(blocks)
+        self.diagonal, self.dense_block = diagonal, dense_block
+        self.inverse_root: Any = None if dense_block is None else inverse_cholesky(blocks)
 
     def _with_head(
         self, function: Callable[[tf.Tensor], tf.Tensor], weights: tf.Tensor, rest: tf.Tensor
     ) -> tf.Tensor:
-        return rest if self.head is None else self.head.apply(function, weights, rest)
+        return rest if self.dense_block is None else self.dense_block.apply(function, weights, rest)
 
     def log_det(self) -> tf.Tensor:
         """log |P|."""
-        if self.head is None:
+        if self.dense_block is None:
             return tf.reduce_sum(tf.math.log(self.diagonal))
         own = -2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(self.inverse_root)))
-        return own + tf.reduce_sum(tf.math.log(self.diagonal) * self.head.outside)
+        return own + tf.reduce_sum(tf.math.log(self.diagonal) * self.dense_block.outside)
 
     def solve(self, weights: tf.Tensor) -> tf.Tensor:
         """P⁻¹ weights."""
@@ -157,9 +160,9 @@ class Precision:
 
 
 class Blocks(NamedTuple):
-    """The covariance within a head, as `matrices` = rootsᵀ roots, both [B, K, K]."""
+    """The covariance within a dense_block, as `matrices` = rootsᵀ roots, both [B, K, K]."""
 
-    head: DenseBlock
+    dense_block: DenseBlock
     roots: tf.Tensor
     matrices: tf.Tensor
 
@@ -187,8 +190,8 @@ class Covariance(NamedTuple):
             return kron_matvec(self.roots, tf.experimental.numpy.moveaxis(scaled, 0, -1))
         if self.blocks is None:
             return scaled
-        head, roots, _ = self.blocks
-        return head.apply(lambda own: tf.matmul(roots, own, transpose_a=True), noise, scaled)
+        dense_block, roots, _ = self.blocks
+        return dense_block.apply(lambda own: tf.matmul(roots, own, transpose_a=True), noise, scaled)
 
 
 class CovarianceFamily(Module, abc.ABC):
@@ -216,7 +219,7 @@ class CovarianceFamily(Module, abc.ABC):
 
 
 class Diagonal(CovarianceFamily):
-    """S = L⁻ᵀ diag(exp(r)) L⁻¹ for the precision L Lᵀ, which is diagonal but for its head."""
+    """S = L⁻ᵀ diag(exp(r)) L⁻¹ for the precision L Lᵀ, which is diagonal but for its block."""
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__(shape)
@@ -229,12 +232,12 @@ class Diagonal(CovarianceFamily):
     def __call__(self, precision: Precision) -> Covariance:
         log_ratio = tf.convert_to_tensor(self.log_ratio)
         log_det = tf.reduce_sum(log_ratio) - precision.log_det()
-        scales, head = tf.exp(log_ratio) / precision.diagonal, precision.head
-        if head is None:
+        scales, dense_block = tf.exp(log_ratio) / precision.diagonal, precision.dense_block
+        if dense_block is None:
             return Covariance((), scales, log_det)
-        roots = tf.exp(head.take(log_ratio) / 2) * precision.inverse_root
-        blocks = Blocks(head, roots, tf.matmul(roots, roots, transpose_a=True))
-        return Covariance((), scales * head.outside, log_det, blocks)
+        roots = tf.exp(dense_block.take(log_ratio) / 2) * precision.inverse_root
+        blocks = Blocks(dense_block, roots, tf.matmul(roots, roots, transpose_a=True))
+        return Covariance((), scales * dense_block.outside, log_det, blocks)
 
     def turn(self, turns: Sequence[tf.Tensor], old: Covariance, precision: Precision) -> None:
         self.log_ratio.assign(kron_matvec([tf.square(turn) for turn in turns], self.log_ratio))

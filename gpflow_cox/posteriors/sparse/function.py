@@ -115,5 +115,5 @@ class SparseFunction:
         factors = self.factors()
         check_backend(self.backend, factors)
         if self.backend == "auto":
-            return marginals.ByNufft.pays(factors, num_points, self.whitening.head)
+            return marginals.ByNufft.pays(factors, num_points, self.whitening.dense_block)
         return self.backend == "nufft" and num_points > 0

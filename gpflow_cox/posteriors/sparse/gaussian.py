@@ -44,10 +44,10 @@ class Whitening(Module):
         factors: Sequence[Factor],
         rule: QuadratureRule,
         information: float,
-        head: DenseBlock | None,
+        dense_block: DenseBlock | None,
     ) -> None:
         super().__init__()
-        self.rule, self.information, self.head = rule, information, head
+        self.rule, self.information, self.dense_block = rule, information, dense_block
         self.bases = [tf.Variable(np.eye(factor.size), trainable=False) for factor in factors]
         # Where the inducing points were when the basis was renewed, if any could move.
         points = factors[0].points if len(factors) == 1 else None
@@ -88,20 +88,20 @@ class Posterior(GaussianExpansion):
     def __init__(
         self,
         factors: Sequence[Factor],
-        coordinates: Whitening,
+        whitening: Whitening,
         offset: tf.Tensor,
         q: VariationalGaussian | None = None,
     ) -> None:
-        self.factors, self.coordinates, self.offset = factors, coordinates, offset
+        self.factors, self.whitening, self.offset = factors, whitening, offset
         # b_d(x) = transform_dᵀ Kuf_d(x)
-        self.transforms = list(map(self._transform, factors, coordinates.bases))
+        self.transforms = list(map(self._transform, factors, whitening.bases))
         if q is not None:
             self.covariance = q.covariance(self.precision)
             self.mean = self.from_standard(tf.convert_to_tensor(q.mean))
 
     def _transform(self, factor: Factor, basis: tf.Variable) -> tf.Tensor:
         kuu, held = factor.kuu(), tf.stop_gradient(basis)
-        reference = self.coordinates.reference_points
+        reference = self.whitening.reference_points
         if factor.may_have_left(reference):
             # Project the held functions onto the span of the moved points. Holding their
             # coefficients instead would tie the points down as stiffly as the data tie f.
@@ -111,21 +111,21 @@ class Posterior(GaussianExpansion):
 
     @functools.cached_property
     def _means(self) -> PsiStatistics:
-        return PsiStatistics(self.factors, self.transforms, self.coordinates.rule)
+        return PsiStatistics(self.factors, self.transforms, self.whitening.rule)
 
     @functools.cached_property
     def precision(self) -> Precision:
         """The prior's precision plus the Fisher information."""
-        information, head = self.coordinates.information, self.coordinates.head
+        information, dense_block = self.whitening.information, self.whitening.dense_block
         diagonal = 1 + information * tf.nn.relu(self._means.squares())
-        if head is None:
+        if dense_block is None:
             return Precision(diagonal)
-        blocks = information * self._means.blocks(head)
-        return Precision(diagonal, head, blocks + np.eye(blocks.shape[-1]))
+        blocks = information * self._means.blocks(dense_block)
+        return Precision(diagonal, dense_block, blocks + np.eye(blocks.shape[-1]))
 
     def _response_to_offset(self) -> tf.Tensor:
         """How far the best weights move when β does, so that β is not tied to the free mean."""
-        change = self.coordinates.information * (self.offset - self.coordinates.reference_offset)
+        change = self.whitening.information * (self.offset - self.whitening.reference_offset)
         return self.precision.solve(change * self._means.functions())
 
     def from_standard(self, values: tf.Tensor) -> tf.Tensor:
@@ -134,7 +134,7 @@ class Posterior(GaussianExpansion):
 
     def centre(self, q: VariationalGaussian, weights: tf.Tensor) -> None:
         """Make `weights` the mean of w."""
-        self.coordinates.reference_offset.assign(self.offset)
+        self.whitening.reference_offset.assign(self.offset)
         q.mean.assign(self.precision.to_standard(weights))
 
     def prior_kl(self) -> tf.Tensor:
@@ -151,12 +151,12 @@ class Posterior(GaussianExpansion):
         roots, scales, _, blocks = self.covariance
         spread = tf.reduce_sum(scales * means.squares(roots))
         if blocks is not None:
-            spread += tf.reduce_sum(blocks.matrices * means.blocks(blocks.head))
+            spread += tf.reduce_sum(blocks.matrices * means.blocks(blocks.dense_block))
         # None of the terms can be negative. At an absurd variance rounding could make them so,
         # and an optimiser would take that for a gain.
         prior = means.prior()
         variance = tf.nn.relu(spread) + tf.maximum(prior - means.captured(), 1e-14 * prior)
-        mass = (rule or self.coordinates.rule).measure.mass
+        mass = (rule or self.whitening.rule).measure.mass
         return mass * tf.nn.relu(squared_mean), mass * variance
 
     def integrated_rate(self, rule: QuadratureRule | None = None) -> tf.Tensor:
@@ -168,7 +168,7 @@ class Posterior(GaussianExpansion):
         Rotate each factor to where its information is diagonal, keeping q(f) as far as the family
         can. This posterior is then spent.
         """
-        vectors, held = [], self.coordinates
+        vectors, held = [], self.whitening
         for basis, transform, psi in zip(
             held.bases, self.transforms, self._means.psis, strict=True
         ):

@@ -24,23 +24,25 @@ class QuadratureRule(tf.Module):
     A measure, as a rule on the lattice of some factors' nodes. It is exact for Fourier and periodic
     features. Along the other factors the measure is uniform over its bounds.
 
-    :param held: whether it is a model's own, kept in variables so that `refresh` reaches functions
+    :param in_variables: whether it is a model's own, kept in variables, to reach functions
         that are already traced.
     :ivar members: the indices of the factors that have nodes.
     :ivar nodes: for each member, [n, D].
     :ivar weights: they sum to 1, with an axis for each factor, of length 1 if it is no member.
     """
 
-    def __init__(self, factors: Sequence[Factor], measure: Measure, *, held: bool = False) -> None:
+    def __init__(
+        self, factors: Sequence[Factor], measure: Measure, *, in_variables: bool = False
+    ) -> None:
         super().__init__()
-        self.measure, self.held, uneven = measure, held, set(measure.uneven_axes())
+        self.measure, self.in_variables, uneven = measure, in_variables, set(measure.uneven_axes())
         self.members = tuple(i for i, factor in enumerate(factors) if uneven & set(factor.axes))
         bases = self._choose(factors)
         # Waves follow the features. Panels stay, so that the variables keep their shapes.
         self._panels = tuple(None if isinstance(own, FourierBasis) else own for own in bases)
 
         def keep(value: Any) -> Any:
-            return tf.Variable(value, trainable=False) if held else tf.constant(value)
+            return tf.Variable(value, trainable=False) if in_variables else tf.constant(value)
 
         self.nodes, self.weights = [], None
         if self.members:
@@ -67,11 +69,11 @@ class QuadratureRule(tf.Module):
             variable.assign(value)
 
 
-MOST_LATTICE_AXES = 3  # Of one factor.
+MAX_LATTICE_AXES = 3  # Of one factor.
 _MOST_CANDIDATES = 2**20
 
 
-def spread_over(measure: Measure, count: int) -> tuple[Array, Array]:
+def sobol_rule(measure: Measure, count: int) -> tuple[Array, Array]:
     """About `count` of Sobol's points [n, D] where the measure is positive, with their masses."""
     domain, box = measure.domain, measure.bounds
     parts = [(axes, part) for axes, part in domain.parts() if isinstance(part, Sites)]
@@ -129,10 +131,14 @@ class MidpointRule(QuadratureRule):
         measure: Measure,
         shape: Sequence[int],
         *,
-        held: bool = False,
+        in_variables: bool = False,
     ) -> None:
         tf.Module.__init__(self)
-        self.measure, self.held, self.members = measure, held, tuple(range(len(factors)))
+        self.measure, self.in_variables, self.members = (
+            measure,
+            in_variables,
+            tuple(range(len(factors))),
+        )
         groups = [factor.axes for factor in factors]
         counts = [math.prod(float(shape[axis]) for axis in group) for group in groups]
         require_memory(
@@ -140,8 +146,8 @@ class MidpointRule(QuadratureRule):
             f"Integrating over {math.prod(counts):,.0f} nodes",
             "Lower `num_nodes`, or the number of inducing variables.",
         )
-        if len(groups) == 1 and len(groups[0]) > MOST_LATTICE_AXES:
-            points, masses = spread_over(measure, int(counts[0]))
+        if len(groups) == 1 and len(groups[0]) > MAX_LATTICE_AXES:
+            points, masses = sobol_rule(measure, int(counts[0]))
             nodes = [points]
         else:
             nodes, masses = lattice_rule(measure, _bases(measure, groups, shape), groups)
@@ -149,7 +155,7 @@ class MidpointRule(QuadratureRule):
         if len(nodes) == 1:
             nodes, masses = [nodes[0][masses > 0]], masses[masses > 0]
         self.nodes, self.masses = list(map(tf.constant, nodes)), tf.constant(masses)
-        if held:
+        if in_variables:
             self.weights = tf.Variable(masses / measure.mass, trainable=False)
 
     def refresh(self, factors: Sequence[Factor]) -> None:
@@ -182,7 +188,7 @@ class PsiStatistics:
                 nodes = tf.convert_to_tensor(rule.nodes[rule.members.index(index)])
                 weights = tf.reduce_sum(rule.weights, [i for i in rule.members if i != index])
                 weights, kuf = tf.reshape(weights, [-1]), factor.kuf(nodes)
-                if rule.held and factor.is_harmonic:
+                if rule.in_variables and factor.is_harmonic:
                     kuf = tf.stop_gradient(kuf)  # Within the domain it is free of the kernel.
                 psi = tf.matmul(kuf * weights, kuf, transpose_b=True)
                 phi = tf.linalg.matvec(kuf, weights)
@@ -238,11 +244,13 @@ class PsiStatistics:
             lambda i, column: tf.square(column @ roots[i]),
         )
 
-    def blocks(self, head: DenseBlock) -> tf.Tensor:
-        """Of b bᵀ within each block of the head, [B, K, K]."""
+    def blocks(self, dense_block: DenseBlock) -> tf.Tensor:
+        """Of b bᵀ within each block of the dense_block, [B, K, K]."""
         if self._blocks is None:
-            core = self._of_product(lambda i: head.entries(i, self.psis[i]), head.pairs)
-            self._blocks = head.to_blocks(core)
+            core = self._of_product(
+                lambda i: dense_block.entries(i, self.psis[i]), dense_block.pairs
+            )
+            self._blocks = dense_block.to_blocks(core)
         return self._blocks
 
     def prior(self) -> tf.Tensor:

@@ -15,7 +15,7 @@ from ...kernels.structure import active_axes
 from ...linalg.kronecker import kron_matvec, outer
 from .basis import Factor
 from .gaussian import Posterior
-from .integration import MOST_LATTICE_AXES
+from .integration import MAX_LATTICE_AXES
 
 _MAX_DENSE_NODES = 2**14
 _MIN_NODES = 512
@@ -71,7 +71,7 @@ class Lattice:
             right.append(vectors)
             gains.append(tf.nn.relu(values))
         # A tenth of the prior's pull: the target is smooth already, and must not shrink twice.
-        ridge = 0.1 / posterior.coordinates.information
+        ridge = 0.1 / posterior.whitening.information
         weights = kron_matvec(left, target - posterior.offset) / (outer(gains) + ridge)
         return kron_matvec(right, weights)
 
@@ -88,7 +88,7 @@ def node_shape(
     shape = Lattice(factors, domain).shape.astype(float)
     if num_nodes is not None:
         total = float(num_nodes)
-    elif len(factors[0].axes) > MOST_LATTICE_AXES:
+    elif len(factors[0].axes) > MAX_LATTICE_AXES:
         total = max(_MIN_SCATTERED_NODES, 8 * factors[0].size)
     else:
         total = max(shape.prod() * (16 / 9 if len(factors) == 2 else 1), _MIN_NODES)

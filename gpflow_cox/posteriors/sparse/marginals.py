@@ -38,13 +38,13 @@ def _cores(posterior: GaussianExpansion) -> list[tf.Tensor]:
     Those of the mean and of the terms of the variance, bᵀSb − bᵀb + k(x, x).
 
     The last two are products over the factors, so each adds one entry to the first term's core and
-    one column to each factor. A head's blocks make a second term.
+    one column to each factor. A dense_block's blocks make a second term.
     """
     _, scales, _, blocks = posterior.covariance
     ends = [[size + extra for size in scales.shape] for extra in (0, 1)]
     padded = tf.pad(scales, [[0, 2]] * len(scales.shape))
     cores = [posterior.mean, tf.tensor_scatter_nd_update(padded, ends, [-1.0, 1.0])]
-    return cores if blocks is None else [*cores, blocks.head.to_core(blocks.matrices)]
+    return cores if blocks is None else [*cores, blocks.dense_block.to_core(blocks.matrices)]
 
 
 def _functions(
@@ -64,7 +64,7 @@ def _functions(
         first.append(tf.concat([squares, captured, tf.expand_dims(prior, 1)], axis=1))
     matrices = [columns, first]
     if (blocks := posterior.covariance.blocks) is not None:
-        matrices.append([blocks.head.pairs(i, column) for i, column in enumerate(columns)])
+        matrices.append([blocks.dense_block.pairs(i, column) for i, column in enumerate(columns)])
     return list(map(Tucker, cores, matrices))
 
 
@@ -115,7 +115,7 @@ def joint(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVariance:
     roots, scales, _, blocks = posterior.covariance
     spread = weighted_gram(Tucker(scales, list(map(tf.matmul, columns, roots)) or columns))
     if blocks is not None:
-        sizes, coupled = blocks.head.sizes, blocks.head.coupled
+        sizes, coupled = blocks.dense_block.sizes, blocks.dense_block.coupled
         own = row_kron([column[:, -size:] for column, size in zip(columns, sizes, strict=True)])
         rows = DenseBlock(sizes, sizes, coupled).take(own)
         spread += tf.tensordot(rows, blocks.matrices @ rows, [[0, 1], [0, 1]])
@@ -155,12 +155,14 @@ class ByNufft:
         return nufft.grid_size(cls._num_nodes(factors))
 
     @classmethod
-    def pays(cls, factors: Sequence[Factor], num_points: int, head: DenseBlock | None) -> bool:
+    def pays(
+        cls, factors: Sequence[Factor], num_points: int, dense_block: DenseBlock | None
+    ) -> bool:
         """Whether it applies and is likely to be quicker than the contraction."""
         if not cls.applies(factors) or tf.config.get_visible_devices("GPU"):
             return False
         sizes = [factor.size for factor in factors]
-        core = math.prod(sizes) + (math.prod(head.core_shape) if head else 0)
+        core = math.prod(sizes) + (math.prod(dense_block.core_shape) if dense_block else 0)
         # In multiply-adds of a matrix product; a sine or a visit to a cell costs about 300.
         contraction = num_points * (core + sum(n * (n + 300) for n in sizes))
         return contraction > cls.grid_size(factors) * (max(sizes) + 300)

@@ -18,9 +18,9 @@ from ...likelihoods.sigmoid import gamma_parameters
 from ...parameters import named_parameters
 from ...patterns.pattern import PointPattern
 from ..chains import ChainLengths, Chains, Progress, unconstrained_variables
-from ..diagnostics import FEWEST_SAMPLES, ChainDiagnostics, assess_mixing
+from ..diagnostics import MIN_SAMPLES, ChainDiagnostics, assess_mixing
 from .envelope import Envelope
-from .process import Field, SurrogateLikelihood, labelled
+from .process import ProcessFamily, SurrogateLikelihood, output_rows
 from .rates import Conditionals, Draw, Sample
 from .sampler import Priors, Sampler, State
 
@@ -56,7 +56,7 @@ class ThinningSettings:
 
     def cell_centres(self) -> Array:
         """Return the rows [P · C, D + 1] of each type's function at the centres of the cells."""
-        return labelled(self.cells.centres, range(len(self.first_max_rate)))
+        return output_rows(self.cells.centres, range(len(self.first_max_rate)))
 
     def first_envelope(self, num_observations: int) -> Envelope:
         """Return the levels from which the chains start."""
@@ -140,7 +140,7 @@ class ThinningMCMC:
                 )
 
     def store(self, progress: Progress) -> None:
-        if len(progress.get("records", ())) < FEWEST_SAMPLES:
+        if len(progress.get("records", ())) < MIN_SAMPLES:
             return
         by_chain = _by_chain(progress["records"])
         self.chains.replace(np.array([[record.values for record in chain] for chain in by_chain]))
@@ -192,11 +192,13 @@ class ThinningMCMC:
             redraws=self._settings.redraws,
         )
 
-    def process(self) -> Field:
+    def process(self) -> ProcessFamily:
         """Return the Gaussian process, which reads the model's current kernel."""
         settings = self._settings
         origin = self._pattern.measure.bounds.lower
-        return Field(self._model.kernel, settings.inducing_points, settings.cell_centres(), origin)
+        return ProcessFamily(
+            self._model.kernel, settings.inducing_points, settings.cell_centres(), origin
+        )
 
     def envelope(self) -> Envelope:
         """Return the levels under which the stored draws were made."""
@@ -225,10 +227,10 @@ class ThinningMCMC:
         model = self._model
         process = self.process()
         stored = self.chains.view(model)
-        thetas = np.hstack([stored.states[:, :0], *map(stored.free, process.parameters)])
-        weights = stored.free(model.V)
-        offsets = stored.free(model.likelihood.offset)
-        max_rates = np.exp(stored.free(model.likelihood.max_rate))
+        thetas = np.hstack([stored.states[:, :0], *map(stored.columns, process.parameters)])
+        weights = stored.columns(model.V)
+        offsets = stored.columns(model.likelihood.offset)
+        max_rates = np.exp(stored.columns(model.likelihood.max_rate))
         residuals = self._thinning.residuals.numpy()
 
         num_draws = len(stored.states)

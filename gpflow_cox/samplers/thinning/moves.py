@@ -14,7 +14,7 @@ import tensorflow_probability as tfp
 from check_shapes import disable_check_shapes
 
 from ..._core.checks import Array
-from .process import LEAST_GAP, Field, Process, SurrogateData, outputs_of
+from .process import LEAST_GAP, Process, ProcessFamily, SurrogateData, outputs_of
 
 _NUM_SLICES = 2
 
@@ -68,7 +68,7 @@ class FunctionMoves:
     :param offsets: the mean and the standard deviation [2, P] of their prior.
     """
 
-    def __init__(self, field: Field, offsets: Array) -> None:
+    def __init__(self, field: ProcessFamily, offsets: Array) -> None:
         self._field, self._offsets, self._probes = field, offsets, tf.constant(field.probes)
         self.num_free = count = int(field.trainable().sum())
         self._num_leapfrogs = int(np.clip(count // 2 + 2, 3, 8))

@@ -29,7 +29,7 @@ from ...kernels.structure import is_stationary
 _NEGLIGIBLE = 1e-4  # Of the prior variance.
 
 
-def labelled(X: Array, outputs: Sequence[int]) -> Array:
+def output_rows(X: Array, outputs: Sequence[int]) -> Array:
     """The rows [len(outputs) · N, D + 1] of each output at all the points, output after output."""
     return np.c_[np.tile(X, (len(outputs), 1)), np.repeat(outputs, len(X))]
 
@@ -44,7 +44,7 @@ def _below(root: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
     return tf.linalg.triangular_solve(root, values[:, None])[:, 0]
 
 
-class Field:
+class ProcessFamily:
     """
     :param anchors: rows [J, D + 1].
     :param probes: rows between the anchors, at which the residual is judged.
@@ -101,7 +101,7 @@ class Process:
     :ivar is_rough: whether the residual's correlations count.
     """
 
-    def __init__(self, field: Field, kernel: Any) -> None:
+    def __init__(self, field: ProcessFamily, kernel: Any) -> None:
         self._kernel, self._origin, self._anchors = kernel, field.origin, tf.constant(field.anchors)
         gram = tf.ensure_shape(self._between(self._anchors), [len(field.anchors)] * 2)
         jitter = default_jitter() * tf.reduce_mean(tf.linalg.diag_part(gram))

@@ -20,7 +20,7 @@ from ...patterns.pattern import PointPattern
 from ...posteriors.base import DrawBatches, RatePosterior, sum_at_events
 from ..chains import residual_scores
 from .envelope import Envelope
-from .process import Field, labelled
+from .process import ProcessFamily, output_rows
 
 _FLOATS_PER_CHUNK = 2**20
 _MOST_JOINT = 1024  # Rows at which a draw is exact.
@@ -35,7 +35,7 @@ class Draw(NamedTuple):
 
     theta: Array
     weights: Array
-    known: Array
+    event_rows: Array
     residual: Array
     offsets: Array
     max_rate: Array
@@ -44,7 +44,7 @@ class Draw(NamedTuple):
 class Conditionals:
     """The function f given one `Draw`, compiled for any number of rows."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: ProcessFamily) -> None:
         self._field = field
         each, rows = (tf.TensorSpec(s, tf.float64) for s in ([None], [None, field.probes.shape[1]]))
         given = [each, each, rows, each, rows]
@@ -91,7 +91,7 @@ class Sample(NamedTuple):
 
     def moments(self, X: Array, outputs: Sequence[int]) -> Array:
         """The mean and the variance [2, S, N, P] of f given each draw."""
-        rows = tf.constant(labelled(X, outputs))
+        rows = tf.constant(output_rows(X, outputs))
         pairs = [self.conditionals.marginals(*draw[:4], rows) for draw in self.draws]
         return np.reshape(pairs, (len(pairs), 2, len(outputs), len(X))).transpose(1, 0, 3, 2)
 
@@ -108,7 +108,7 @@ class Sample(NamedTuple):
         for output in outputs:
             means, total = np.zeros((len(self.draws), len(X))), 0.0
             for own, draw in zip(means, self.draws, strict=True):
-                own[:], covariance = self.conditionals.joint(*draw[:4], labelled(X, [output]))
+                own[:], covariance = self.conditionals.joint(*draw[:4], output_rows(X, [output]))
                 total += covariance
             deviations = means - means.mean(axis=0)
             results.append((means.mean(axis=0), (total + deviations.T @ deviations) / len(means)))
@@ -225,7 +225,7 @@ class ThinnedRates(RatePosterior):
         self, point_sets: Sequence[Array], num_samples: int, rng: np.random.Generator
     ) -> DrawBatches:
         sample = self._sample()
-        all_rows = labelled(np.concatenate(point_sets), self._outputs)
+        all_rows = output_rows(np.concatenate(point_sets), self._outputs)
         rows, inverse = np.unique(all_rows, return_inverse=True, axis=0)
         types = rows[:, -1].astype(int)
         levels = sample.envelope.at(rows)
@@ -278,7 +278,9 @@ class ThinnedRates(RatePosterior):
         parts = []
         for rows in sample.chunks(len(points), outputs):
             mean, variance = sample.moments(points[rows], outputs)
-            levels = sample.envelope.at(labelled(points[rows], outputs)).reshape(len(outputs), -1).T
+            levels = (
+                sample.envelope.at(output_rows(points[rows], outputs)).reshape(len(outputs), -1).T
+            )
             by_draw = mean + offsets, variance, max_rate
             if collapsed:
                 by_draw = tuple(np.mean(values, axis=0, keepdims=True) for values in by_draw)

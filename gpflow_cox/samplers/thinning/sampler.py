@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from ..._core.checks import Array
 from .envelope import Envelope, gaps, insert_and_delete
 from .moves import AugmentedEvents, Bins, FunctionMoves
-from .process import Field, SurrogateData, SurrogateLikelihood
+from .process import ProcessFamily, SurrogateData, SurrogateLikelihood
 
 MOST_POINTS = 12_000
 _TARGETS = np.array([0.75, 0.4])  # Of the acceptance of θ's move, and of λ*'s.
@@ -39,14 +39,14 @@ class State:
     num_events: int
     rows: Array
     residual: Array
-    g: Array
+    logits: Array
     at_probes: Any = None
     is_rough: bool = False
 
     def keeping(self, thinned: Any) -> "State":
         """With the observed events, and the rows of these numbers."""
         kept = np.r_[: self.num_events, thinned].astype(int)
-        own = {name: getattr(self, name)[kept] for name in ("rows", "residual", "g")}
+        own = {name: getattr(self, name)[kept] for name in ("rows", "residual", "logits")}
         return dataclasses.replace(self, **own)
 
     @property
@@ -67,7 +67,7 @@ class Priors(NamedTuple):
 
 class Sampler:
     """
-    Its sweep leaves the posterior as it is, for any `guide`, `basis` and `steps`.
+    Its sweep leaves the posterior as it is, for any `surrogate`, `basis` and `steps`.
 
     :param redraws: whether the thinned events are drawn afresh, or moved by Metropolis steps.
     :ivar basis: along which θ moves, [K, free].
@@ -76,14 +76,19 @@ class Sampler:
 
     def __init__(
         self,
-        field: Field,
+        field: ProcessFamily,
         envelope: Envelope,
         priors: Priors,
-        guide: SurrogateLikelihood,
+        surrogate: SurrogateLikelihood,
         *,
         redraws: bool,
     ) -> None:
-        self.envelope, self.guide, self._priors, self._redraws = envelope, guide, priors, redraws
+        self.envelope, self.surrogate, self._priors, self._redraws = (
+            envelope,
+            surrogate,
+            priors,
+            redraws,
+        )
         self._moves, self._free = FunctionMoves(field, priors.offsets), field.trainable()
         self._size = len(field.anchors) + priors.offsets.shape[1]
         self.basis, self.steps = np.eye(len(self._free))[:, self._free], np.array([0.3, 0.2])
@@ -91,27 +96,27 @@ class Sampler:
     @property
     def settings(self) -> tuple[Any, ...]:
         """All that the warm-up adapts."""
-        return self.envelope.levels, tuple(self.guide), self.basis, self.steps
+        return self.envelope.levels, tuple(self.surrogate), self.basis, self.steps
 
     @settings.setter
     def settings(self, values: tuple[Any, ...]) -> None:
-        self.envelope.levels, guide, self.basis, self.steps = values
-        self.guide = SurrogateLikelihood(*guide)
+        self.envelope.levels, surrogate, self.basis, self.steps = values
+        self.surrogate = SurrogateLikelihood(*surrogate)
 
     def _guide_by(self, theta: Array) -> None:
         design, constant = self._moves.design(theta)
-        self.guide = self.guide._replace(design=design, constant=constant)
+        self.surrogate = self.surrogate._replace(design=design, constant=constant)
 
     def start(
         self, theta: Array, max_rate: Array, events: Array, rng: np.random.Generator
     ) -> State:
-        """A state scattered around these values, by which the guide then goes."""
+        """A state scattered around these values, by which the surrogate then goes."""
         self._guide_by(theta)
         theta = theta + self.basis @ rng.normal(0, 0.5, self._moves.num_free)
         if self._priors.max_rate is not None:
             max_rate = max_rate * rng.lognormal(0, 0.15, len(max_rate))
         # Without observations z is the weights themselves.
-        given, empty = self.guide.observations(max_rate), np.zeros(0)
+        given, empty = self.surrogate.observations(max_rate), np.zeros(0)
         nothing, z = SurrogateData(*np.zeros_like(given)), rng.normal(size=self._size)
         weights, *_ = self._moves.follow(theta, z, nothing, given, events[:0])
         state = State(theta, weights, max_rate, len(events), events[:0], empty, empty)
@@ -123,14 +128,14 @@ class Sampler:
             return state
         known, noise = (state.rows, state.residual), rng.normal(size=len(rows))
         residual, g = self._moves.extend(state.theta, state.weights, *known, rows, noise)
-        new = {"rows": rows, "residual": residual, "g": g}
+        new = {"rows": rows, "residual": residual, "logits": g}
         return dataclasses.replace(
             state, **{name: np.concatenate([getattr(state, name), x]) for name, x in new.items()}
         )
 
     def _chances(self, state: State) -> Array:
         levels = self.envelope.at(state.rows)
-        return gaps(state.g, levels) / levels
+        return gaps(state.logits, levels) / levels
 
     def _require_room(self, state: State) -> None:
         if (expected := state.max_rate @ self.envelope.volumes()) > MOST_POINTS:
@@ -183,17 +188,19 @@ class Sampler:
         old, new = state.max_rate, state.max_rate * np.exp(logs)
         rises, falls = np.maximum(new - old, 0), np.maximum(old - new, 0)
         more = self.extended(state, self.envelope.scatter(rises, rng), rng)
-        given = map(self.guide.observations, (old, new))
+        given = map(self.surrogate.observations, (old, new))
         weights, change, gain = self._moves.follow(state.theta, state.weights, *given, more.rows)
-        moved = dataclasses.replace(more, weights=weights, max_rate=new, g=more.g + change)
+        moved = dataclasses.replace(
+            more, weights=weights, max_rate=new, logits=more.logits + change
+        )
 
         levels, outputs, count = self.envelope.at(more.rows), more.outputs, state.num_events
         before, after = (
-            np.minimum(scipy.special.expit(x.g), levels)[:count] for x in (more, moved)
+            np.minimum(scipy.special.expit(x.logits), levels)[:count] for x in (more, moved)
         )
         dropped = falls[outputs] * levels
-        above = new[outputs] * gaps(moved.g, levels) + dropped
-        below = old[outputs] * gaps(more.g, levels) + rises[outputs] * levels
+        above = new[outputs] * gaps(moved.logits, levels) + dropped
+        below = old[outputs] * gaps(more.logits, levels) + rises[outputs] * levels
         with np.errstate(divide="ignore", invalid="ignore"):
             gain = gain + np.log(after / before).sum() + np.log(above / below)[count:].sum()
         gain += logs[outputs[:count]].sum() + prior[0] @ logs - prior[1] @ (new - old)
@@ -216,25 +223,25 @@ class Sampler:
         observed = 1.0 * (np.arange(len(state.rows)) < state.num_events)
         thinned = self.envelope.count(state.rows[state.num_events :])
         points = AugmentedEvents(state.rows, state.residual, self.envelope.at(state.rows), observed)
-        given = self.guide.observations(state.max_rate, thinned)
-        bins = Bins(self.guide.counts, thinned, self.guide.levels)
+        given = self.surrogate.observations(state.max_rate, thinned)
+        bins = Bins(self.surrogate.counts, thinned, self.surrogate.levels)
         basis = self.basis * self.steps[0] * rng.uniform(0.6, 1.4)
         seed = rng.integers(2**30, size=2, dtype=np.int32)
         *values, chance = self._moves.update(
             state.theta, state.weights, given, bins, points, basis, seed
         )
-        names = "theta", "weights", "residual", "g", "at_probes", "is_rough"
+        names = "theta", "weights", "residual", "logits", "at_probes", "is_rough"
         state = dataclasses.replace(state, **dict(zip(names, values, strict=True)))
         return state, np.array([np.nan_to_num(chance), shifted])
 
     def _learn(self, seen: Sequence[State], num_levels: int) -> None:
-        """Renew the guide, the levels and the basis from some states."""
+        """Renew the surrogate, the levels and the basis from some states."""
         shares = scipy.special.expit([own.at_probes.reshape(len(own.max_rate), -1) for own in seen])
         capped = np.minimum(shares, self.envelope.in_cells())
         rates = np.mean(np.array([own.max_rate for own in seen])[..., None] * capped, axis=0)
         self.envelope.cover(np.quantile(shares, 0.98, axis=0), num_levels)
         rates, levels = rates.ravel() + 1e-6 * rates.mean(), self.envelope.in_cells().ravel()
-        self.guide = self.guide._replace(rates=rates, levels=levels)
+        self.surrogate = self.surrogate._replace(rates=rates, levels=levels)
         self._guide_by(np.mean([own.theta for own in seen], axis=0))
         if count := self._moves.num_free:
             thetas, own = np.array([own.theta[self._free] for own in seen]), self.basis[self._free]
