@@ -130,7 +130,7 @@ def convolved(folder: Path) -> list[Row]:
     widths, gains = np.reshape([1, 2, 4, 6], (4, 1, 1)), [[1.5], [2.0], [1.5], [2.5]]
     kernel = gc.kernels.GaussianConvolution(4, lengthscales=6, widths=widths, gains=gains)
     points, which = np.tile(x, 5)[:, None], np.repeat(range(5), len(x))
-    covariance = kernel._between(points, which, points, which) + 1e-8 * np.eye(len(which))
+    covariance = kernel.covariance_between(points, which, points, which) + 1e-8 * np.eye(len(which))
     *logits, latent = (np.linalg.cholesky(covariance) @ rng.normal(size=len(which))).reshape(5, -1)
     rates = np.array([[1], [2], [1.5], [0.5]]) * scipy.special.expit(logits)
     truths = [lambda X, own=own: np.interp(X, x, own) for own in rates]

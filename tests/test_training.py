@@ -87,7 +87,7 @@ def test_after_ctrl_c_the_model_holds_its_best_state(model, monkeypatch, at_grad
 def test_an_interrupted_renewal_is_undone(model, monkeypatch):
     def half_done():
         losses.append(float(model.training_loss()))
-        model.inducing_variable.features[0]._period.assign([-50.0, 100.0])
+        model.inducing_variable.features[0].start_and_length.assign([-50.0, 100.0])
         raise KeyboardInterrupt
 
     losses = []

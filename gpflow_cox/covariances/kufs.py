@@ -30,7 +30,7 @@ def _kuf_fourier(features: FourierFeatures, kernel: Kernel, X: TensorType) -> tf
     it is the solution of (d/dr + λ)^(p+1) y = 0 that joins φ smoothly at the nearer end.
     """
     order = matern_order(kernel)
-    start, length = tf.unstack(features._period)
+    start, length = tf.unstack(features.start_and_length)
     phase = (_coordinate(kernel, X) - start) / length
     inside = tf.clip_by_value(phase, 0.0, 1.0)
     beyond = tf.expand_dims(phase - inside, -1)
@@ -38,8 +38,8 @@ def _kuf_fourier(features: FourierFeatures, kernel: Kernel, X: TensorType) -> tf
     decay = tf.exp(-r)
     taylor = [decay, decay * (1 + r), decay * (1 + r + tf.square(r) / 2)]
 
-    omega, sine = 2 * np.pi * features._cycles(), features._is_sine()
-    values = features._at_phase(inside) * taylor[order]
+    omega, sine = 2 * np.pi * features.cycles(), features.is_sine()
+    values = features.at_phase(inside) * taylor[order]
     if order >= 1:
         values += beyond * taylor[order - 1] * (omega * sine)
     if order == 2:
@@ -50,9 +50,9 @@ def _kuf_fourier(features: FourierFeatures, kernel: Kernel, X: TensorType) -> tf
 @Kuf.register(PeriodicFeatures, PeriodicMatern, TensorLike)
 @check_shapes("features: [M, D, 1]", "X: [batch..., N, D]", "return: [M, batch..., N]")
 def _kuf_periodic(features: PeriodicFeatures, kernel: PeriodicMatern, X: TensorType) -> tf.Tensor:
-    origin, period = tf.unstack(features._period)
+    origin, period = tf.unstack(features.start_and_length)
     phase = tf.math.floormod(_coordinate(kernel, X) - origin, period) / period
-    return _features_first(features._at_phase(phase))
+    return _features_first(features.at_phase(phase))
 
 
 @Kuf.register(ProductFeatures, Kernel, TensorLike)
@@ -60,7 +60,7 @@ def _kuf_periodic(features: PeriodicFeatures, kernel: PeriodicMatern, X: TensorT
 def _kuf_product(features: ProductFeatures, kernel: Kernel, X: TensorType) -> tf.Tensor:
     rows = tf.reshape(X, [-1, X.shape[-1]])
     parts = [
-        tf.transpose(Kuf(*pair, rows)) for pair in features._separate_pairs(kernel, X.shape[-1])
+        tf.transpose(Kuf(*pair, rows)) for pair in features.separate_pairs(kernel, X.shape[-1])
     ]
     shape = tf.concat([[features.num_inducing], tf.shape(X)[:-1]], axis=0)
     return tf.reshape(tf.transpose(row_kron(parts)), shape)

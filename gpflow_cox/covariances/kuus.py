@@ -31,8 +31,8 @@ def matern_gram(
     :param relative_lengthscale: [..., 1], the lengthscale over the length of the interval.
     :return: d [..., M] and V [..., order + 1, M].
     """
-    omega = 2 * np.pi * features._cycles()
-    sine = features._is_sine().astype(float)
+    omega = 2 * np.pi * features.cycles()
+    sine = features.is_sine().astype(float)
     weight = np.where(omega == 0, 1.0, 0.5)
     diagonal = weight / spectral_density(order, relative_lengthscale, omega)
 
@@ -49,7 +49,7 @@ def matern_gram(
 @Kuu.register(FourierFeatures, MATERNS)
 @check_shapes("features: [M, D, 1]", "return: [M, M]")
 def _kuu_fourier(features: FourierFeatures, kernel: Kernel, *, jitter: float = 0.0) -> tf.Tensor:
-    relative = lengthscale(kernel) / features._period[1]
+    relative = lengthscale(kernel) / features.start_and_length[1]
     diagonal, rows = matern_gram(features, matern_order(kernel), relative)
     gram = tf.linalg.diag(diagonal) + tf.matmul(rows, rows, transpose_a=True)
     return _add_jitter(gram / kernel.variance, jitter)
@@ -70,7 +70,7 @@ def _kuu_periodic(
             f"The features have `num_frequencies` {features.num_frequencies}, but the kernel only "
             f"{kernel.num_frequencies}. Give the kernel at least as many."
         )
-    variances = tf.gather(kernel.spectrum(), features._cycles().astype(int))
+    variances = tf.gather(kernel.spectrum(), features.cycles().astype(int))
     return _add_jitter(tf.linalg.diag(1 / variances), jitter)
 
 

@@ -155,7 +155,7 @@ def start_spectra(
     :param counts: whether the `values` are counts, whose logarithms make the series.
     """
     for leaf in leaves(kernel):
-        if not (isinstance(leaf, SpectralMixture) and leaf._unset):
+        if not (isinstance(leaf, SpectralMixture) and leaf.needs_initialising):
             continue
         axis = single_axis(leaf, grid.dim)
         y, e = (np.moveaxis(x, axis, 0).reshape(x.shape[axis], -1) for x in (values, masses))

@@ -91,7 +91,7 @@ def _check_cover(features: InducingVariables, kernel: Kernel, domain: Box) -> No
     for part, part_kernel in leaf_pairs(features, kernel):
         if isinstance(part, FourierFeatures):
             axis = single_axis(part_kernel, domain.dim)
-            if not part._covers(domain.lower[axis], domain.upper[axis]):
+            if not part.covers(domain.lower[axis], domain.upper[axis]):
                 raise ValueError(
                     f"The FourierFeatures of `inducing_variable` span [{part.lower}, "
                     f"{part.upper}], which does not cover axis {axis} of {domain!r}. Widen them."

@@ -25,7 +25,7 @@ def missed_variance(features: FourierFeatures, order: int, scale: float, padding
     # The loss is symmetric and is largest near the ends, so the nodes gather at one of them.
     nodes, weights = np.polynomial.legendre.leggauss(12)
     x, weights = (1 + nodes) ** 3 / 16, weights * 3 * (1 + nodes) ** 2 / 8
-    waves = features._at_phase((padding[:, None] + x) / length).numpy().swapaxes(1, 2)
+    waves = features.at_phase((padding[:, None] + x) / length).numpy().swapaxes(1, 2)
     # φᵀ Kuu⁻¹ φ by Woodbury's identity.
     scaled = rows / diagonal[:, None, :]
     edge = scaled @ waves
@@ -68,4 +68,4 @@ class Repadding:
     def apply(self) -> None:
         """Move the features' intervals."""
         for features, period in self._moves:
-            features._period.assign(period)
+            features.start_and_length.assign(period)

@@ -60,7 +60,7 @@ class ProductFeatures(CombinedFeatures):
     def num_inducing(self) -> int:
         return math.prod(part.num_inducing for part in self.features)
 
-    def _separate_pairs(self, kernel: Kernel, dim: int) -> list[tuple[InducingVariables, Kernel]]:
+    def separate_pairs(self, kernel: Kernel, dim: int) -> list[tuple[InducingVariables, Kernel]]:
         """`_pairs`, checked to act on different ones of the `dim` axes."""
         pairs = self._pairs(kernel)
         if not on_separate_axes([part for _, part in pairs], dim):

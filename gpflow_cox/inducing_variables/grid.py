@@ -43,7 +43,7 @@ class InducingGrid(InducingPoints):
         )
         return is_stationary(kernel) and on_separate_axes(_parts(kernel), dim) and all(splits)
 
-    def _separate_pairs(self, kernel: Kernel, dim: int) -> list[tuple[InducingPoints, Kernel]]:
+    def separate_pairs(self, kernel: Kernel, dim: int) -> list[tuple[InducingPoints, Kernel]]:
         """For each axis that the kernel reads, a line of the points and the kernel's factor."""
         pairs = []
         for part in _parts(kernel):

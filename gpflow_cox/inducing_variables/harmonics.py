@@ -31,24 +31,29 @@ class HarmonicFeatures(InducingVariables):
     def shape(self) -> Shape:
         return (self.num_inducing, None, 1)
 
-    def _current_period(self) -> tuple[float, float]:
+    @property
+    def start_and_length(self) -> tf.Variable:
+        """The variable [2] that places one period. It is internal."""
+        return self._period
+
+    def current_period(self) -> tuple[float, float]:
         """The start and length as numbers, also while a function is being traced."""
         with tf.init_scope():
             start, length = self._period.numpy().tolist()
         return start, length
 
-    def _cycles(self) -> Array:
+    def cycles(self) -> Array:
         """How many times each feature repeats in one period."""
         harmonics = np.arange(self.num_frequencies + 1.0)
         return np.concatenate([harmonics, harmonics[1:]])
 
-    def _is_sine(self) -> Array:
+    def is_sine(self) -> Array:
         return np.arange(self.num_inducing) > self.num_frequencies
 
-    def _at_phase(self, phase: tf.Tensor) -> tf.Tensor:
+    def at_phase(self, phase: tf.Tensor) -> tf.Tensor:
         """φ [..., 2M + 1] at fractions `phase` [...] of the period."""
-        angles = tf.expand_dims(phase, -1) * (2 * np.pi * self._cycles())
-        return tf.cos(angles - np.pi / 2 * self._is_sine())
+        angles = tf.expand_dims(phase, -1) * (2 * np.pi * self.cycles())
+        return tf.cos(angles - np.pi / 2 * self.is_sine())
 
 
 class FourierFeatures(HarmonicFeatures):
@@ -72,14 +77,14 @@ class FourierFeatures(HarmonicFeatures):
     @property
     def lower(self) -> float:
         """The start of the interval."""
-        return self._current_period()[0]
+        return self.current_period()[0]
 
     @property
     def upper(self) -> float:
         """The end of the interval."""
-        return sum(self._current_period())
+        return sum(self.current_period())
 
-    def _covers(self, lower: float, upper: float) -> bool:
+    def covers(self, lower: float, upper: float) -> bool:
         """Whether [lower, upper] lies in the interval, up to rounding."""
         slack = 4 * np.spacing(max(abs(self.lower), abs(self.upper)))
         return bool(self.lower - slack <= lower and upper <= self.upper + slack)
@@ -105,9 +110,9 @@ class PeriodicFeatures(HarmonicFeatures):
     @property
     def period(self) -> float:
         """The length of one cycle."""
-        return self._current_period()[1]
+        return self.current_period()[1]
 
     @property
     def origin(self) -> float:
         """Where the phase is zero."""
-        return self._current_period()[0]
+        return self.current_period()[0]

@@ -21,17 +21,17 @@ def is_harmonic(features: InducingVariables, kernel: Kernel, domain: Box) -> boo
     """Whether Kuf is sines and cosines all over the domain, without the tails of an interval."""
     if isinstance(features, FourierFeatures):
         axis = single_axis(kernel, domain.dim)
-        return features._covers(domain.lower[axis], domain.upper[axis])
+        return features.covers(domain.lower[axis], domain.upper[axis])
     return isinstance(features, HarmonicFeatures)
 
 
 def _waves(features: HarmonicFeatures, kernel: Kernel, domain: Box) -> tuple[tf.Tensor, tf.Tensor]:
     """Each feature as cos(θ + ωs) for s from −1 to 1 across the domain: θ and ω, each [M]."""
     axis = single_axis(kernel, domain.dim)
-    start, length = tf.unstack(features._period)
+    start, length = tf.unstack(features.start_and_length)
     half = domain.extent[axis] / 2
-    omega = 2 * np.pi * features._cycles() / length
-    theta = omega * (domain.lower[axis] - start + half) - np.pi / 2 * features._is_sine()
+    omega = 2 * np.pi * features.cycles() / length
+    theta = omega * (domain.lower[axis] - start + half) - np.pi / 2 * features.is_sine()
     return theta, omega * half
 
 
@@ -73,14 +73,14 @@ def _phi_harmonic(features: HarmonicFeatures, kernel: Kernel, domain: Box) -> tf
 @Psi.register(ProductFeatures, Kernel, Box)
 @check_shapes("features: [M, D, 1]", "return: [M, M]")
 def _psi_product(features: ProductFeatures, kernel: Kernel, domain: Box) -> tf.Tensor:
-    pairs = features._separate_pairs(kernel, domain.dim)
+    pairs = features.separate_pairs(kernel, domain.dim)
     return domain.volume * kron([Psi(*pair, domain) / domain.volume for pair in pairs])
 
 
 @Phi.register(ProductFeatures, Kernel, Box)
 @check_shapes("features: [M, D, 1]", "return: [M]")
 def _phi_product(features: ProductFeatures, kernel: Kernel, domain: Box) -> tf.Tensor:
-    pairs = features._separate_pairs(kernel, domain.dim)
+    pairs = features.separate_pairs(kernel, domain.dim)
     means = outer([Phi(*pair, domain) / domain.volume for pair in pairs])
     return domain.volume * tf.reshape(means, [-1])
 

@@ -39,7 +39,7 @@ def panel_counts(
     for part, axis in _parts_on_axes(inducing_variable, kernel, domain):
         if isinstance(part, HarmonicFeatures):
             # Two panels to the shortest wave.
-            needed = 2 * part.num_frequencies * domain.extent[axis] / part._current_period()[1]
+            needed = 2 * part.num_frequencies * domain.extent[axis] / part.current_period()[1]
         else:
             needed = static_size(part) ** (1 / len(axes)) / 2
         counts[axis] = max(counts[axis], math.ceil(needed))
@@ -75,7 +75,7 @@ def _rule(
     breaks: dict[int, list[tf.Tensor]] = {axis: [] for axis in counts}
     for part, axis in _parts_on_axes(inducing_variable, kernel, domain):
         if isinstance(part, HarmonicFeatures):
-            breaks[axis].append(tf.constant(np.cumsum(part._current_period()), default_float()))
+            breaks[axis].append(tf.constant(np.cumsum(part.current_period()), default_float()))
         elif isinstance(part, InducingPoints) and len(counts) == 1:
             breaks[axis].append(part.Z[:, axis])
 

@@ -35,7 +35,7 @@ def _basis(
     pairs = leaf_pairs(inducing_variable, kernel)
     pairs = [pair for pair in pairs if axis in active_axes(pair[1], box.dim)]
     if all(is_harmonic(*pair, box) for pair in pairs):
-        (start, length), *others = {part._current_period() for part, _ in pairs}
+        (start, length), *others = {part.current_period() for part, _ in pairs}
         if not others:
             return FourierBasis(start, length, 2 * max(part.num_frequencies for part, _ in pairs))
     count = panel_counts(inducing_variable, kernel, box)[axis]

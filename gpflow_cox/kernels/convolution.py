@@ -82,7 +82,7 @@ class GaussianConvolution(IndependentLatent):
         damping = tf.exp(tf.reduce_sum(tf.math.log(own / squares), axis=0) / 2)
         return gains[:, :, None] * gains[:, None] * damping, squares
 
-    def _between(self, X: Any, which: Any, X2: Any, which2: Any) -> tf.Tensor:
+    def covariance_between(self, X: Any, which: Any, X2: Any, which2: Any) -> tf.Tensor:
         """The covariance [N, N2] of values of the functions whose numbers are `which` [N]."""
         amplitudes, squares = self._tables()
         size, (dim, *_) = amplitudes.shape[-1], squares.shape
@@ -97,7 +97,7 @@ class GaussianConvolution(IndependentLatent):
         exponents = [spread(-0.5 / squares[axis]) * gap for axis, gap in enumerate(gaps)]
         return tf.reduce_sum(spread(amplitudes) * tf.exp(tf.add_n(exponents)), axis=0)
 
-    def _at_zero(self) -> tf.Tensor:
+    def covariance_at_zero(self) -> tf.Tensor:
         """The covariance [T, T] at one point."""
         return tf.reduce_sum(self._tables()[0], axis=0)
 
@@ -109,7 +109,7 @@ class GaussianConvolution(IndependentLatent):
             flat = tf.reshape(points, [-1, points.shape[-1]])
             sides += [tf.repeat(flat, len(which), axis=0), tf.tile(which, tf.shape(flat)[:1])]
             shape += [tf.shape(points)[:-1], [len(which)]]
-        return tf.reshape(self._between(*sides), tf.concat(shape, 0))
+        return tf.reshape(self.covariance_between(*sides), tf.concat(shape, 0))
 
     @inherit_check_shapes
     def K(
@@ -132,6 +132,6 @@ class GaussianConvolution(IndependentLatent):
     @inherit_check_shapes
     def K_diag(self, X: TensorType, full_output_cov: bool = True) -> tf.Tensor:
         size = self.gains.shape[0]
-        own = self._at_zero()[:size, :size]
+        own = self.covariance_at_zero()[:size, :size]
         own = own if full_output_cov else tf.linalg.diag_part(own)
         return tf.broadcast_to(own, tf.concat([tf.shape(X)[:-1], tf.shape(own)], 0))

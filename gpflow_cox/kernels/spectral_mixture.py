@@ -82,6 +82,11 @@ class SpectralMixture(Kernel):
         self.variances, self.frequencies, self.lengthscales = map(parameter, named)
         self._unset = frozenset(named) - frozenset(given)
 
+    @property
+    def needs_initialising(self) -> bool:
+        """Whether `initialise` has any values left to choose. It is internal."""
+        return bool(self._unset)
+
     def initialise(self, x: Any, values: Any, *, level_variance: float = 0.0) -> None:
         """
         Start from the periodogram of a series: the first component on its level, and the others on

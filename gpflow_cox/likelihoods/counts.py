@@ -54,13 +54,13 @@ class CellLikelihood:
             )
         if isinstance(self.likelihood, NegativeBinomial):
             if self.latent_variance is None:
-                return self.likelihood._varying_part(F, self.values)
+                return self.likelihood.varying_part(F, self.values)
             at_nodes = F + tf.sqrt(self.latent_variance) * _NODES[:, None]
-            terms = self.likelihood._varying_part(at_nodes, self.values)
+            terms = self.likelihood.varying_part(at_nodes, self.values)
             return tf.linalg.matvec(terms, _WEIGHTS, transpose_a=True)
         return self.likelihood.log_prob(self.X, F[:, None], self.values[:, None])
 
-    def blurred(self, variance: tf.Tensor) -> "CellLikelihood":
+    def with_latent_variance(self, variance: tf.Tensor) -> "CellLikelihood":
         """With the expected log density of counts, for f with these variances."""
         return dataclasses.replace(self, latent_variance=self._only_observed(variance))
 
@@ -73,7 +73,7 @@ class CellLikelihood:
         if isinstance(self.likelihood, Poisson):
             return -tf.math.lgamma(self.values + 1)
         if isinstance(self.likelihood, NegativeBinomial):
-            return self.likelihood._constant_part(self.values)
+            return self.likelihood.constant_part(self.values)
         return tf.zeros_like(self.values)
 
     def derivatives(self, f: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

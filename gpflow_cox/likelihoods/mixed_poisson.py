@@ -11,7 +11,7 @@ from gpflow.base import TensorType
 
 from .._core.checks import Array, as_floats, as_number
 from .._core.warnings import ModelWarning
-from .mixture import Mixture
+from .mixture import MultiTypePoisson
 
 _NARROWEST_GAP, _WALL = 0.01, 100.0  # In 1 − Ω·Σ, and in nats where that is 0.
 _HEADROOM = 8.0  # In the logarithm of a count.
@@ -40,7 +40,7 @@ def as_weights(value: Any) -> Array:
     return weights
 
 
-class MixedPoisson(Mixture):
+class MixedPoisson(MultiTypePoisson):
     """
     Counts of P types with rates λ_p = exp(Σ_q w_pq f_q + φ_p) (Aglietti, Damoulas and Bonilla).
 
@@ -81,7 +81,7 @@ class MixedPoisson(Mixture):
     ) -> "MixedPoisson":
         """With tensors [P, Q + 1] in the place of parameters. The last column is the offsets'."""
         self = cls.__new__(cls)
-        Mixture.__init__(self, mean.shape[0], mean.shape[1] - 1)
+        MultiTypePoisson.__init__(self, mean.shape[0], mean.shape[1] - 1)
         self.weights, self.weight_variances = mean[:, :-1], variance[:, :-1]
         self.offsets, self.offset_variances, self._roots = mean[:, -1], variance[:, -1], roots
         return self

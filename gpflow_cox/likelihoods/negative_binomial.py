@@ -36,20 +36,20 @@ class NegativeBinomial(ScalarLikelihood):
     def _size(self) -> tf.Tensor:
         return 1 / tf.maximum(self.dispersion, _LEAST_DISPERSION)
 
-    def _varying_part(self, F: TensorType, Y: TensorType) -> tf.Tensor:
+    def varying_part(self, F: TensorType, Y: TensorType) -> tf.Tensor:
         """The terms of the log density that depend on f."""
         size = self._size()
         odds = F - tf.math.log(size)
         return -Y * tf.math.softplus(-odds) - size * tf.math.softplus(odds)
 
-    def _constant_part(self, Y: TensorType) -> tf.Tensor:
+    def constant_part(self, Y: TensorType) -> tf.Tensor:
         size = self._size()
         return tf.math.lgamma(Y + size) - tf.math.lgamma(size) - tf.math.lgamma(Y + 1)
 
     @inherit_check_shapes
     def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
         Y = tf.cast(Y, self.dispersion.dtype)
-        return self._varying_part(F, Y) + self._constant_part(Y)
+        return self.varying_part(F, Y) + self.constant_part(Y)
 
     @inherit_check_shapes
     def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:

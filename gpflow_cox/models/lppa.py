@@ -21,7 +21,7 @@ from ..defaults.topic_start import TopicState, topic_start
 from ..domains import Domain
 from ..domains.exposure import Exposure
 from ..domains.measure import Measure
-from ..likelihoods.mixture import Gamma, Known, TopicPoisson, Weights
+from ..likelihoods.topics import GammaWeights, KnownWeights, TopicPoisson, WeightDistribution
 from ..patterns.pattern import PointPattern, check_window
 from ..patterns.per_type import PerType
 from ..posteriors.mixing.rates import MixtureRates
@@ -190,7 +190,7 @@ class LPPA(MultiTypeProcess):
         topics = [topic.get_state() for topic in self.topics]
         return LPPAState(self.pattern, topics, self.q, self.avoid_nodal_lines)
 
-    def _mixture(self, weights: Weights) -> TopicPoisson:
+    def _mixture(self, weights: WeightDistribution) -> TopicPoisson:
         """Return the likelihood that mixes the topics with these weights."""
         return TopicPoisson(weights, tf.stack([topic.likelihood.offset for topic in self.topics]))
 
@@ -319,12 +319,12 @@ class LPPA(MultiTypeProcess):
         totals = pattern.num_observations * self._latents().topic_counts(measure)
         concentration = self.q.concentration
 
-        def weights_given(counts: tf.Tensor) -> Weights:
+        def weights_given(counts: tf.Tensor) -> WeightDistribution:
             if concentration is None:
-                return Known(counts[None] / totals)
+                return KnownWeights(counts[None] / totals)
             # The Gamma prior has the mean and shape of a known type's.
             prior_rate = self.pattern.num_types * concentration
-            return Gamma((counts + concentration)[None], totals + prior_rate)
+            return GammaWeights((counts + concentration)[None], totals + prior_rate)
 
         counts = tf.fill(totals.shape, np.float64(len(events) / len(totals)))
         for _ in range(_MAX_UPDATES):

@@ -24,12 +24,8 @@ from ..defaults.sparse_start import (
 )
 from ..domains import Domain
 from ..domains.exposure import Exposure
-from ..likelihoods.sigmoid import (
-    SigmoidPoissonProcess,
-    expected_log_sigmoid,
-    expected_sigmoid,
-    expected_slope,
-)
+from ..likelihoods.logistic import expected_log_sigmoid, expected_sigmoid, expected_slope
+from ..likelihoods.sigmoid import SigmoidPoissonProcess
 from ..patterns.pattern import PointPattern, check_window
 from ..posteriors.sparse.covariance import Diagonal
 from ..posteriors.sparse.function import Backend

@@ -174,7 +174,7 @@ def variational_mean(
     """
     # Where the data are informative the mean falls by half the variance.
     f.assign_sub(variance / 2)
-    return find_mode(prior, mean, data.blurred(variance), alpha, f, allowed_error)
+    return find_mode(prior, mean, data.with_latent_variance(variance), alpha, f, allowed_error)
 
 
 def log_marginal_likelihood(

@@ -12,7 +12,7 @@ from ..._core.graphs import as_locations
 from ...domains.cells import Cells
 from ...domains.grid import Grid
 from ...domains.measure import Measure
-from ...likelihoods.mixture import Mixture
+from ...likelihoods.mixture import MultiTypePoisson
 from ...patterns.pattern import PointPattern
 from ..base import DrawBatches, RatePosterior, sum_at_events
 
@@ -67,7 +67,10 @@ class MixtureRates(RatePosterior):
     """
 
     def __init__(
-        self, pattern: PointPattern, latents: LatentFunctions, mixture: Callable[[], Mixture]
+        self,
+        pattern: PointPattern,
+        latents: LatentFunctions,
+        mixture: Callable[[], MultiTypePoisson],
     ) -> None:
         self.pattern = pattern
         self._latents = latents
@@ -140,7 +143,9 @@ class MixtureRates(RatePosterior):
                 mix = mixture.draw_weights(len(latents[0]), rng)
                 yield [scale * mix(f) for scale, f in zip(multipliers, latents, strict=True)]
 
-    def _at(self, X: ArrayLike, *, collapsed: bool = False) -> tuple[Mixture, LatentMoments]:
+    def _at(
+        self, X: ArrayLike, *, collapsed: bool = False
+    ) -> tuple[MultiTypePoisson, LatentMoments]:
         """Return the current mixture, and what it mixes at some points."""
         mixture = self._mixture()
         points = as_locations(X, self.pattern.dim)

@@ -9,7 +9,7 @@ from gpflow.base import MeanAndVariance
 from ..._core.checks import Array, ArrayLike
 from ..._core.graphs import Cache
 from ...domains.measure import Measure
-from ...likelihoods.mixture import TopicPoisson
+from ...likelihoods.topics import TopicPoisson
 from ..sparse import draws
 from ..sparse.function import SparseFunction
 from ..sparse.gaussian import Posterior

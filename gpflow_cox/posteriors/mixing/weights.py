@@ -18,7 +18,7 @@ import tensorflow_probability as tfp
 from gpflow import Module, Parameter
 
 from ..._core.checks import Array
-from ...likelihoods.mixture import Dirichlet, Known, Weights
+from ...likelihoods.topics import DirichletWeights, KnownWeights, WeightDistribution
 from .regression import PosteriorMoments
 
 _LEAST_PRECISION = 1e-12
@@ -180,16 +180,16 @@ class Shares(Module):
         self.roots = Parameter(2 * np.sqrt(counts), trainable=len(counts) > 1)
         self.concentration = concentration
 
-    def distribution(self) -> Weights:
+    def distribution(self) -> WeightDistribution:
         counts = tf.square(self.roots / 2) + 1e-100
         if self.concentration is None:
-            return Known(counts / tf.reduce_sum(counts, axis=0))
+            return KnownWeights(counts / tf.reduce_sum(counts, axis=0))
         counts += self.concentration
-        return Dirichlet(counts, tf.reduce_sum(counts, axis=0))
+        return DirichletWeights(counts, tf.reduce_sum(counts, axis=0))
 
-    def prior_kl(self, distribution: Weights) -> tf.Tensor:
+    def prior_kl(self, distribution: WeightDistribution) -> tf.Tensor:
         """The KL divergence of `law` from the prior."""
-        if not isinstance(distribution, Dirichlet):
+        if not isinstance(distribution, DirichletWeights):
             return tf.constant(0.0, tf.float64)
         counts = tf.transpose(distribution.counts)
         prior = tfp.distributions.Dirichlet(tf.ones_like(counts) * self.concentration)

@@ -110,6 +110,6 @@ def factorise(
 ) -> list[Factor]:
     """One factor for each part of a product or a grid. Anything else, or `dense`, is one."""
     if isinstance(inducing_variable, ProductFeatures | InducingGrid) and not dense:
-        pairs = inducing_variable._separate_pairs(kernel, domain.dim)
+        pairs = inducing_variable.separate_pairs(kernel, domain.dim)
         return [Factor(*pair, domain) for pair in pairs]
     return [Factor(inducing_variable, kernel, domain)]

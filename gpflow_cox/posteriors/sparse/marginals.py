@@ -133,7 +133,7 @@ class ByNufft:
     def __init__(self, factors: Sequence[Factor], points: Array, *, precise: bool = False) -> None:
         counts = self._num_nodes(factors)
         self._at_nodes = [
-            factor.inducing_variable._at_phase(np.arange(count) / count)
+            factor.inducing_variable.at_phase(np.arange(count) / count)
             for factor, count in zip(factors, counts, strict=True)
         ]
         axes = [factor.axes[0] for factor in factors]
@@ -175,7 +175,7 @@ class ByNufft:
         ]
         roots = posterior.covariance.roots
         first, *terms = _functions(posterior, _cores(posterior), columns, roots, priors)
-        periods = [factor.inducing_variable._period for factor in posterior.factors]
+        periods = [factor.inducing_variable.start_and_length for factor in posterior.factors]
         mean, variance = self._transform(tf.stack(periods, axis=1), first, terms)
         return mean, tf.nn.relu(variance)
 

@@ -9,8 +9,8 @@ from gpflow.base import MeanAndVariance
 
 from ..._core.checks import Array, ArrayLike, as_probabilities
 from ...domains.measure import Measure
+from ...likelihoods.logistic import expected_sigmoid
 from ...likelihoods.poisson_process import SquareLinkPoissonProcess
-from ...likelihoods.sigmoid import expected_sigmoid
 from ...patterns.pattern import PointPattern
 from ..base import DrawBatches, RatePosterior
 from . import draws, marginals

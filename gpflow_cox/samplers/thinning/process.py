@@ -118,12 +118,16 @@ class Process:
     def _between(self, rows: tf.Tensor, others: tf.Tensor | None = None) -> tf.Tensor:
         if isinstance(self._kernel, GaussianConvolution):
             sides = rows, rows if others is None else others
-            return self._kernel._between(*(f(x) for x in sides for f in (self._points, outputs_of)))
+            return self._kernel.covariance_between(
+                *(f(x) for x in sides for f in (self._points, outputs_of))
+            )
         return self._kernel(self._points(rows), None if others is None else self._points(others))
 
     def _variance(self, rows: tf.Tensor) -> tf.Tensor:
         if isinstance(self._kernel, GaussianConvolution):
-            return tf.gather(tf.linalg.diag_part(self._kernel._at_zero()), outputs_of(rows))
+            return tf.gather(
+                tf.linalg.diag_part(self._kernel.covariance_at_zero()), outputs_of(rows)
+            )
         return self._kernel(self._points(rows), full_cov=False)
 
     def features(self, rows: tf.Tensor) -> tf.Tensor:

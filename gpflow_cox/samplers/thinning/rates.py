@@ -15,7 +15,7 @@ from ..._core.arrays import row_slices
 from ..._core.checks import Array, ArrayLike, as_points, as_probabilities, require_covariance_memory
 from ...domains.cells import Cells
 from ...domains.measure import Measure
-from ...likelihoods.sigmoid import expected_log_sigmoid, expected_sigmoid
+from ...likelihoods.logistic import expected_log_sigmoid, expected_sigmoid
 from ...patterns.pattern import PointPattern
 from ...posteriors.base import DrawBatches, RatePosterior, sum_at_events
 from ..chains import residual_scores
