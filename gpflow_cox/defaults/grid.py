@@ -9,12 +9,12 @@ import numpy as np
 from gpflow.kernels import Kernel
 
 from .._core.checks import Array, counts_per_axis
-from ..domains.edges import rounding_step, snapped_edges
 from ..domains.grid import Grid, as_edges
 from ..domains.measure import Measure
 from ..kernels import SpectralMixture
 from ..kernels.structure import leaves, single_axis
 from ..patterns.counts import LOWER_GRID_SHAPE, Edges, UsesFFT, checked_grid
+from ..patterns.rounding import rounding_step, snapped_edges
 from .pilot import LENGTHSCALE_MODE
 
 _BUDGETS = (2**9, 2**14, 2**16)  # Cells in all, for one, two and more axes.

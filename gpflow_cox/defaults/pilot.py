@@ -21,12 +21,13 @@ import tensorflow_probability as tfp
 from .._core.checks import Array
 from .._core.workers import ALONE, Workers
 from ..domains import Domain, Sites
-from ..domains.edges import linear_binning, rounding_step
+from ..domains.edges import linear_binning
 from ..domains.measure import Measure
 from ..kernels.structure import spectral_density
 from ..likelihoods.sigmoid import gamma_parameters
 from ..linalg.kronecker import kron_matvec
 from ..parameters import weak_prior
+from ..patterns.rounding import rounding_step
 
 DEFAULT_ORDER = 1  # Matérn 3/2
 

@@ -1,10 +1,8 @@
 """Observation windows, and rasters over them."""
 
 from .axes import Axis, LocalProjection
-from .base import Domain
-from .box import Box
+from .base import Box, Domain, Product
 from .polygon import Polygon
-from .product import Product
 from .raster import Raster
 from .sites import Sites
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Array, require_memory
+from .base import multiply
 from .edges import cell_index, period_shifts
 from .measure import Measure, clip_region, section
 from .moments import PiecewiseLagrangeBasis
-from .product import multiply
 from .sites import Sites
 
 _ROUNDING = 1e-12

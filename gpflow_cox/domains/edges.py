@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Array
-from .box import Box
+from .base import Box
 
 
 def cell_edges(box: Box, shape: Sequence[int]) -> list[Array]:
@@ -57,38 +57,6 @@ def linear_binning(events: Array, box: Box, shape: Sequence[int]) -> Array:
         flat = np.ravel_multi_index(tuple(index.T), shape, mode="clip")
         totals += np.bincount(flat, shares, len(totals))
     return totals.reshape(shape)
-
-
-def rounding_step(x: Array, least_share: float = 0.5) -> float:
-    """The step to which most of the values are rounded, if that leaves many ties. Otherwise 0."""
-    values, counts = np.unique(x, return_counts=True)
-    if not 5 <= len(values) <= len(x) / 2:
-        return 0.0
-    # The common values give the step, so that a minority of exact coordinates does not hide it.
-    common = counts >= min(counts.mean(), np.sort(counts)[-5])
-    # If they lie several steps apart, the usual gap of all values gives it. Nearly all must agree.
-    for own, quantile, share in (values[common], 0.25, least_share), (values, 0.75, 0.99):
-        step = float(np.quantile(np.diff(own), quantile, method="lower"))
-        if abs(counts @ np.exp(2j * np.pi * (values - values[0]) / step)) > share * len(x):
-            return step
-    return 0.0
-
-
-def snapped_edges(edges: Array, x: Array, step: float) -> Array:
-    """
-    The edges, each moved to the nearest boundary between two rounded values.
-
-    Values that reach one end of the axis but not the other, as hours from 0 to 23 do, were rounded
-    towards that end. Any others were rounded to the nearest.
-    """
-    slack = 1e-6 * step
-    at_start, at_end = x.min() - edges[0] < slack, edges[-1] - x.max() < slack
-    origin = float(np.quantile(x, 0.5, method="lower")) + step / 2
-    if at_start != at_end:
-        origin += (step / 2 - 1e3 * slack) * (1 if at_start else -1)
-    inner = origin + step * np.unique(np.floor((edges[1:-1] - origin) / step + 0.5))
-    keep = (inner > edges[0] + step / 4) & (inner < edges[-1] - step / 4)
-    return np.r_[edges[0], inner[keep], edges[-1]]
 
 
 def period_shifts(whole: Box, region: Box, axis: int) -> Array:

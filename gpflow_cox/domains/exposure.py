@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._core.checks import Array, ArrayLike, as_floats, require_memory
-from .base import Domain
-from .box import Box
+from .base import Box, Domain
 from .edges import cell_edges, period_shifts
 from .raster import Raster
 from .sites import Sites

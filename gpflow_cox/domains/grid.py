@@ -9,12 +9,10 @@ import numpy as np
 
 from .._core.arrays import distinct_rows
 from .._core.checks import Array, as_floats, require_memory
-from .box import Box
+from .base import Box, multiply
 from .cells import Cells, edges_of
 from .edges import cartesian, cell_index, split_cells
 from .measure import Measure
-from .moments import PiecewiseLagrangeBasis
-from .product import multiply
 from .sites import Sites
 
 _ROUNDING = 1e-9  # Of a cell.
@@ -250,65 +248,3 @@ def as_edges(value: Any, measure: Measure) -> list[Array | None]:
             )
         edges[[0, -1]] = np.where(excess > slack, edges[[0, -1]], [low, high])
     return result
-
-
-_STEEPEST = 1.6  # The change of the rate across a cell, over its mean.
-
-
-class Stencil:
-    """
-    The cells of points [N, D], with their neighbours along each axis on which any is off-centre.
-
-    :ivar own: the N cells.
-    :ivar nodes: those, followed by N more for each side.
-    """
-
-    def __init__(self, grid: Grid, X: Array) -> None:
-        self._grid, (self.own, self._places) = grid, grid.locate(X)
-        off_centre = np.abs(self._places).max(axis=0, initial=0) > 1e-12
-        self._axes = [axis for axis in grid.edges if off_centre[axis]]
-        sides = [(axis, step) for axis in self._axes for step in (-1, 1)]
-        around, inside = [self.own], grid.within(self.own.cell)
-        self._known = np.ones((len(sides), len(X)), bool)
-        for row, (axis, step) in zip(self._known, sides, strict=True):
-            # The first and last cells take their slopes from within.
-            beside = grid.neighbours(self.own, axis, step)
-            row[:] = grid.within(beside.cell)[:, axis] | ~inside[:, axis]
-            pairs = zip(beside, self.own, strict=True)
-            around.append(CellLocations(*(np.where(row[:, None], *pair) for pair in pairs)))
-        self.nodes = CellLocations(*map(np.concatenate, zip(*around, strict=True)))
-
-    def log_tilt(self, logs: Array) -> Array:
-        """
-        The logarithm [S, N] of the rate at the points over that of their cells.
-
-        :param logs: of S rates in the `nodes`, with NaN where one is unknown.
-        """
-        logs = logs.reshape(len(logs), 1 + len(self._known), len(self._places)).swapaxes(0, 1)
-        rises = np.where(self._known[:, None], logs[1:] - logs[0], np.nan)
-        result = np.zeros(logs[0].shape)
-        for axis, down, up in zip(self._axes, rises[::2], rises[1::2], strict=True):
-            index = self.own.cell[:, axis]
-            before, own, after = (self._grid.width(axis, index + i) for i in (-1, 0, 1))
-            left, right = -down * 2 * own / (before + own), up * 2 * own / (own + after)
-            left, right = (np.where(np.isnan(a), b, a) for a, b in [(left, right), (right, left)])
-            # The harmonic mean, which is 0 at a peak, keeps a spike from leaking (van Leer).
-            agree = left * right > 0
-            slope = np.where(agree, 2 * left * right / np.where(agree, left + right, 1), 0)
-            result += np.log1p(_STEEPEST * np.tanh(slope / _STEEPEST) * self._places[:, axis])
-        return result
-
-
-def tilted_rule(grid: Grid, measure: Measure) -> tuple[Array, Array]:
-    """Points [Q, D] and weights [Q] that integrate a tilted rate exactly."""
-    edges, uneven = grid.edges_over(measure.bounds), measure.uneven_axes()
-    bases = [
-        None if x is None else PiecewiseLagrangeBasis(x, 1 + (a in uneven))
-        for a, x in enumerate(edges)
-    ]
-    kept = Cells(measure, edges).kept
-    for axis, basis in enumerate(bases):
-        kept = kept.repeat(1 if basis is None else basis.degree + 1, axis)
-    along = measure.coordinates([None if basis is None else basis.nodes for basis in bases])
-    points = np.stack([np.broadcast_to(x, kept.shape)[kept] for x in along], axis=1)
-    return points, measure.weights(bases)[kept]

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 import shapely
 
-from .._core.checks import Array
-from .base import Domain, as_domain, as_events
-from .box import Box
+from .._core.checks import Array, as_points
+from .base import Box, Domain, as_domain, multiply
 from .edges import cell_centres, cell_index
 from .exposure import as_exposure, repeated
 from .moments import InterpolationBasis, PiecewiseLagrangeBasis, moments
 from .polygon import Polygon
-from .product import multiply
 from .raster import Raster
 from .sites import Sites
 
@@ -178,6 +176,11 @@ class Measure:
                 arrays.append(x.reshape([-1 if i == place else 1 for i in range(len(along))]))
         return arrays
 
+    def lattice_points(self, along: Sequence[Array | None], kept: Array) -> Array:
+        """Return the points [Q, D] that a mask selects from the lattice of `coordinates`."""
+        columns = [np.broadcast_to(x, kept.shape)[kept] for x in self.coordinates(along)]
+        return np.stack(columns, axis=1)
+
     def exposure_at(self, points: Array) -> Array:
         """At points [N, D] of the domain, [N]. Where cells meet, the largest of their values."""
         sides = [{"left", "right"} if len(edges) > 2 else {"right"} for edges in self.edges]
@@ -193,7 +196,18 @@ class Measure:
 
     def as_events(self, events: Any, name: str = "events") -> Array:
         """`events` as a float64 array [N, D], checked to lie where they could be observed."""
-        points = as_events(events, self.domain, name, self._name)
+        points = as_points(events, self.domain.dim, name)
+        outside = np.flatnonzero(~self.domain.contains(points))
+        if outside.size:
+            cures = dict.fromkeys(part.cure_for_outside for _, part in self.domain.parts())
+            raise ValueError(
+                f"{outside.size} of the {len(points)} rows of `{name}` lie outside the "
+                f"{self._name} {self.domain!r}, such as row {outside[0]}: "
+                f"{points[outside[0]].tolist()}. Check the order of the columns, "
+                f"{', '.join(cures).format(window=self._name)}, or select with "
+                f"events[{self._name}.contains(events)]."
+            )
+        points.flags.writeable = False
         if (
             self.exposure is not None
             and (unseen := np.flatnonzero(self.exposure_at(points) == 0)).size

@@ -16,8 +16,7 @@ import scipy.special
 from numpy.polynomial import legendre
 
 from .._core.checks import Array
-from .base import Domain
-from .box import Box
+from .base import Box, Domain
 from .edges import cell_index
 from .polygon import Polygon
 from .sites import Sites

@@ -11,8 +11,7 @@ import shapely.errors
 import shapely.geometry
 
 from .._core.checks import Array, as_floats, as_points
-from .base import Domain
-from .box import Box
+from .base import Box, Domain
 
 
 def _from_text(text: str) -> list[shapely.Geometry]:

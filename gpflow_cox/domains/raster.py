@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import Array, as_floats, as_points
-from .box import Box
+from .base import Box
 from .edges import cell_edges, cell_index
 
 

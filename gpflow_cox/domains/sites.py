@@ -6,8 +6,7 @@ import numpy as np
 import scipy.spatial
 
 from .._core.checks import Array, as_floats, as_points
-from .base import Domain
-from .box import Box
+from .base import Box, Domain
 
 _TOLERANCE = 1e-9  # Of the extent.
 
@@ -22,7 +21,7 @@ class Sites(Domain):
     :param locations: [S, D], or a flat sequence for one axis.
     """
 
-    _CURE = "give each event the exact coordinates of its site"
+    cure_for_outside = "give each event the exact coordinates of its site"
 
     def __init__(self, locations: Any) -> None:
         array = as_floats(locations, "locations")

@@ -11,10 +11,10 @@ import tensorflow as tf
 from .._core.checks import Array, as_floats, as_points, per_axis
 from ..domains import Domain
 from ..domains.cells import Cells, fitting_shape
-from ..domains.edges import rounding_step
 from ..domains.measure import Measure
 from ..linalg.kronecker import Tucker, contract_rows, contraction_width, row_kron
 from ..patterns.pattern import PointPattern
+from ..patterns.rounding import rounding_step
 from ..posteriors.base import RateEstimate, scaled_events
 
 _FLOATS_PER_CHUNK = 2**18

@@ -13,8 +13,9 @@ import numpy as np
 import tensorflow as tf
 
 from ..._core.checks import Array
-from ...domains.grid import CellLocations, Grid, Stencil, tilted_rule
+from ...domains.grid import CellLocations, Grid
 from ...domains.measure import Measure
+from ...domains.stencil import Stencil, tilted_rule
 from ...patterns.covariates import Covariates
 from .kriged import KrigedPosterior
 from .posterior import GridPosterior
@@ -81,8 +82,8 @@ class CellRates:
 
     def _at(self, X: Array) -> Array:
         stencil = Stencil(self._grid, X)
-        moments = self._moments(stencil.nodes)
-        self._require_known(stencil.own, result := moments[:, : len(X)], X)
+        moments = self._moments(stencil.with_neighbours)
+        self._require_known(stencil.cells, result := moments[:, : len(X)], X)
         result[0] += stencil.log_tilt(moments[:1] + moments[1] / 2)[0]
         return result
 

@@ -14,8 +14,9 @@ from gpflow.base import MeanAndVariance
 from ..._core.arrays import row_slices
 from ..._core.checks import Array, require_covariance_memory
 from ..._core.graphs import call_eagerly
-from ...domains.grid import CellLocations, Grid, Stencil, tilted_rule
+from ...domains.grid import CellLocations, Grid
 from ...domains.measure import Measure
+from ...domains.stencil import Stencil, tilted_rule
 from ...likelihoods.mixed_poisson import MixedPoisson
 from ...patterns.pattern import PointPattern
 from ..sparse import draws, marginals
@@ -65,7 +66,7 @@ class LatentCells:
         log_tilts = []
         for rows in row_slices(len(X), _FLOATS_PER_CHUNK // floats_per_point):
             stencil = Stencil(self._grid, X[rows])
-            cells, inverse = self._grid.distinct(stencil.nodes)
+            cells, inverse = self._grid.distinct(stencil.with_neighbours)
             mean, variance = self.moments(cells)
             rates = mixture.unchecked_moment(mean, variance, 1.0)[0].numpy()
             log_rates = np.log(np.where(np.isfinite(rates) & (rates > 0), rates, np.nan))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpflow_cox.domains.edges import rounding_step
+from gpflow_cox.patterns.rounding import rounding_step
 
 RNG = np.random.default_rng(0)
 EXACT = RNG.uniform(-3, 3, 2000)
