@@ -119,7 +119,7 @@ def coal(folder: Path, **options: Any) -> Row:
     save_figure(
         gc.plotting.plot_intensity(model).figure, "-".join(map(str, ["coal", *options.values()]))
     )
-    bounds = model.draws[".likelihood.max_rate"].mean() * model._envelope().volumes()[0]
+    bounds = model.draws[".likelihood.max_rate"].mean() * model.mcmc.envelope().volumes()[0]
     rates = model.predict_intensity([1860, 1910, 1940]).numpy().ravel()
     return row | {"points": round(bounds), "rates": ", ".join(f"{x:.2f}" for x in rates)}
 

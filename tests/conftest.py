@@ -23,3 +23,15 @@ def collect_garbage_rarely():
     """Walking TensorFlow's own objects again and again takes a tenth of the time."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def without_graph_optimiser(request):
+    """
+    On models this small it costs far more than it saves. The manual's code, the notebooks and the
+    tests of saving run every model with it.
+    """
+    import tensorflow as tf
+
+    is_kept = request.path.name == "test_examples.py" or request.path.parent.name == "io"
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not is_kept})

@@ -45,13 +45,13 @@ def _kron(matrices):
 class DenseVBPP:
     """A model's q(u) as a dense mean and covariance, evaluated by GPflow and the paper's eq. 9."""
 
-    def __init__(self, model):
+    def __init__(self, model, posterior=None):
         self.model, self.pair = model, (model.inducing_variable, model.kernel)
         self.kuu = gpflow.covariances.Kuu(*self.pair)
         if isinstance(model.inducing_variable, gpflow.inducing_variables.InducingPoints):
             jitter = gpflow.default_jitter() * tf.reduce_mean(tf.linalg.diag_part(self.kuu))
             self.kuu += jitter * np.eye(len(self.kuu))
-        posterior = model._posterior()
+        posterior = posterior or model.latent_function().posterior()
         to_u = self.kuu @ _kron(posterior.transforms)
         roots, scales, _, blocks = posterior.covariance
         root = (to_u @ _kron(roots) if roots else to_u) * tf.sqrt(tf.reshape(scales, [-1]))

@@ -115,7 +115,7 @@ def test_a_new_type_gets_its_weights_and_predicts_better_than_a_fit_of_its_own(m
 def test_without_a_prior_a_new_types_weights_maximise_the_bound():
     model = LPPA(planted(WEIGHTS[:5], 0), LINE, num_topics=2, concentration=None)
     (events,) = planted([[9, 9, 9]], 3)
-    logs, totals = model._expected_logs(events), np.sum(model.weights, axis=0)
+    logs, totals = model._expected_log_topics(events), np.sum(model.weights, axis=0)
     best = scipy.optimize.minimize(
         lambda x: np.exp(x).sum() - scipy.special.logsumexp(logs + x - np.log(totals), 1).sum(),
         np.zeros(2),
@@ -173,17 +173,16 @@ def test_the_collapsed_bound_matches_monte_carlo_and_lies_under_the_plain_one():
         lambda: Matern32(active_dims=[1]) * SquaredExponential(2.0, 0.7, active_dims=[0]),
     ],
 )
-def test_a_grid_of_inducing_points_has_kronecker_structure(kernel, monkeypatch):
+def test_a_grid_of_inducing_points_has_kronecker_structure(kernel):
     model = LPPA([uniform(PLANE, 30)], PLANE, kernel=kernel(), grid_shape=[4, 3])
     (topic,) = perturb(model).topics
     assert sorted(topic.q.mean.shape) == [3, 4]
     # The dense reference takes the inducing points in the factors' order.
     points = topic.inducing_variable.Z.numpy().reshape(4, 3, 2).transpose(1, 0, 2).reshape(-1, 2)
     with gpflow.config.as_context(gpflow.config.Config(jitter=1e-13)):
-        elbo, posterior = model.elbo(), topic._posterior()
-        monkeypatch.setattr(topic, "_posterior", lambda: posterior)
+        elbo, posterior = model.elbo(), topic.latent_function().posterior()
         topic.inducing_variable = gpflow.inducing_variables.InducingPoints(points)
-        assert_close(elbo, DenseVBPP(topic).elbo(), 1e-6)
+        assert_close(elbo, DenseVBPP(topic, posterior).elbo(), 1e-6)
 
 
 @pytest.mark.slow

@@ -68,8 +68,10 @@ def test_the_bound_matches_monte_carlo_and_dense_divergences(descriptors):
     (X, Y), likelihood = model.data, model.likelihood
     mean, covariance = model.predict_f(X, full_cov=True)
     kl = sum(gaussian_kl(mean[:, q], covariance[q], model.kernel.kernels[q](X)) for q in range(2))
-    centred = np.c_[likelihood.weights, likelihood.offsets - model._level]
-    for column, (prior, *given) in zip(centred.T, model._weight_observations(), strict=True):
+    centred = np.c_[
+        likelihood.weights, likelihood.offsets - model.get_state().components.settings.level
+    ]
+    for column, (prior, *given) in zip(centred.T, model._weight_columns(), strict=True):
         root = prior.root(*given).numpy()
         if descriptors is None:
             kl += gaussian_kl(column, root @ root.T, prior.variance * np.eye(3))

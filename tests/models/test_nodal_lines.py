@@ -11,8 +11,8 @@ TROUGH = np.sqrt(3 * np.pi / 2)
 def crossed(**options):
     """A model started with the sign of f + β flipped past the first trough, where the rate is 1."""
     model = VBPP(TRUTH.simulate(30, seed=0), TRUTH.domain, num_observations=30, **options)
-    (x,) = model._lattice().axes
-    model._restart(np.sqrt(TRUTH(x)[:, 0]) * np.tanh(8 * (x - TROUGH)))
+    (x,) = model.latent_function().lattice().axes
+    model._start_near(np.sqrt(TRUTH(x)[:, 0]) * np.tanh(8 * (x - TROUGH)))
     return model
 
 

@@ -7,8 +7,10 @@ import scipy.special
 import scipy.stats
 import tensorflow_probability as tfp
 from gpflow.kernels import Matern12, SquaredExponential
+from tqdm.auto import tqdm
 
 import gpflow_cox as gc
+from gpflow_cox.defaults import thinning_start
 from gpflow_cox.kernels import GaussianConvolution
 from gpflow_cox.models import SGCP, STVB, ConvolvedSGCP
 from tests.reference import HOLED, assert_close, gauss_legendre, uniform
@@ -77,13 +79,14 @@ def test_a_copy_predicts_the_same(model):
 
 
 def test_a_rough_function_is_conditioned_on_all_events_of_each_draw(tmp_path, monkeypatch):
-    monkeypatch.setattr(gc.models._anchors, "_GAPS", [None, (3, 3)])
-    monkeypatch.setattr(SGCP, "_FINEST_MAP", 16)
+    monkeypatch.setattr(thinning_start, "_NUM_GAPS", [None, (3, 3)])
+    monkeypatch.setattr(SGCP, "max_map_size", 16)
     kernel, events = fixed(Matern12(1.0, 2.0)), gc.evaluation.simulate(lambda X: 0.3, HOLED, seed=0)
     briefly(model := SGCP(events, HOLED, kernel=kernel), logdir=tmp_path)
-    points, anchors, means = uniform(HOLED.bounds, 5), model._anchors[:, :2], []
+    anchors = model.get_state().thinning.settings.inducing_points[:, :2]
+    points, means = uniform(HOLED.bounds, 5), []
     root = np.linalg.cholesky(kernel(anchors) + 1e-6 * np.eye(len(anchors)))
-    for draw in model._sample_of().draws:
+    for draw in model.mcmc.sample().draws:
         known, at_anchors = draw.event_rows[:, :2], root @ draw.weights
         values = kernel(known, anchors) @ np.linalg.solve(root.T, draw.weights)[:, None]
         where, values = np.r_[anchors, known], np.r_[at_anchors, values[:, 0] + draw.residual]
@@ -104,7 +107,7 @@ def test_seeds_reproduce_in_any_units_and_an_interruption_keeps_the_draws(monkey
         if next(calls, None) is None:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(gc.training.tqdm, "update", update)
+    monkeypatch.setattr(tqdm, "update", update)
     with pytest.raises(KeyboardInterrupt):
         gc.fit(moved, num_chains=2, num_warmup=5, seed=0)
     name = ".likelihood.max_rate"
@@ -114,10 +117,12 @@ def test_seeds_reproduce_in_any_units_and_an_interruption_keeps_the_draws(monkey
 def test_levels_spare_thinned_events_and_a_cap_that_binds_is_reported():
     peak = np.random.default_rng(0).normal(5, 0.4, 150)
     plain, model = (SGCP(peak, LINE, num_levels=count) for count in (1, 4))
-    assert model._envelope().volumes() < 0.5 * plain._envelope().volumes()
-    model._keep(model._view().states[None])
+    assert model.mcmc.envelope().volumes() < 0.5 * plain.mcmc.envelope().volumes()
+    chains = model.mcmc.chains
+    chains.replace(chains.view(model).states[None])
     gpflow.set_trainable(model.likelihood.max_rate, False)
-    model._levels.assign(np.full(model._levels.shape, 1e-4))
+    levels = model.get_state().thinning.levels
+    levels.assign(np.full(levels.shape, 1e-4))
     assert "cap the rate where 100.0%" in model.diagnose()[0]
     assert "expects 0 of the 150 events. Raise it" in model.diagnose()[1]
     ring = SGCP(peak, gc.Box(0, 10, periodic=[0]), num_levels=4)

@@ -63,7 +63,7 @@ def test_the_elbo_and_predictions_against_dense_algebra(name):
 
 def test_the_block_family_has_a_head_and_a_tail_and_the_right_gradient():
     model = small(HOLED, num_frequencies=[7, 5], backend="tensorflow")
-    assert 1 < np.prod(model._coordinates.dense_block.sizes) < 15 * 11
+    assert 1 < np.prod(model.latent_function().whitening.dense_block.sizes) < 15 * 11
     assert_gradients_match_differences(tf.function(model.elbo), model.trainable_variables)
 
 
@@ -152,8 +152,12 @@ def test_rounding_found_on_one_axis_of_a_map_limits_neither():
     events = simulate(rate, HOLED, seed=0)
     events[:, 1] = np.floor(events[:, 1])
     events = events[HOLED.contains(events)]
-    assert VBPP(events, HOLED.bounds)._finest[1] == pytest.approx(5)
-    assert VBPP(events, HOLED)._finest.min() > 1e6
+
+    def max_frequencies(domain):
+        return VBPP(events, domain).get_state().function.settings.max_frequencies
+
+    assert max_frequencies(HOLED.bounds)[1] == pytest.approx(5)
+    assert max_frequencies(HOLED).min() > 1e6
 
 
 def test_an_event_in_a_hole_is_refused():

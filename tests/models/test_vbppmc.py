@@ -7,6 +7,7 @@ import tensorflow_probability as tfp
 
 import gpflow_cox as gc
 from gpflow_cox.models import VBPP, VBPPMC
+from gpflow_cox.samplers import sparse_hmc
 from gpflow_cox.special import expected_log_square
 from tests.reference import HOLED, assert_close, gauss_legendre, perturb
 
@@ -55,7 +56,7 @@ def test_the_sampler_matches_numerical_integration(sampled):
     assert result.converged and size > 200
 
     draws = model.draws
-    sign = np.sign(model._coordinates.bases[0].numpy().item())
+    sign = np.sign(model.get_state().start.function.whitening.bases[0].numpy().item())
     names = [".V", ".kernel.lengthscales", ".likelihood.offset"]
     for values, name, factor in zip(grid, names, [sign, 1, 1], strict=True):
         mean = np.sum(weights * values)
@@ -110,7 +111,7 @@ def test_sampling_helper_sees_the_same_density_and_its_draws_can_be_used():
     model = tiny()
     with pytest.warns(gc.ModelWarning, match="no draws"):
         model.predict_intensity(X)
-    sign = np.sign(model._coordinates.bases[0].numpy().item())
+    sign = np.sign(model.get_state().start.function.whitening.bases[0].numpy().item())
     values = (
         sign * model.V.numpy()[0],
         model.kernel.lengthscales.numpy(),
@@ -165,13 +166,13 @@ def test_seeds_reproduce_and_an_interruption_keeps_the_draws(monkeypatch):
     whole, cut = tiny(), gpflow.utilities.deepcopy(tiny())
     options = {"num_chains": 1, "num_warmup": 5, "num_samples": 20}
     gc.fit(whole, seed=3, **options)
-    run = gc.models.vbppmc.run_hmc
+    run = sparse_hmc.run_hmc
 
     def interrupted(*arguments):
         yield from (step for _, step in zip(range(15), run(*arguments), strict=False))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(gc.models.vbppmc, "run_hmc", interrupted)
+    monkeypatch.setattr(sparse_hmc, "run_hmc", interrupted)
     with pytest.raises(KeyboardInterrupt):
         gc.fit(cut, seed=3, **options)
     assert_close(cut.draws[".V"], whole.draws[".V"][:, :10], 1e-9)
@@ -195,6 +196,6 @@ def test_by_default_the_chains_stay_positive_at_an_isolated_event():
     events = np.r_[np.random.default_rng(0).beta(4, 16, 60), 0.8]
     model = VBPPMC(events, LINE, num_frequencies=8)
     assert gc.fit(model, seed=0).converged
-    moments = model._root_moments([events[-1:, None]])
+    moments = model.rate_posterior()._root_moments([events[-1:, None]])
     mean, deviation = np.reshape(list(moments), (-1, 2)).T
     assert np.mean(mean < -deviation) < 0.01

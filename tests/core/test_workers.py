@@ -16,8 +16,7 @@ import tensorflow as tf
 
 import gpflow_cox as gc
 from gpflow_cox._core import workers as _workers
-
-from .program import PLACES, build, figures, rates
+from tests.core.worker_program import PLACES, build, figures, rates
 
 
 def free_addresses():
@@ -44,7 +43,7 @@ def found(folder):
             if name.isdigit():
                 task = {"type": "worker", "index": int(name)}
                 environment["TF_CONFIG"] = json.dumps({"cluster": cluster, "task": task})
-            command = [sys.executable, "-m", "tests.workers.program", str(folder), name]
+            command = [sys.executable, "-m", "tests.core.worker_program", str(folder), name]
             runs[name] = subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment)
             stack.callback(runs[name].kill)
         alone = {kind: figures(build(kind)) for kind in ("VBPP", "LPPA")}

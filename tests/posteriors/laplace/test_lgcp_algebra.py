@@ -12,8 +12,13 @@ from gpflow_cox.domains.measure import Measure
 from gpflow_cox.kernels import AnisotropicMatern, Matern
 from gpflow_cox.posteriors.laplace.circulant import kronecker_product
 from gpflow_cox.posteriors.laplace.factors import CirculantFactor, factorise
-from tests.dense_laplace import DenseLaplace, finite_differences, negative_binomial, poisson
 from tests.marks import slow
+from tests.posteriors.laplace.dense import (
+    DenseLaplace,
+    finite_differences,
+    negative_binomial,
+    poisson,
+)
 
 BOX = gc.Box([0, 0], [12, 10])
 SHAPE = (24, 20)

@@ -1,7 +1,7 @@
 """
 What each process of `test_workers.py` runs. It leaves what it found in FOLDER/NAME.json.
 
-    python -m tests.workers.program FOLDER NAME
+    python -m tests.core.worker_program FOLDER NAME
 
 NAME is "devices" for two logical devices, or a worker's index, with TF_CONFIG set.
 """

@@ -21,7 +21,7 @@ import gpflow_cox as gc
 from gpflow_cox.domains.edges import cartesian
 from gpflow_cox.models import KroneckerLaplace
 from gpflow_cox.posteriors.laplace import mode
-from tests import dense_laplace as dense
+from tests.posteriors.laplace import dense
 from tests.reference import HOLED, assert_close
 
 EDGES = [np.array([0, 1, 1.5, 3, 4, 5.5, 6, 8, 9, 10]), np.linspace(0, 10, 9)]

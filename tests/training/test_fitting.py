@@ -46,7 +46,8 @@ def test_renewals_gain_on_a_single_run(model):
     plain = gpflow.utilities.deepcopy(model)
     for other in (model, plain):
         other._repadding().apply()
-        other._restart(other._pilot.root_rate(other._lattice().axes))
+        pilot = other.get_state().function.settings.pilot
+        other._start_near(pilot.latent(other.latent_function().lattice().axes))
     single = gpflow.optimizers.Scipy().minimize(plain.training_loss, plain.trainable_variables)
     assert gc.fit(model).loss < single.fun - 1
 

@@ -1,5 +1,7 @@
 """The tuned computations against plain dense ones, away from any optimum."""
 
+import dataclasses
+
 import gpflow
 import numpy as np
 import pytest
@@ -145,7 +147,7 @@ def test_mini_batches_average_to_the_elbo():
 @pytest.mark.parametrize("name", ["full", "kronecker", "trained points"])
 def test_renewing_keeps_the_posterior_where_the_family_allows(name):
     model = build(name)
-    model._pads_itself = False
+    model._settings = dataclasses.replace(model._settings, adapts_padding=False)
     before = float(model.elbo())
     model.renew()
     assert float(model.elbo()) == pytest.approx(before, rel=1e-8)

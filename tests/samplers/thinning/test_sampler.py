@@ -13,6 +13,7 @@ import scipy.stats
 import tensorflow_probability as tfp
 
 import gpflow_cox as gc
+from gpflow_cox.defaults import thinning_start
 from gpflow_cox.models import SGCP, ConvolvedSGCP
 from gpflow_cox.samplers.diagnostics import assess_mixing
 from tests.reference import HOLED
@@ -51,18 +52,19 @@ def observe(sampler, state, rng):
 @pytest.mark.parametrize("case", [rough, levelled])
 def test_the_chain_keeps_the_joint_distribution(case, monkeypatch):
     # With few anchors the residual matters more, and a sweep is quicker.
-    monkeypatch.setattr(gc.models._anchors, "_GAPS", [(12, 12), (4, 4)])
+    monkeypatch.setattr(thinning_start, "_NUM_GAPS", [(12, 12), (4, 4)])
     (model, levels), rng = case(), np.random.default_rng(0)
     for parameter in model.kernel.parameters:
         parameter.prior = tfp.distributions.LogNormal(np.log(parameter.numpy()), SPREAD)
     model.likelihood.offset.prior = tfp.distributions.Normal(np.float64(0.3), 0.8)
-    sampler, field, rates = model._sampler(), model._field(), model._priors().max_rate[1]
+    mcmc = model.mcmc
+    sampler, field, rates = mcmc.sampler(), mcmc.process(), mcmc.priors().max_rate[1]
     if levels is not None:
         sampler.envelope.levels = levels
         sampler.surrogate = sampler.surrogate._replace(levels=levels.ravel())
     sampler.steps, centre = np.array([0.3, 0.5]), field.current().numpy()
     steps = np.concatenate([np.full(np.size(p), p.transform.step) for p in field.parameters])
-    state, rows = sampler.start(centre, SHAPE / rates, model._rows, rng), []
+    state, rows = sampler.start(centre, SHAPE / rates, mcmc.event_rows(), rng), []
     for _ in range(800):
         state, _ = sampler.sweep(observe(sampler, state, rng), rng)
         assert state.is_rough or case is not rough
