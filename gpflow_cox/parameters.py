@@ -1,31 +1,43 @@
 """The transforms and weak priors that keep a fit free of the user's units."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter
-from gpflow.base import PriorOn
+from gpflow.base import PriorOn, TensorType
 from gpflow.utilities import parameter_dict
 
 from ._core.checks import Array
 from .domains import Box
 
+# The standard deviation is then half the mean, and there is no mass near zero.
+_GAMMA_SHAPE = 4.0
+
 
 class ScaleTransform(tfp.bijectors.Bijector):
-    """y = step · x, or its exponential, with one step or one for each entry."""
+    """
+    The transform y = step · x, or y = exp(step · x).
 
-    def __init__(self, step: Any, *, log: bool) -> None:
-        step, name = np.asarray(step, np.float64), "exp" if log else "scale"
+    With a step of about one standard error, an optimiser sees all parameters on the same scale.
+
+    :param step: one number, or one for each entry of the parameter.
+    :param log: whether the step is taken in the logarithm of y.
+    """
+
+    def __init__(self, step: float | Array, *, log: bool) -> None:
+        step = np.asarray(step, np.float64)
         super().__init__(
-            forward_min_event_ndims=0, parameters={"step": step, "log": log}, name=name
+            forward_min_event_ndims=0,
+            parameters={"step": step, "log": log},
+            name="exp" if log else "scale",
         )
-        self.step, self.log = step, log
+        self.step = step
+        self.log = log
 
-    def times(self, factor: Any) -> "ScaleTransform":
-        """The same with longer steps."""
+    def times(self, factor: float | Array) -> "ScaleTransform":
+        """Return the transform whose steps are longer by this factor."""
         return ScaleTransform(self.step * factor, log=self.log)
 
     def _forward(self, x: tf.Tensor) -> tf.Tensor:
@@ -37,49 +49,14 @@ class ScaleTransform(tfp.bijectors.Bijector):
     def _forward_log_det_jacobian(self, x: tf.Tensor) -> tf.Tensor:
         return (x * self.step if self.log else tf.zeros_like(x)) + np.log(self.step)
 
-    def forward(self, x: Any, name: str = "forward", **_: Any) -> tf.Tensor:
-        # TFP's cache of results would take a quarter of the time of a small fit.
+    def forward(self, x: TensorType, name: str = "forward", **_: object) -> tf.Tensor:
+        """Return y, without TFP's cache, which would take a quarter of the time of a small fit."""
         return self._forward(tf.convert_to_tensor(x, dtype_hint=tf.float64))
-
-
-def weak_prior(mode: float | Array, log_sd: float = 1.5) -> tfp.distributions.Distribution:
-    """Return a log-normal with this mode. By default it allows a factor of 20 either way."""
-    return tfp.distributions.LogNormal(np.log(mode) + log_sd**2, np.float64(log_sd))
-
-
-def retransform(parameter: Parameter, transform: tfp.bijectors.Bijector) -> Parameter:
-    """The same value, prior and trainability under another transform."""
-    return Parameter(
-        parameter.numpy(), transform=transform, prior=parameter.prior, trainable=parameter.trainable
-    )
-
-
-def may_retransform(parameter: Parameter) -> bool:
-    """Whether it has no prior that depends on its transform."""
-    return parameter.prior_on != PriorOn.UNCONSTRAINED
-
-
-def has_stock_transform(parameter: Parameter) -> bool:
-    """Whether it has GPflow's plain softplus, and no prior that depends on that."""
-    transform = parameter.transform
-    stock = isinstance(transform, tfp.bijectors.Softplus) and transform.low is None
-    return stock and may_retransform(parameter)
-
-
-def replace_parameters(module: Module, replacement: Callable[[str, Parameter], Parameter]) -> None:
-    """Replace every parameter below `module`. One that is shared stays shared."""
-    done: dict[int, tuple[Parameter, Parameter]] = {}
-    for owner in (module, *module.submodules):
-        for name, value in list(vars(owner).items()):
-            if isinstance(value, Parameter):
-                if id(value) not in done:
-                    done[id(value)] = value, replacement(name, value)
-                setattr(owner, name, done[id(value)][1])
 
 
 class BoxTransform(tfp.bijectors.Bijector):
     """
-    Keeps points in a box by a sine, which unlike a sigmoid can start on the boundary.
+    A transform that keeps points in a box by a sine, which unlike a sigmoid can start on its edge.
 
     :param steps: on each axis, how far a unit step moves a point at the centre, [D].
     """
@@ -87,7 +64,8 @@ class BoxTransform(tfp.bijectors.Bijector):
     def __init__(self, box: Box, steps: Array) -> None:
         parameters = {"box": box, "steps": tuple(steps)}
         super().__init__(forward_min_event_ndims=0, parameters=parameters, name="inside")
-        self._box, self._rate = box, 2 * steps / box.extent
+        self._box = box
+        self._rate = 2 * steps / box.extent
 
     def _forward(self, x: tf.Tensor) -> tf.Tensor:
         points = self._box.lower + self._box.extent * (1 + tf.sin(self._rate * x)) / 2
@@ -100,21 +78,89 @@ class BoxTransform(tfp.bijectors.Bijector):
         return tf.math.log(tf.abs(tf.cos(self._rate * x)) * self._rate * self._box.extent / 2)
 
 
-SHAPE = 4.0  # The standard deviation is half the mean, and there is no mass near zero.
+def named_parameters(module: Module) -> dict[str, Parameter]:
+    """Return the parameters below a module, by the names that GPflow gives them."""
+    named = parameter_dict(module).items()
+    return {name: value for name, value in named if isinstance(value, Parameter)}
 
 
-def gamma(mean: Array) -> tfp.distributions.Gamma:
-    """That of John and Hensman, section 4.4."""
-    return tfp.distributions.Gamma(np.float64(SHAPE), SHAPE / mean)
+def retransform(parameter: Parameter, transform: tfp.bijectors.Bijector) -> Parameter:
+    """Return a parameter with the same value, prior and trainability, under another transform."""
+    return Parameter(
+        parameter.numpy(), transform=transform, prior=parameter.prior, trainable=parameter.trainable
+    )
 
 
-def log_normal(median: Array) -> tfp.distributions.LogNormal:
-    """That of Gunter, section 2.3.1. It allows a factor of 7 either way."""
+def may_retransform(parameter: Parameter) -> bool:
+    """Return whether a parameter's prior would mean the same under another transform."""
+    return parameter.prior_on != PriorOn.UNCONSTRAINED
+
+
+def replace_parameters(module: Module, replacement: Callable[[str, Parameter], Parameter]) -> None:
+    """
+    Replace every parameter below a module, in place. One that is shared stays shared.
+
+    :param replacement: takes a parameter's attribute name and the parameter to the new one.
+    """
+    # The old parameters are held too, so that no new one can take the `id` of an old one.
+    replaced: dict[int, tuple[Parameter, Parameter]] = {}
+    for owner in (module, *module.submodules):
+        for name, value in list(vars(owner).items()):
+            if isinstance(value, Parameter):
+                if id(value) not in replaced:
+                    replaced[id(value)] = value, replacement(name, value)
+                setattr(owner, name, replaced[id(value)][1])
+
+
+def replace_softplus(
+    module: Module,
+    choose: Callable[[str, Parameter], ScaleTransform] = lambda *_: ScaleTransform(1.0, log=True),
+    *,
+    include_bounded: bool = False,
+) -> None:
+    """
+    Replace GPflow's softplus, which has a scale of its own, by an exponential, in place.
+
+    Other transforms, and parameters with a prior on the unconstrained value, are the user's choice.
+
+    :param choose: takes a parameter's attribute name and the parameter to its new transform.
+    :param include_bounded: also replace a softplus above a lower bound, and keep that bound.
+    """
+    bijectors = tfp.bijectors
+
+    def replacement(name: str, parameter: Parameter) -> Parameter:
+        transform = parameter.transform
+        if not may_retransform(parameter):
+            return parameter
+        if isinstance(transform, bijectors.Softplus) and transform.low is None:
+            return retransform(parameter, choose(name, parameter))
+        parts = getattr(transform, "bijectors", [])
+        if include_bounded and list(map(type, parts)) == [bijectors.Shift, bijectors.Softplus]:
+            return retransform(parameter, bijectors.Chain([parts[0], choose(name, parameter)]))
+        return parameter
+
+    replace_parameters(module, replacement)
+
+
+def weak_prior(mode: float | Array, log_sd: float = 1.5) -> tfp.distributions.Distribution:
+    """Return a log-normal with this mode. By default it allows a factor of 20 either way."""
+    return tfp.distributions.LogNormal(np.log(mode) + log_sd**2, np.float64(log_sd))
+
+
+def gamma_prior(mean: Array) -> tfp.distributions.Gamma:
+    """Return a Gamma prior with this mean, as in John and Hensman (2018), section 4.4."""
+    return tfp.distributions.Gamma(np.float64(_GAMMA_SHAPE), _GAMMA_SHAPE / mean)
+
+
+def log_normal_prior(median: Array) -> tfp.distributions.LogNormal:
+    """Return a log-normal (Gunter 2017, section 2.3.1) that allows a factor of 7 either way."""
     return tfp.distributions.LogNormal(np.log(median), np.float64(1))
 
 
-def add_priors(parameters: Mapping[str, Parameter], around: Callable[[Array], Any]) -> None:
-    """Give each trainable parameter without a prior one `around` its current value."""
+def add_priors(
+    parameters: Mapping[str, Parameter], around: Callable[[Array], tfp.distributions.Distribution]
+) -> None:
+    """Give each trainable parameter that has no prior one `around` its current value."""
     for name, parameter in parameters.items():
         if parameter.prior is not None or not parameter.trainable:
             continue
@@ -124,9 +170,3 @@ def add_priors(parameters: Mapping[str, Parameter], around: Callable[[Array], An
                 "prior. Set its `prior`, or fix it with gpflow.set_trainable."
             )
         parameter.prior = around(parameter.numpy())
-
-
-def named_parameters(module: Module) -> dict[str, Parameter]:
-    """Return the parameters below a module, by the names that GPflow gives them."""
-    named = parameter_dict(module).items()
-    return {name: value for name, value in named if isinstance(value, Parameter)}

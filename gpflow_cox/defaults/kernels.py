@@ -20,13 +20,7 @@ from gpflow.kernels import (
 from ..domains import Box
 from ..kernels import MaternMixture, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
 from ..kernels.structure import MATERNS, active_axes, leaves
-from ..parameters import (
-    ScaleTransform,
-    has_stock_transform,
-    replace_parameters,
-    retransform,
-    weak_prior,
-)
+from ..parameters import ScaleTransform, replace_softplus, weak_prior
 from .grid import Scales
 from .pilot import DEFAULT_ORDER, LENGTHSCALE_LOG_SD, LENGTHSCALE_MODE, Pilot
 
@@ -132,14 +126,12 @@ def use_log_scale(kernel: Module, domain: Box, pilot: Pilot) -> None:
     Other transforms, and parameters with a prior on the unconstrained value, are the user's choice.
     """
 
-    def replacement(name: str, parameter: Parameter) -> Parameter:
-        if not has_stock_transform(parameter):
-            return parameter
+    def choose(name: str, parameter: Parameter) -> ScaleTransform:
         step = pilot.degrees_of_freedom**-0.5
         if name == "period":
             # Its error adds up over all the cycles in the domain.
             cycles = max(domain.extent.max() / np.min(parameter), 1)
             step = 1 / (2 * math.pi * cycles * math.sqrt(pilot.num_events))
-        return retransform(parameter, ScaleTransform(step, log=True))
+        return ScaleTransform(step, log=True)
 
-    replace_parameters(kernel, replacement)
+    replace_softplus(kernel, choose)

@@ -18,7 +18,7 @@ from ..patterns.counts import Edges, TypedCounts
 from ..patterns.pattern import PointPattern
 from ..patterns.per_type import PerType
 from ..posteriors.laplace.factors import factorise
-from ..posteriors.laplace.prior import head_shape, spectra
+from ..posteriors.laplace.prior import low_rank_shape, spectra
 from ..posteriors.mixing.priors import (
     CorrelatedPrior,
     FixedValues,
@@ -131,7 +131,7 @@ def first_directions(
     directions = []
     for index, kernel in enumerate(components.kernels):
         by_factor = spectra(kernel_matrices(kernel, grid), components.q.latents.precisions[index])
-        sizes = head_shape([spectrum.values for spectrum in by_factor], rank)
+        sizes = low_rank_shape([spectrum.values for spectrum in by_factor], rank)
         pairs = zip(by_factor, sizes, strict=True)
         directions.append([tf.Variable(s.directions(size), trainable=False) for s, size in pairs])
     return directions

@@ -19,7 +19,7 @@ from ..domains.cells import Cells
 from ..domains.edges import cartesian, cell_centres
 from ..kernels.convolution import GaussianConvolution
 from ..likelihoods.sigmoid import SigmoidPoissonProcess
-from ..parameters import add_priors, log_normal, named_parameters
+from ..parameters import add_priors, log_normal_prior, named_parameters
 from ..patterns.pattern import PointPattern
 from ..patterns.per_type import PerType, is_per_type, naming
 from ..samplers.chains import whitened_variables
@@ -182,7 +182,7 @@ def thinning_start(
     with restoring(kernel.trainable_variables):
         assign_pilot_values(kernel, box, pilot)
         named = named_parameters(kernel).items()
-        add_priors({f".kernel{name}": parameter for name, parameter in named}, log_normal)
+        add_priors({f".kernel{name}": parameter for name, parameter in named}, log_normal_prior)
     V = whitened_variables(np.zeros(len(settings.inducing_points)))
     no_residuals = np.zeros((0, pattern.dim + 3))
     thinning = Thinning(settings, envelope.levels, no_residuals)

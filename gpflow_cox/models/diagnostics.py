@@ -1,6 +1,6 @@
 """Reasons to distrust a fit on a grid, each with its cure."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,13 +46,13 @@ def _noise(data: CellLikelihood) -> tuple[float, float, float] | None:
     return figures if likelihood.variance.trainable else None
 
 
-def vanished_noise(data: CellLikelihood) -> float | None:
+def noise_to_restart_from(data: CellLikelihood) -> float | None:
     """A better start for a trained noise variance that is nothing beside the data's."""
     noise = _noise(data)
     return 0.1 * noise[2] if noise and noise[0] < 1e-4 * noise[2] else None
 
 
-def of_grid(factors: Sequence[GridFactor], grid: Grid, events: Array, cure: str) -> Iterator[str]:
+def grid_warnings(factors: Sequence[GridFactor], grid: Grid, events: Array, cure: str) -> list[str]:
     """Cells too small for the events' rounding, or too large for their rate, which has a `cure`."""
     correlations, steps = _neighbour_correlations(factors, grid), rounding_steps(events)
     tied = [
@@ -63,37 +63,39 @@ def of_grid(factors: Sequence[GridFactor], grid: Grid, events: Array, cure: str)
     ]
     if tied:
         sizes = ", ".join(f"{steps[axis]:.6g}" for axis in tied)
-        yield (
+        return [
             f"The events are rounded to steps of {sizes} on axes {tied}, and the cells are "
             "smaller, so the rate has peaks at the rounded values. For the rate of the unrounded "
             "events, spread each evenly over its step, or give `edges` between the rounded values."
-        )
-    else:
-        yield from of_coarse_grid(factors, grid, cure)
+        ]
+    return coarse_grid_warnings(factors, grid, cure)
 
 
-def of_coarse_grid(factors: Sequence[GridFactor], grid: Grid, cure: str) -> Iterator[str]:
+def coarse_grid_warnings(factors: Sequence[GridFactor], grid: Grid, cure: str) -> list[str]:
     """Yield a warning with this `cure` if the cells are too large for the rate."""
     correlations = _neighbour_correlations(factors, grid)
     coarse = sorted(axis for axis, value in correlations.items() if value < _LEAST_CORRELATION)
-    if coarse:
-        yield f"The rate varies within a cell on axes {coarse}, which limits the detail. {cure}"
+    if not coarse:
+        return []
+    return [f"The rate varies within a cell on axes {coarse}, which limits the detail. {cure}"]
 
 
-def of_likelihood(data: CellLikelihood, mode: tf.Tensor) -> Iterator[str]:
+def likelihood_warnings(data: CellLikelihood, mode: tf.Tensor) -> list[str]:
     """A log density that curves upwards at the mode, or a noise that is held up by its bound."""
+    messages = []
     if (noise := _noise(data)) and noise[0] < 2 * noise[1] and noise[1] > 1e-3 * noise[2] > 0:
-        yield (
+        messages.append(
             f"The noise variance is at the lower bound of the `likelihood`, {noise[1]:.3g}, which "
             "is large beside the data. Use larger units, or lower its `variance_lower_bound`."
         )
     weights = data.derivatives(mode)[1].numpy()
     if count := np.count_nonzero(weights < -0.01 * np.mean(np.abs(weights))):
-        yield (
+        messages.append(
             f"The `likelihood` is not log-concave at the mode in {count} cells. They count as "
             "giving no information, so the variances and the marginal likelihood are rough. Use a "
             "log-concave one, such as Bernoulli(invlink=tf.sigmoid)."
         )
+    return messages
 
 
 @dataclass(frozen=True)
@@ -134,20 +136,20 @@ def find_nodal_lines(
     return NodalLines(events[cut_off], float(np.average(sign * in_cells < 0, weights=volumes)))
 
 
-def too_few(expected: float, count: int, cure: str) -> list[str]:
+def low_max_rate_warnings(expected: float, count: int, cure: str) -> list[str]:
     """The flaw of a fit that expects far fewer events than there are, if it is one."""
     if count - expected <= max(2 * count**0.5, 0.05 * count, 5):
         return []
     return [f"λ* is held too low: the fit expects {expected:.0f} of the {count} events. {cure}"]
 
 
-def wider_prior(max_rate: float) -> str:
+def wider_prior_cure(max_rate: float) -> str:
     """The cure for that, given the posterior mean of λ*."""
     example = f"tfp.distributions.Gamma(1.0, {0.5 / max_rate:.2g})"
     return f"Pass a wider `max_rate_prior`, such as {example}, or use LGCP."
 
 
-def of_clustering(
+def clustering_warnings(
     functions: Sequence[SparseFunction], pattern: PointPattern, better_model: str
 ) -> list[str]:
     """Return a warning if the variance of square-link functions spreads too many of the events."""

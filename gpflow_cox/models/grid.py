@@ -23,13 +23,12 @@ from ..patterns.counts import Counts, Edges
 from ..patterns.pattern import PointPattern
 from ..posteriors.laplace import fisher
 from ..posteriors.laplace.approximation import LaplaceApproximation, LastMode
-from ..posteriors.laplace.cell_rates import CellRates
 from ..posteriors.laplace.circulant import Directions, choose_directions, realign_directions
 from ..posteriors.laplace.factors import GridFactor
 from ..posteriors.laplace.fisher import Curvature
 from ..posteriors.laplace.mode import UNSOLVED
 from ..posteriors.laplace.prior import Spectrum, spectra
-from ..posteriors.laplace.rates import GridRates
+from ..posteriors.laplace.rates import CellRates, GridRates
 from ..posteriors.linear import Coefficients
 from . import diagnostics
 from .base import CoxProcess
@@ -123,7 +122,7 @@ class GridProcess(CoxProcess):
         :param rank: the most functions that the solves treat exactly.
         """
         self._check_mean(level)
-        noise = diagnostics.vanished_noise(self._data)
+        noise = diagnostics.noise_to_restart_from(self._data)
         if noise and self._restart_scales is None:
             self.likelihood.variance.assign(noise)
         self._last_mode.f.assign(self._prior_mean() + self._last_mode.alpha)
@@ -280,7 +279,7 @@ class GridProcess(CoxProcess):
         # A user's lengthscale or noise that is left at 1 in large units has no gradient.
         scales = self._restart_scales
         is_white = scales is not None and diagnostics.is_white(self._factors(), self._grid)
-        noise = diagnostics.vanished_noise(self._data)
+        noise = diagnostics.noise_to_restart_from(self._data)
         if noise is None and not is_white:
             return False
         if noise is not None:
@@ -297,7 +296,7 @@ class GridProcess(CoxProcess):
     def diagnose(self) -> list[str]:
         if not self.has_rate:
             _, _, mode = self._laplace().find_mode()
-            return list(diagnostics.of_likelihood(self._data, mode.f))
+            return diagnostics.likelihood_warnings(self._data, mode.f)
         return self._diagnose_cells() if self.pattern.has_events else []
 
     @abc.abstractmethod

@@ -24,11 +24,10 @@ from ..patterns.counts import Counts, Edges, GridCounts, bin_events, pattern_to_
 from ..patterns.covariates import CovariateSources
 from ..patterns.pattern import PointPattern
 from ..posteriors.laplace import fisher
-from ..posteriors.laplace.cell_rates import CellRates
 from ..posteriors.laplace.factors import GridFactor, coupled_axes, factorise, is_too_large_to_form
-from ..posteriors.laplace.kriged import KrigedPosterior
-from ..posteriors.laplace.mode import report
-from ..posteriors.laplace.posterior import GridPosterior
+from ..posteriors.laplace.mode import warn_unless_converged
+from ..posteriors.laplace.posterior import GridPosterior, KroneckerPosterior
+from ..posteriors.laplace.rates import CellRates
 from . import diagnostics
 from .base import require_float64
 from .grid import GridProcess, GridState
@@ -149,7 +148,7 @@ class KroneckerLaplace(GridProcess):
         num_probes = None
         if (choice or self._options["log_determinant"]) == "stochastic":
             num_probes = self._options["num_probes"] or (4 if self.num_data < _MANY_EVENTS else 2)
-        return self._laplace().log_marginal_likelihood(num_probes, report)
+        return self._laplace().log_marginal_likelihood(num_probes, warn_unless_converged)
 
     def _solve_rates(self) -> CellRates:
         cells_in_draws = 2**21 if self.num_data < _MANY_EVENTS else 2**20
@@ -157,16 +156,16 @@ class KroneckerLaplace(GridProcess):
         num_samples = self._options["num_samples"] or default_samples
         corrects_mean = self._options["correct_mean"] and self.has_rate
         laplace = self._laplace()
-        posterior: GridPosterior | KrigedPosterior
+        posterior: GridPosterior
         if laplace.has_circulant:
             moments, pathwise = laplace.moments(num_samples, self._data if corrects_mean else None)
-            report(moments.covariance.converged)
+            warn_unless_converged(moments.covariance.converged)
             posterior = laplace.kriged(moments, pathwise)
         else:
             _, mean, mode = laplace.find_mode()
-            report(mode.converged)
+            warn_unless_converged(mode.converged)
             rank = self._options["rank"] or _RANK_FOR_POSTERIOR
-            posterior = GridPosterior(
+            posterior = KroneckerPosterior(
                 laplace.factors,
                 tf.stop_gradient(mean),
                 laplace.features,
@@ -218,7 +217,7 @@ class KroneckerLaplace(GridProcess):
             "Use `refine` or a higher `grid_shape`. If the peaks are only repeated coordinates, "
             "use likelihood=gpflow_cox.likelihoods.NegativeBinomial() for the smooth rate beneath."
         )
-        return list(diagnostics.of_grid(self._factors(), self._grid, self.events, cure))
+        return diagnostics.grid_warnings(self._factors(), self._grid, self.events, cure)
 
 
 def _counts_on_grid(

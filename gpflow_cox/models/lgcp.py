@@ -29,6 +29,7 @@ from ..domains import Domain
 from ..domains.exposure import Exposure
 from ..likelihoods.counts import is_for_counts
 from ..likelihoods.negative_binomial import count_moments
+from ..parameters import replace_softplus
 from ..patterns.counts import Counts, Edges, pattern_to_count
 from ..patterns.covariates import CovariateSources
 from ..patterns.ties import find_ties
@@ -37,7 +38,7 @@ from ..posteriors.laplace.approximation import LaplaceApproximation
 from ..posteriors.laplace.factors import GridFactor, factorise
 from ..posteriors.laplace.fisher import Curvature
 from ..posteriors.laplace.kriged import Moments
-from ..posteriors.laplace.mode import report
+from ..posteriors.laplace.mode import warn_unless_converged
 from ..posteriors.laplace.pathwise import Pathwise
 from ..posteriors.laplace.spline_rates import SplineRates
 from . import diagnostics
@@ -143,8 +144,8 @@ class LGCP(GridProcess):
         dense_spectra = self._start(level, _RANK_RULE.choose(self._grid.size, self.num_data))
         if self.has_rate:
             self._last_mode.f.assign(smoothed_log_rate(counts.whole, self.num_observations))
-        fisher.use_logarithms(self.kernel)
-        fisher.use_logarithms(self.likelihood)
+        replace_softplus(self.kernel, include_bounded=True)
+        replace_softplus(self.likelihood, include_bounded=True)
         if mean_function is not None:
             laplace = self._laplace()
             _, of_mean, _ = laplace.information_sources(self.kernel, mean_function, dense_spectra)
@@ -172,7 +173,7 @@ class LGCP(GridProcess):
         is_solved = self._last_mode.is_solved
         is_solved.assign(is_solved * tf.cast(converged, is_solved.dtype))
         if tf.executing_eagerly():
-            report(converged)
+            warn_unless_converged(converged)
 
     def _effective_size(self) -> float:
         """Return the number of events, but no more than the cells can make use of."""
@@ -193,7 +194,7 @@ class LGCP(GridProcess):
         if float(variance[0]) < _FLAT_VARIANCE:
             return []
         cure = "Use `refine` or a higher `grid_shape`."
-        return list(diagnostics.of_coarse_grid(self._factors(), self._grid, cure))
+        return diagnostics.coarse_grid_warnings(self._factors(), self._grid, cure)
 
     def _solve_moments(self, laplace: LaplaceApproximation) -> tuple[Moments, Pathwise]:
         """Return the posterior's moments on the grid, and what draws from it."""
@@ -206,7 +207,7 @@ class LGCP(GridProcess):
     def _solve_rates(self) -> SplineRates:
         laplace = self._laplace()
         moments, pathwise = self._solve_moments(laplace)
-        report(moments.covariance.converged)
+        warn_unless_converged(moments.covariance.converged)
         posterior = laplace.kriged(moments, pathwise)
         return SplineRates(
             posterior, self._grid, self._terms.covariates, self._mean_at, self._terms

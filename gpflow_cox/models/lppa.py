@@ -253,7 +253,7 @@ class LPPA(MultiTypeProcess):
 
     def diagnose(self) -> list[str]:
         functions = [topic.latent_function() for topic in self.topics]
-        return diagnostics.of_clustering(functions, self.pattern, "MCPM")
+        return diagnostics.clustering_warnings(functions, self.pattern, "MCPM")
 
     def _latents(self) -> TopicLatents:
         return TopicLatents(self.topics, self.pattern.measure, self._topic_posteriors)

@@ -191,7 +191,9 @@ class MCPM(MultiTypeProcess):
             if not any(kernel is earlier for earlier in kernels[:index]):
                 matrices = functools.partial(kernel_matrices, kernel, self._grid)
                 basis = fisher.Eigenbasis(spectra(matrices(), self.q.latents.precisions[index]))
-                fisher.scale_parameters(fisher.Source(kernel, matrices, basis.of_kernel))
+                fisher.scale_parameters(
+                    fisher.InformationSource(kernel, matrices, basis.embed_kernel_change)
+                )
 
     @property
     def grid_shape(self) -> tuple[int, ...]:
@@ -332,7 +334,7 @@ class MCPM(MultiTypeProcess):
             cure = "Use a higher `grid_shape`."
             for kernel in self.kernel.kernels:
                 factors = factorise(kernel, self._grid)
-                messages += diagnostics.of_grid(factors, self._grid, self.events, cure)
+                messages += diagnostics.grid_warnings(factors, self._grid, self.events, cure)
         for name in itertools.compress(self.types, ~self._counts.volumes.any(axis=0)):
             messages.append(
                 f"No cell of type {name!r} was observed, so its rate is the prior's, whose mean is "

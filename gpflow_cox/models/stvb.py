@@ -281,11 +281,11 @@ class STVB(SparseGP, CoxProcess):
             )
 
         max_rate = float(self.likelihood.max_rate)
-        cure = diagnostics.wider_prior(max_rate)
+        cure = diagnostics.wider_prior_cure(max_rate)
         if self.latent_events is not None:
             cure += ' Or use bound="collapsed".'
         expected = self.num_observations * max_rate * float(coarse)
-        return messages + diagnostics.too_few(expected, num_events, cure)
+        return messages + diagnostics.low_max_rate_warnings(expected, num_events, cure)
 
 
 def _as_num_components(num_components: int | None, bound: str) -> int:

@@ -127,6 +127,6 @@ class ThinnedProcess(CoxProcess):
             # This identity of the posterior spares a prediction.
             shape, rate = prior
             expected = counts + shape - rate * max_rates
-            cures = [diagnostics.wider_prior(max_rate) for max_rate in max_rates]
-        by_type = map(diagnostics.too_few, expected, counts, cures)
+            cures = [diagnostics.wider_prior_cure(max_rate) for max_rate in max_rates]
+        by_type = map(diagnostics.low_max_rate_warnings, expected, counts, cures)
         return [message for messages in by_type for message in messages]

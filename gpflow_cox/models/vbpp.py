@@ -215,4 +215,6 @@ class VBPP(SparseGP, CoxProcess):
         if lines:
             cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
             messages.append(f"{lines} Fit again with {cure}.")
-        return messages + diagnostics.of_clustering([self.latent_function()], self.pattern, "LGCP")
+        return messages + diagnostics.clustering_warnings(
+            [self.latent_function()], self.pattern, "LGCP"
+        )

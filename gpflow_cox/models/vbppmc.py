@@ -18,7 +18,7 @@ from ..defaults.kernels import assign_pilot_values
 from ..defaults.sparse_start import SparseLimits, SparseSettings
 from ..domains import Domain
 from ..domains.exposure import Exposure
-from ..parameters import ScaleTransform, add_priors, gamma, named_parameters, retransform
+from ..parameters import ScaleTransform, add_priors, gamma_prior, named_parameters, retransform
 from ..posteriors.sparse.function import Backend
 from ..posteriors.sparse.gaussian import Posterior
 from ..samplers.chains import Chains, unconstrained_variables, whitened_variables
@@ -208,4 +208,4 @@ def _prepare_for_sampling(model: VBPP, settings: SparseSettings) -> None:
     hyperparameters = {name: named[name] for name in named if not name.startswith(".q.")}
     with restoring(model.kernel.trainable_variables):
         assign_pilot_values(model.kernel, model.domain.bounds, pilot)
-        add_priors(hyperparameters, gamma)
+        add_priors(hyperparameters, gamma_prior)

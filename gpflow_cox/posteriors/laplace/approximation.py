@@ -116,20 +116,20 @@ class LaplaceApproximation:
         return prior, mean, mode
 
     def log_marginal_likelihood(
-        self, num_probes: int | None, report: Callable[[tf.Tensor], None]
+        self, num_probes: int | None, warn_unless_converged: Callable[[tf.Tensor], None]
     ) -> tf.Tensor:
         """
         Return the approximate log marginal likelihood, and note whether its solves converged.
 
         :param num_probes: for the estimate of the log-determinant, or None for Fiedler's bound.
-        :param report: is told whether each solve converged.
+        :param warn_unless_converged: is told whether each solve converged.
         """
         prior, mean, mode = self.find_mode()
         value, converged = laplace.log_marginal_likelihood(
-            prior, mean, self.data, mode, num_probes, report, self.allowed_error
+            prior, mean, self.data, mode, num_probes, warn_unless_converged, self.allowed_error
         )
         self.last.is_solved.assign(tf.cast(converged, tf.int32))
-        report(converged)
+        warn_unless_converged(converged)
         return value
 
     def moments(self, num_samples: int, counts: CellLikelihood | None) -> tuple[Moments, Pathwise]:
@@ -166,7 +166,7 @@ class LaplaceApproximation:
 
     def information_sources(
         self, kernel: Kernel, mean_function: MeanFunction, dense_spectra: Sequence[Spectrum]
-    ) -> list[fisher.Source]:
+    ) -> list[fisher.InformationSource]:
         """
         Return how the kernel, the mean function and the likelihood reach the objective.
 
@@ -181,11 +181,15 @@ class LaplaceApproximation:
         def means() -> list[tf.Tensor]:
             return [self.prior_mean() + 0 * last.f]
 
-        of_likelihood = fisher.Source(data.likelihood, log_densities, tf.identity)
+        of_likelihood = fisher.InformationSource(data.likelihood, log_densities, tf.identity)
         if not self.has_circulant:
             basis = fisher.Eigenbasis(dense_spectra)
-            of_kernel = fisher.Source(kernel, self.matrices, basis.of_kernel)
-            return [of_kernel, fisher.Source(mean_function, means, basis.of_mean), of_likelihood]
+            of_kernel = fisher.InformationSource(kernel, self.matrices, basis.embed_kernel_change)
+            return [
+                of_kernel,
+                fisher.InformationSource(mean_function, means, basis.embed_mean_change),
+                of_likelihood,
+            ]
 
         # The latest mode is near enough, if there has been one.
         prior = self.prior() if np.any(last.alpha) else self.find_mode()[0]
@@ -196,5 +200,9 @@ class LaplaceApproximation:
             # The square of this one's change is the mean of the observed and expected information.
             return [kronecker_product(self.matrices(), last.alpha[None])[0] / math.sqrt(2)]
 
-        of_kernel = fisher.Source(kernel, pulls, tf.identity, metric)
-        return [of_kernel, fisher.Source(mean_function, means, tf.identity, metric), of_likelihood]
+        of_kernel = fisher.InformationSource(kernel, pulls, tf.identity, metric)
+        return [
+            of_kernel,
+            fisher.InformationSource(mean_function, means, tf.identity, metric),
+            of_likelihood,
+        ]

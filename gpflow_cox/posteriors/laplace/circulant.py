@@ -18,7 +18,7 @@ from .prior import (
     Matrix,
     Spectrum,
     feature_product,
-    head_shape,
+    low_rank_shape,
     marginal_weights,
     nystrom,
     weighted_spectrum,
@@ -151,7 +151,7 @@ def choose_directions(
             spectrum = weighted_spectrum(matrix, next(marginals))
             sources.append(spectrum)
             variances.append(spectrum.values)
-    counts = iter(head_shape(variances, rank))
+    counts = iter(low_rank_shape(variances, rank))
     directions: list[Directions] = []
     for source in sources:
         if isinstance(source, list):

@@ -17,12 +17,12 @@ from ..._core.graphs import restoring
 from ...linalg.kronecker import kron_rows, outer
 from ...parameters import (
     ScaleTransform,
-    has_stock_transform,
     may_retransform,
     replace_parameters,
+    replace_softplus,
     retransform,
 )
-from .prior import Spectrum, head_shape
+from .prior import Spectrum, low_rank_shape
 from .system import System
 
 _NUDGE = 1e-6
@@ -41,7 +41,7 @@ class Curvature(NamedTuple):
     reach: Array
 
 
-class Source(NamedTuple):
+class InformationSource(NamedTuple):
     """
     How the parameters of a module reach the marginal likelihood.
 
@@ -97,7 +97,7 @@ class Eigenbasis:
     """The leading eigenfunctions of W^½ K W^½, in which B is diagonal."""
 
     def __init__(self, spectra: Sequence[Spectrum]) -> None:
-        shape = head_shape([own.values for own in spectra], _MOST_EIGENFUNCTIONS)
+        shape = low_rank_shape([own.values for own in spectra], _MOST_EIGENFUNCTIONS)
         self._directions = [own.directions(m) for own, m in zip(spectra, shape, strict=True)]
         self._values = [own.values[:m] for own, m in zip(spectra, shape, strict=True)]
         self._damping = 1 / (1 + outer(self._values))
@@ -114,7 +114,7 @@ class Eigenbasis:
             result.append(np.sqrt(gains @ gains.T) * (1 - np.eye(len(values))))
         return result
 
-    def of_kernel(self, *changes: tf.Tensor) -> tf.Tensor:
+    def embed_kernel_change(self, *changes: tf.Tensor) -> tf.Tensor:
         """For ½ tr B⁻¹ dB B⁻¹ dB, from the derivatives of the factors."""
         pairs = zip(self._directions, changes, strict=True)
         rotated = [tf.matmul(own, change @ own, transpose_a=True) for own, change in pairs]
@@ -122,7 +122,7 @@ class Eigenbasis:
         parts = [diagonal, *map(tf.multiply, rotated, self._couplings)]
         return tf.concat([tf.reshape(part, [-1]) for part in parts], 0) / np.sqrt(2)
 
-    def of_mean(self, change: tf.Tensor) -> tf.Tensor:
+    def embed_mean_change(self, change: tf.Tensor) -> tf.Tensor:
         """For dmᵀ (K + W⁻¹)⁻¹ dm, from the derivative [n] of the mean."""
         rotated = kron_rows([tf.transpose(own) for own in self._directions], change[None])[0]
         return rotated * tf.sqrt(tf.reshape(self._damping, [-1]))
@@ -130,6 +130,7 @@ class Eigenbasis:
 
 def _reach(parameter: Parameter) -> Array:
     """How far a unit step moves each entry's logarithm or logit. 0 for an unbounded parameter."""
+    step: Array | float
     transform = parameter.transform
     if isinstance(transform, tfp.bijectors.Chain) and isinstance(
         transform.bijectors[-1], ScaleTransform
@@ -148,28 +149,9 @@ def _diagonal(information: Array, reach: Array) -> Array:
     return np.where(known > 0, known, 1.0)
 
 
-def _to_logarithm(_: str, parameter: Parameter) -> Parameter:
-    """GPflow's softplus as exp, keeping any lower bound."""
-    if has_stock_transform(parameter):
-        return retransform(parameter, ScaleTransform(1.0, log=True))
-    parts: Any = getattr(parameter.transform, "bijectors", ())
-    if list(map(type, parts)) == [tfp.bijectors.Shift, tfp.bijectors.Softplus] and may_retransform(
-        parameter
-    ):
-        return retransform(
-            parameter, tfp.bijectors.Chain([parts[0], ScaleTransform(1.0, log=True)])
-        )
-    return parameter
-
-
-def use_logarithms(module: Module) -> None:
-    """Replace GPflow's softplus, which has a scale of its own, by exp, in place."""
-    replace_parameters(module, _to_logarithm)
-
-
-def scale_parameters(source: Source) -> None:
+def scale_parameters(source: InformationSource) -> None:
     """Make a unit step about a standard error, in place. GPflow's softplus becomes exp."""
-    use_logarithms(source.module)
+    replace_softplus(source.module, include_bounded=True)
     if not (parameters := source.parameters()):
         return
     steps = _diagonal(source.information(), np.concatenate(list(map(_reach, parameters)))) ** -0.5
@@ -208,7 +190,7 @@ def with_normal_priors(curvature: Curvature, parameters: Sequence[Parameter]) ->
     return Curvature(curvature.matrix + np.diag(precisions), reach)
 
 
-def curvature(sources: Sequence[Source], parameters: Sequence[Parameter]) -> Curvature:
+def curvature(sources: Sequence[InformationSource], parameters: Sequence[Parameter]) -> Curvature:
     """That of the loss in the unconstrained entries of the parameters."""
     reaches = list(map(_reach, parameters))
     reach, ends = np.concatenate(reaches), np.cumsum([len(own) for own in reaches])

@@ -16,7 +16,7 @@ from ..sparse.draws import standard_normal
 from .extension import Extension
 from .factors import GridFactor
 from .kriging import Kriging, Predictors, at_own_cells, contract
-from .mode import Mode, report
+from .mode import Mode, warn_unless_converged
 from .pathwise import Covariance, Pathwise
 from .prior import GridPrior
 from .system import System, feature_covariance
@@ -99,7 +99,7 @@ class KrigedPosterior:
         """Return the mean [C] and covariance [C, C] of the features' weights."""
         assert self._pathwise is not None
         covariance, converged = feature_covariance(self._pathwise.system)
-        report(converged)
+        warn_unless_converged(converged)
         return self.moments.coefficients, covariance
 
     def _own_cells(self, X: Array) -> list[Array]:
@@ -208,7 +208,7 @@ class KrigedPosterior:
         rows = system.root * with_grid
         solution, converged = system.solve(rows, _TOLERANCE_OF_COVARIANCE)
         if tf.executing_eagerly():
-            report(converged)
+            warn_unless_converged(converged)
         product = solution + system.root * system.prior.multiply(system.root * solution)
         half = tf.matmul(rows - product / 2, solution, transpose_b=True)
         covariance = prior - half - tf.transpose(half)
@@ -233,7 +233,7 @@ class KrigedPosterior:
         size = max(_FLOATS_PER_SOLVE // width, 1)
         for start in range(0, count, size):
             draws = pathwise.draw(min(size, count - start), normal)
-            report(draws.converged)
+            warn_unless_converged(draws.converged)
             values = tf.gather(draws.field + draws.coefficients @ self._features, cells, axis=1)
             if extension:
                 others = extension(draws.field, normal) + draws.coefficients @ features

@@ -33,7 +33,7 @@ class Mode(NamedTuple):
     converged: tf.Tensor
 
 
-def report(converged: tf.Tensor) -> None:
+def warn_unless_converged(converged: tf.Tensor) -> None:
     """Warn unless it is true. A compiled function calls Python only if it is not."""
 
     def warn() -> bool:
@@ -183,14 +183,14 @@ def log_marginal_likelihood(
     data: CellLikelihood,
     mode: Mode,
     num_probes: int | None,
-    report: Callable[[tf.Tensor], None],
+    warn_unless_converged: Callable[[tf.Tensor], None],
     allowed_error: float = 0.0,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """
     Laplace's approximation with its full gradient, and whether its solves converged.
 
     :param num_probes: for the estimate of the log-determinant, or None for Fiedler's bound.
-    :param report: is told whether the gradient's own solve converged.
+    :param warn_unless_converged: is told whether the gradient's own solve converged.
     :param allowed_error: that of the mode. The other solves are no more exact than it warrants.
     """
     alpha, f, scale = mode.alpha, mode.f, looseness(data)
@@ -207,7 +207,7 @@ def log_marginal_likelihood(
         def gradient(upstream: tf.Tensor) -> tf.Tensor:
             own = system or solver(prior.constant(), tf.stop_gradient(weights))
             pulled, solved = own.damp(upstream[None], for_gradient)
-            report(solved)
+            warn_unless_converged(solved)
             return pulled[0]
 
         return tf.zeros_like(value), gradient

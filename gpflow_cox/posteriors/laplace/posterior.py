@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -15,8 +15,8 @@ from ..sparse.basis import Expansion
 from ..sparse.draws import Residual, add_residual, standard_normal
 from ..sparse.marginals import as_points_of, residual_covariance
 from .factors import GridFactor
-from .mode import Mode, looseness, report, variational_mean
-from .prior import KroneckerPrior, LowRankBasis, head_shape, spectra
+from .mode import Mode, looseness, variational_mean, warn_unless_converged
+from .prior import KroneckerPrior, LowRankBasis, low_rank_shape, spectra
 from .system import System, feature_covariance
 from .variance import TOLERANCE_OF_DRAWS, head_variance, tail_variance
 
@@ -24,7 +24,48 @@ _SMALLEST_EIGENVALUE = 1e-14  # Of a factor's largest.
 _FLOATS_PER_SOLVE, _FLOATS_PER_CHUNK = 2**17, 2**23
 
 
-class GridPosterior(Expansion):
+class GridPosterior(Protocol):
+    """
+    The Gaussian posterior of f. `KroneckerPosterior` and `KrigedPosterior` implement it.
+
+    :ivar mean: the mean of f on the grid, [n].
+    :ivar variance: the variance of f on the grid, [n].
+    """
+
+    mean: tf.Tensor
+    variance: tf.Tensor
+
+    def coefficients(self) -> MeanAndVariance:
+        """Return the mean [C] and covariance [C, C] of the features' weights."""
+
+    def marginals(
+        self, X: Array | tf.Tensor, features: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """
+        Return the mean [N] of f less its prior mean, its variance, and the residual's part of that.
+
+        The residual is what the values on the grid leave undetermined.
+
+        :param X: the points, [N, D]. A tensor keeps its gradient. An array may be quicker, if it is
+            found to be a lattice or to lie on the cells' centres.
+        :param features: their values at those points, [C, N].
+        """
+
+    def joint(self, X: Array | tf.Tensor, features: tf.Tensor) -> MeanAndVariance:
+        """Return the mean [N] of f less its prior mean, and its covariance [N, N]."""
+
+    def draw(
+        self, cells: Array, X: Array, features: tf.Tensor, count: int, rng: np.random.Generator
+    ) -> Iterator[tf.Tensor]:
+        """
+        Yield `count` joint draws of f less its posterior mean, in batches [S, G + N].
+
+        :param cells: the numbers of G cells of the grid.
+        :param X: N other points, with their `features` [C, N].
+        """
+
+
+class KroneckerPosterior(Expansion):
     """
     f − its prior mean = Σ weight · function + a residual, which is 0 on the grid. The functions are
     the prior's eigenfunctions and its features, and their weights are standard normal a priori.
@@ -57,7 +98,7 @@ class GridPosterior(Expansion):
             transforms.append(scale[:, None] * vectors[:, :count] / tf.sqrt(own))
             roots.append(vectors[:, :count] * tf.sqrt(own) / scale[:, None])
         self.transforms = transforms
-        self._basis, shape = LowRankBasis(tuple(roots), features), head_shape(values, rank)
+        self._basis, shape = LowRankBasis(tuple(roots), features), low_rank_shape(values, rank)
         self._head = LowRankBasis(
             tuple(root[:, :m] for root, m in zip(roots, shape, strict=True)), features
         )
@@ -83,7 +124,7 @@ class GridPosterior(Expansion):
         scratch = [tf.Variable(x, False) for x in (self._mode.alpha, self._mode.f)]
         prior = self._system.prior
         mode = variational_mean(prior, self._prior_mean, self._data, self.variance, *scratch)
-        report(mode.converged)
+        warn_unless_converged(mode.converged)
         self._centre(mode)
 
     def _draw(self, count: int, rng: np.random.Generator) -> tuple[tf.Tensor, tf.Tensor]:
@@ -92,7 +133,7 @@ class GridPosterior(Expansion):
         prior = standard_normal([count, self._basis.size], rng)
         noisy = root * self._basis.expand(prior) + standard_normal([count, len(root)], rng)
         x, converged = self._system.solve(noisy, TOLERANCE_OF_DRAWS * looseness(self._data))
-        report(converged)
+        warn_unless_converged(converged)
         return prior - self._basis.project(root * x), prior
 
     def _batches(self, count: int) -> list[int]:
@@ -131,7 +172,7 @@ class GridPosterior(Expansion):
     def coefficients(self) -> MeanAndVariance:
         """The mean [C] and covariance [C, C] of the features' weights."""
         covariance, converged = feature_covariance(self._system)
-        report(converged)
+        warn_unless_converged(converged)
         return self._weights[0, math.prod(self._basis.shape) :], covariance
 
     def _split(self, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -216,7 +216,7 @@ def spectra(matrices: Sequence[tf.Tensor], weights: tf.Tensor) -> list[Spectrum]
     return list(map(weighted_spectrum, matrices, marginals))
 
 
-def head_shape(values: Sequence[tf.Tensor], rank: int) -> list[int]:
+def low_rank_shape(values: Sequence[tf.Tensor], rank: int) -> list[int]:
     """How many leading eigenfunctions each factor gets, for at most `rank` products."""
     shares = [np.asarray(own / own[0]) for own in values]
     shape = [1] * len(shares)

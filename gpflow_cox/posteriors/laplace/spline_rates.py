@@ -16,8 +16,8 @@ from ..._core.checks import Array
 from ...domains.grid import CellLocations, Grid
 from ...domains.measure import Measure
 from ...patterns.covariates import Covariates
-from .cell_rates import CellRates
 from .kriged import KrigedPosterior, with_variances
+from .rates import CellRates
 from .splines import Splines, sharpen, spline_integrals, spline_masses
 
 _SPLINES_PER_CHUNK = 2**20

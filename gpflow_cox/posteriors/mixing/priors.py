@@ -9,13 +9,7 @@ from gpflow import Module, Parameter, default_jitter
 from gpflow.kernels import Kernel, SquaredExponential, White
 
 from ..._core.checks import Array, as_floats
-from ...parameters import (
-    ScaleTransform,
-    has_stock_transform,
-    replace_parameters,
-    retransform,
-    weak_prior,
-)
+from ...parameters import ScaleTransform, replace_softplus, weak_prior
 from ...patterns.per_type import Types, is_per_type
 from .regression import PosteriorMoments, Regression, point_estimate, update_independent
 
@@ -88,9 +82,7 @@ class CorrelatedPrior(WeightPrior):
             smooth.variance.prior, own.variance.prior = weak_prior(1.0), weak_prior(0.1)
             kernel = smooth + own
         step = _step(len(descriptors))
-        replace_parameters(
-            kernel, lambda _, p: retransform(p, step) if has_stock_transform(p) else p
-        )
+        replace_softplus(kernel, lambda *_: step)
         self.kernel, self._points = kernel, tf.constant(descriptors - self._origin)
 
     def _regression(self, precisions: tf.Tensor, products: tf.Tensor) -> tuple[Regression, Any]:
