@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._core.checks import Array, as_points
+from .._core.checks import Array, ArrayLike, as_points
 from ..domains import Box, Domain
 from ..evaluation import simulate
 
@@ -16,21 +15,27 @@ class KnownIntensity:
     """
     A rate that can be evaluated and simulated.
 
-    :ivar function: takes points [N, D] to rates [N].
-    :ivar domain: where it is defined.
-    :ivar max_rate: a rate that it never exceeds there.
+    For example:
+
+    >>> ramp = gc.datasets.KnownIntensity(lambda X: 2 * X[:, 0], gc.Box(0, 5), max_rate=10)
+    >>> ramp([1, 4]).tolist()
+    [[2.0], [8.0]]
+
+    :ivar function: a function from points [N, D] to rates [N].
+    :ivar domain: where the rate is defined.
+    :ivar max_rate: a value that the rate never exceeds there.
     """
 
     function: Callable[[Array], Array]
     domain: Domain
     max_rate: float
 
-    def __call__(self, X: Any) -> Array:
-        """The rate at `X` [N, D], as [N, 1]."""
+    def __call__(self, X: ArrayLike) -> Array:
+        """Return the rate [N, 1] at points [N, D]."""
         return np.reshape(self.function(as_points(X, self.domain.dim, "X")), (-1, 1))
 
     def simulate(self, num_observations: int = 1, *, seed: int | None = None) -> Array:
-        """The events [N, D] of `num_observations` independent patterns, pooled."""
+        """Return the events [N, D] of `num_observations` independent patterns, pooled."""
         return simulate(
             self.function,
             self.domain,
@@ -60,7 +65,18 @@ _ADAMS = {
 
 
 def adams(number: int) -> KnownIntensity:
-    """Test intensity 1 (a decay with a bump), 2 (a chirp) or 3 (piecewise linear)."""
+    """
+    Return one of the test intensities of Adams, Murray and MacKay (2009).
+
+    >>> truth = gc.datasets.adams(2)
+    >>> truth([0.0]).tolist()
+    [[6.0]]
+    >>> events = truth.simulate(seed=0)
+    >>> bool(truth.domain.contains(events).all())
+    True
+
+    :param number: 1 for a decay with a bump, 2 for a chirp, or 3 for a piecewise linear rate.
+    """
     if number not in _ADAMS:
         raise ValueError(f"`number` must be 1, 2 or 3; got {number!r}.")
     return _ADAMS[number]

@@ -1,4 +1,4 @@
-"""Observation windows, and rasters over them."""
+"""Observation windows, and the rasters, measures and grids over them. This loads no TensorFlow."""
 
 from .axes import Axis, LocalProjection
 from .base import Box, Domain, Product

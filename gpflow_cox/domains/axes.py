@@ -1,5 +1,6 @@
 """What the numbers on an axis stand for. It labels plots and files, and never changes a fit."""
 
+import datetime
 import functools
 import re
 from dataclasses import KW_ONLY, dataclass
@@ -9,15 +10,18 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from .._core.checks import Array, as_choice, as_floats, as_number, as_points
+from .._core.checks import Array, ArrayLike, as_choice, as_floats, as_number, as_points
 
-EAST, NORTH = "°E", "°N"
-CYCLES = {"day": 24, "week": 7, "year": 365}  # The first in hours, and the others in days.
+# The units of longitude and latitude.
+EAST = "°E"
+NORTH = "°N"
+# The length of each cycle: the first in hours, and the others in days.
+CYCLES = {"day": 24, "week": 7, "year": 365}
 DAY = pd.Timedelta(days=1)
 
 
-def as_timezone(value: Any) -> Any:
-    """The `tzinfo` of a user's `timezone`, or None."""
+def as_timezone(value: object) -> datetime.tzinfo | None:
+    """Return the `tzinfo` of a user's `timezone`, or None if there is none."""
     try:
         # pandas would drop the minutes of an offset without a colon.
         if not isinstance(value, str | None) or re.search(r"[-+]\d{3}", value or ""):
@@ -29,20 +33,34 @@ def as_timezone(value: Any) -> Any:
         ) from None
 
 
-def localised(times: Any, zone: Any) -> Any:
-    """Times in a zone. A clock's time that came twice is the first, and one skipped moves on."""
+def localised(times: pd.DatetimeIndex, zone: str | datetime.tzinfo | None) -> pd.DatetimeIndex:
+    """
+    Return the times in a zone.
+
+    A time that the clock showed twice is taken as the first, and one that it skipped moves forward.
+    """
     if times.tz is not None:
         return times.tz_convert(zone)
-    first = np.ones(len(times), bool)
-    return times.tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
+    is_first = np.ones(len(times), bool)
+    return times.tz_localize(zone, ambiguous=is_first, nonexistent="shift_forward")
 
 
 @dataclass(frozen=True)
 class LocalProjection:
     """
-    Lambert's azimuthal equal-area map of WGS 84, in km east and north of a centre in degrees.
+    Lambert's azimuthal equal-area map of WGS 84, in km east and north of a centre.
 
-    Areas are exact. Distances are within 0.1% up to 500 km from the centre.
+    Areas are exact. Distances are within 0.1% up to 500 km from the centre. For example:
+
+    >>> lisbon = gc.LocalProjection(longitude=-9.1, latitude=38.7)
+    >>> porto = lisbon.to_kilometres([[-8.6, 41.1]])
+    >>> porto.round().tolist()
+    [[42.0, 267.0]]
+    >>> lisbon.to_degrees(porto).round(3).tolist()
+    [[-8.6, 41.1]]
+
+    :ivar longitude: the centre's longitude, in degrees east.
+    :ivar latitude: the centre's latitude, in degrees north.
     """
 
     longitude: float
@@ -54,30 +72,31 @@ class LocalProjection:
         if abs(self.latitude) > 90:
             raise ValueError(f"`latitude` must lie between -90 and 90; got {self.latitude}.")
 
-    def _apply(self, points: Any, *, inverse: bool) -> Array:
+    def to_kilometres(self, points: ArrayLike) -> Array:
+        """Return the km east and north [N, 2] of longitudes and latitudes [N, 2]."""
+        return self._project(points, inverse=False)
+
+    def to_degrees(self, points: ArrayLike) -> Array:
+        """Return the longitudes and latitudes [N, 2] of km east and north [N, 2]."""
+        return self._project(points, inverse=True)
+
+    def _project(self, points: ArrayLike, *, inverse: bool) -> Array:
         points = as_points(points, 2, "points")
         x, y = points.T.tolist()
-        mapped = np.column_stack(_map(self)(x, y, inverse=inverse))
-        if (bad := np.flatnonzero(~np.isfinite(mapped).all(axis=1))).size:
+        project = _equal_area_map(self.longitude, self.latitude)
+        mapped = np.column_stack(project(x, y, inverse=inverse))
+        bad = np.flatnonzero(~np.isfinite(mapped).all(axis=1))
+        if bad.size:
             raise ValueError(
                 f"{points[bad[0]].tolist()} in `points` is not on the map. Give "
                 f"{'km east and north' if inverse else 'longitude and then latitude'}."
             )
         return mapped
 
-    def to_kilometres(self, points: Any) -> Array:
-        """From longitudes and latitudes [N, 2]."""
-        return self._apply(points, inverse=False)
 
-    def to_degrees(self, points: Any) -> Array:
-        """From km east and north [N, 2]."""
-        return self._apply(points, inverse=True)
-
-
-@functools.lru_cache(8)
-def _map(centre: LocalProjection) -> pyproj.Proj:
-    origin: Any = {"lon_0": centre.longitude, "lat_0": centre.latitude}
-    return pyproj.Proj(proj="laea", ellps="WGS84", units="km", **origin)
+@functools.lru_cache(maxsize=8)
+def _equal_area_map(longitude: float, latitude: float) -> pyproj.Proj:
+    return pyproj.Proj(proj="laea", ellps="WGS84", units="km", lon_0=longitude, lat_0=latitude)
 
 
 @dataclass(frozen=True)
@@ -85,11 +104,21 @@ class Axis:
     """
     The name and unit of an axis. `read_events` makes these, and `domain.with_axes` takes them.
 
+    For example, an axis of dates counts the days from its origin:
+
+    >>> date = gc.Axis("date", origin="2024-01-01")
+    >>> date.from_dates(["2024-01-31 18:00"]).tolist()
+    [30.75]
+    >>> gc.Box(0, 366).with_axes([date]).axes[0].unit
+    'day'
+
+    :ivar name: what plots and files call the axis.
+    :ivar unit: the unit of its numbers. An axis with an `origin` or a `cycle` sets its own.
     :ivar origin: for an axis of dates, the time from which it counts days, in ISO 8601.
-    :ivar cycle: for one that is the hour of the "day", or the day of the "week" or "year".
-    :ivar timezone: that of the clock on either.
+    :ivar cycle: for an axis that is the hour of the "day", or the day of the "week" or "year".
+    :ivar timezone: the zone of the clock, on an axis with an `origin` or a `cycle`.
     :ivar projection: for two neighbouring axes in km, the map that made them.
-    :ivar columns: those of the file that it was read from.
+    :ivar columns: the columns of the file that the axis was read from.
     """
 
     name: str
@@ -123,42 +152,53 @@ class Axis:
 
     @property
     def is_time(self) -> bool:
-        """Whether it has an `origin` or a `cycle`."""
+        """Whether the axis has an `origin` or a `cycle`."""
         return bool(self.origin or self.cycle)
 
-    def _start(self) -> pd.Timestamp:
-        return localised(pd.DatetimeIndex([self.origin]), self.timezone)[0]
+    def from_dates(self, dates: object) -> Array:
+        """
+        Return the places [N] of some times on an axis with an `origin` or a `cycle`.
 
-    def from_dates(self, dates: Any) -> Array:
-        """The places [N] of datetimes or ISO 8601 texts. Those without a zone are in `timezone`."""
+        :param dates: datetimes or ISO 8601 texts. Those without a zone are in `timezone`.
+        """
         if not self.is_time:
             raise ValueError(f"The axis {self.name!r} holds plain numbers. Pass numbers for it.")
-        try:
-            values = dates if np.ndim(dates) else [dates]
-            if getattr(values, "dtype", np.asarray(values).dtype).kind in "fiu":
-                raise TypeError
-            times = pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601"))
-        except (TypeError, ValueError):
-            raise ValueError(
-                '`dates` must be datetimes, or texts such as "2024-01-31 18:30", in one time zone; '
-                f"got {dates!r}."
-            ) from None
+        times = _as_times(dates)
         if self.origin is not None:
             # Without a zone of its own, the axis goes by the clock as written.
             times = localised(times, self.timezone) if self.timezone else times.tz_localize(None)
             return np.array((times - self._start()) / DAY)
         if times.tz is not None:
             times = times.tz_convert(self.timezone or times.tz).tz_localize(None)
-        share = np.array((times - times.normalize()) / DAY)
+        since_midnight = times - times.normalize()
         if self.cycle == "day":
-            return np.array((times - times.normalize()) / pd.Timedelta(hours=1))
+            return np.array(since_midnight / pd.Timedelta(hours=1))
+        share_of_day = np.array(since_midnight / DAY)
         if self.cycle == "week":
-            return np.array(times.dayofweek + share)
-        return np.array(times.dayofyear - 1 + share) * 365 / (365 + times.is_leap_year)
+            return np.array(times.dayofweek + share_of_day)
+        days_in_year = np.where(times.is_leap_year, 366, 365)
+        return np.array(times.dayofyear - 1 + share_of_day) * 365 / days_in_year
 
-    def to_dates(self, values: Any) -> pd.DatetimeIndex:
-        """The times at places [N] on an axis with an `origin`, to the millisecond."""
+    def to_dates(self, values: ArrayLike) -> pd.DatetimeIndex:
+        """Return the times at places [N] on an axis with an `origin`, to the millisecond."""
         if self.origin is None:
             raise ValueError(f"The axis {self.name!r} has no `origin`, so it holds no dates.")
         milliseconds = np.round(np.ravel(as_floats(values, "values")) * 86_400_000)
         return self._start() + pd.TimedeltaIndex(milliseconds.astype("timedelta64[ms]"))
+
+    def _start(self) -> pd.Timestamp:
+        return localised(pd.DatetimeIndex([self.origin]), self.timezone)[0]
+
+
+def _as_times(dates: Any) -> pd.DatetimeIndex:
+    """Return a user's `dates`, of which there may be just one. Numbers are refused."""
+    try:
+        values = dates if np.ndim(dates) else [dates]
+        if getattr(values, "dtype", np.asarray(values).dtype).kind in "fiu":
+            raise TypeError
+        return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601"))
+    except (TypeError, ValueError):
+        raise ValueError(
+            '`dates` must be datetimes, or texts such as "2024-01-31 18:30", in one time zone; '
+            f"got {dates!r}."
+        ) from None

@@ -1,8 +1,8 @@
 """
-Integrals over one part of a domain, of a raster times products of one function from each axis.
+Exact integrals over one factor of a domain, of a raster times one function from each axis.
 
-Every function here takes `values` [B, cells on each axis of the part] with their `edges` and a
-basis for each axis, and returns [B, functions on each axis].
+The functions on an axis form an `InterpolationBasis`. `Measure.weights` turns their integrals into
+the weights of a quadrature rule on the bases' nodes.
 """
 
 import abc
@@ -15,16 +15,29 @@ import numpy as np
 import scipy.special
 from numpy.polynomial import legendre
 
+from .._core.arrays import row_slices
 from .._core.checks import Array
 from .base import Box, Domain
 from .edges import cell_index
 from .polygon import Polygon
 from .sites import Sites
 
+_POINTS_PER_CHUNK = 2048
+_FLOATS_PER_CHUNK = 2**22
+# A boundary is cut into segments along which no wave turns by more than this, in radians.
+_MAX_PHASE = 16.0
+# The phase across which a Gauss–Legendre rule of 1, 2, ... nodes integrates a wave to 1e-15.
+_PHASES = [
+    (1e-15 * (2 * n + 1) * math.factorial(2 * n) ** 3 / math.factorial(n) ** 4) ** (0.5 / n)
+    for n in range(1, 18)
+]
+
 
 class InterpolationBasis(abc.ABC):
     """
-    :ivar nodes: [n].
+    A set of n functions on one axis, any combination of which is fixed by its values at n nodes.
+
+    :ivar nodes: the nodes, [n].
     :ivar breaks: where the functions may jump.
     :ivar degree: the highest power of x between the breaks.
     :ivar frequency: the highest angular frequency.
@@ -37,19 +50,19 @@ class InterpolationBasis(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Array:
-        """The functions at `x` [N], as [N, n]."""
+        """Return the functions at `x` [N], as [N, n]."""
 
     @abc.abstractmethod
     def primitive(self, x: Array) -> Array:
-        """Their antiderivatives."""
+        """Return the functions' antiderivatives at `x` [N], as [N, n]."""
 
     def weights(self, integrals: Array) -> Array:
-        """The nodes' weights from the functions' integrals, both [..., n]."""
+        """Return the nodes' weights from the functions' integrals, both [..., n]."""
         return integrals
 
 
 class FourierBasis(InterpolationBasis):
-    """The sines and cosines with up to `cycles` cycles in a period."""
+    """A constant, and the cosines and sines with up to `cycles` cycles in a period of `length`."""
 
     def __init__(self, start: float, length: float, cycles: int) -> None:
         self._start = start
@@ -73,146 +86,174 @@ class FourierBasis(InterpolationBasis):
 
 class PiecewiseLagrangeBasis(InterpolationBasis):
     """
-    Between each pair of edges, the Lagrange polynomials of `order` Gauss–Legendre nodes. At order 1
-    they are the cells' indicators, and the nodes are the centres.
+    In each cell between the edges, the Lagrange polynomials of `order` Gauss–Legendre nodes.
+
+    At order 1 they are the cells' indicators, and the nodes are the centres.
     """
 
     def __init__(self, edges: Array, order: int = 1) -> None:
-        self.breaks, self.degree = edges, order - 1
-        self._half = np.diff(edges) / 2
+        self.breaks = edges
+        self.degree = order - 1
+        self._half_widths = np.diff(edges) / 2
         nodes, weights = legendre.leggauss(order)
-        self.nodes = (edges[:-1, None] + self._half[:, None] * (1 + nodes)).ravel()
-        self._whole = np.outer(self._half, weights)
+        self.nodes = (edges[:-1, None] + self._half_widths[:, None] * (1 + nodes)).ravel()
+        self._cell_integrals = np.outer(self._half_widths, weights)
+        # Each column holds the Legendre coefficients of one Lagrange polynomial on [-1, 1].
         self._series = np.linalg.inv(legendre.legvander(nodes, self.degree))
 
-    def _evaluate(self, x: Array, series: Array) -> tuple[Array, Array]:
-        """The panel of each point, and there the Legendre series, [N, panels, order]."""
-        panel = cell_index(self.breaks, x)
-        local = np.clip((x - self.breaks[panel]) / self._half[panel] - 1, -1, 1)
-        values = np.zeros((len(x), *self._whole.shape))
-        values[np.arange(len(x)), panel] = legendre.legval(local, series).T
-        return panel, values
-
     def __call__(self, x: Array) -> Array:
-        return self._evaluate(x, self._series)[1].reshape(len(x), -1)
+        _, values = self._evaluate(x, self._series)
+        return values.reshape(len(x), -1)
 
     def primitive(self, x: Array) -> Array:
-        panel, values = self._evaluate(x, legendre.legint(self._series, lbnd=-1))
-        passed = np.arange(len(self._half)) < panel[:, None]
-        return (values * self._half[:, None] + passed[..., None] * self._whole).reshape(len(x), -1)
+        cell, values = self._evaluate(x, legendre.legint(self._series, lbnd=-1))
+        is_passed = np.arange(len(self._half_widths)) < cell[:, None]
+        totals = values * self._half_widths[:, None] + is_passed[..., None] * self._cell_integrals
+        return totals.reshape(len(x), -1)
+
+    def _evaluate(self, x: Array, series: Array) -> tuple[Array, Array]:
+        """Return each point's cell [N], and the series in it, [N, cells, order] and 0 elsewhere."""
+        cell = cell_index(self.breaks, x)
+        local = np.clip((x - self.breaks[cell]) / self._half_widths[cell] - 1, -1, 1)
+        values = np.zeros((len(x), *self._cell_integrals.shape))
+        values[np.arange(len(x)), cell] = legendre.legval(local, series).T
+        return cell, values
 
 
-_CHUNK, _FLOATS_PER_CHUNK = 2048, 2**22
-_LONGEST_PHASE = 16.0
-# The phase across which a Gauss–Legendre rule of 1, 2, ... nodes integrates a wave to 1e-15.
-_PHASES = [
-    (1e-15 * (2 * n + 1) * math.factorial(2 * n) ** 3 / math.factorial(n) ** 4) ** (0.5 / n)
-    for n in range(1, 18)
-]
+def cell_bases(edges: Sequence[Array | None]) -> list[InterpolationBasis | None]:
+    """Return for each axis that has edges the indicators of its cells, whose weights are masses."""
+    return [None if breaks is None else PiecewiseLagrangeBasis(breaks) for breaks in edges]
 
 
-@functools.singledispatch
 def moments(part: Domain, values: Array, edges: Sequence[Array], bases: Sequence[Any]) -> Array:
+    """
+    Integrate B rasters, times each product of one function from each axis, over a domain's factor.
+
+    :param values: the rasters' values, [B, cells on each axis of the factor].
+    :param edges: the edges of those cells on each axis.
+    :param bases: an `InterpolationBasis` for each axis. Sites may have None on all their axes.
+    :returns: the integrals, [B, functions on each axis].
+    """
+    if isinstance(part, Box):
+        for basis, axis_edges, low, high in zip(bases, edges, part.lower, part.upper, strict=True):
+            values = _interval_moments(values, np.clip(axis_edges, low, high), basis)
+        return values
+    if isinstance(part, Sites):
+        return _site_moments(part, values, edges, bases)
+    if isinstance(part, Polygon):
+        return _polygon_moments(part, values, edges, bases)
     raise TypeError(
         f"Cannot integrate over a {type(part).__name__}. Use gpflow_cox.Box, Polygon or Sites."
     )
 
 
-def _over_cells(basis: InterpolationBasis, edges: Array, low: float, high: float) -> Array:
-    return np.diff(basis.primitive(np.clip(edges, low, high)), axis=0)
+def _interval_moments(values: Array, edges: Array, basis: InterpolationBasis) -> Array:
+    """Integrate values [B, cells, ...] along the axis of those cells, to [B, ..., functions]."""
+
+    def integrate(cells: slice) -> Array:
+        integrals = np.diff(basis.primitive(edges[cells.start : cells.stop + 1]), axis=0)
+        return np.tensordot(values[:, cells], integrals, (1, 0))
+
+    chunks = row_slices(len(edges) - 1, _FLOATS_PER_CHUNK // len(basis.nodes))
+    return functools.reduce(np.add, map(integrate, chunks))
 
 
-@moments.register
-def _(
-    part: Box, values: Array, edges: Sequence[Array], bases: Sequence[InterpolationBasis]
+def _site_moments(
+    sites: Sites, values: Array, edges: Sequence[Array], bases: Sequence[InterpolationBasis]
 ) -> Array:
-    for basis, own, low, high in zip(bases, edges, part.lower, part.upper, strict=True):
-        size = max(_FLOATS_PER_CHUNK // len(basis.nodes), 1)
-        values = functools.reduce(
-            np.add,
-            (
-                np.tensordot(
-                    values[:, i : i + size],
-                    _over_cells(basis, own[i : i + size + 1], low, high),
-                    (1, 0),
-                )
-                for i in range(0, len(own) - 1, size)
-            ),
-        )
-    return values
-
-
-@moments.register
-def _(part: Sites, values: Array, edges: Sequence[Array], bases: Sequence[Any]) -> Array:
-    """Without bases the sites are their own nodes, and take the place of the first axis."""
-    at_sites = values[(slice(None), *map(cell_index, edges, part.locations.T))]
+    """Sum over sites. Without bases they are their own nodes, and lie along their first axis."""
+    cells = map(cell_index, edges, sites.locations.T)
+    at_sites = values[(slice(None), *cells)]
     if bases[0] is None:
-        return at_sites.reshape(*at_sites.shape, *[1] * (part.dim - 1))
+        return at_sites.reshape(at_sites.shape + (1,) * (sites.dim - 1))
+    # The subscripts are 0 for the rasters, 1 for the sites, and 2, 3, ... for the functions.
     operands: list[Any] = [at_sites, [0, 1]]
-    for axis, (basis, x) in enumerate(zip(bases, part.locations.T, strict=True)):
-        operands += [basis(x), [1, 2 + axis]]
-    return np.einsum(*operands, [0, *range(2, 2 + part.dim)], optimize=("greedy", 2**27))
+    for axis, basis in enumerate(bases):
+        operands += [basis(sites.locations[:, axis]), [1, 2 + axis]]
+    return np.einsum(*operands, [0, *range(2, 2 + sites.dim)], optimize=("greedy", 2**27))
 
 
-def _cut(starts: Array, ends: Array, axis: int, breaks: Array) -> tuple[Array, Array]:
-    """Segments [E, 2], cut where they cross any of the sorted `breaks` on an axis."""
-    a, b = starts[:, axis], ends[:, axis]
-    first = np.searchsorted(breaks, np.minimum(a, b), "right")
-    counts = np.maximum(np.searchsorted(breaks, np.maximum(a, b), "left") - first, 0)
-    owner = np.repeat(np.arange(len(a)), counts)
-    crossed = breaks[first[owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]]
-    shares = (crossed - a[owner]) / (b - a)[owner]
-    cuts = starts[owner] + shares[:, None] * (ends - starts)[owner]
-    cuts[:, axis] = crossed
+def _polygon_moments(
+    polygon: Polygon, values: Array, edges: Sequence[Array], bases: Sequence[InterpolationBasis]
+) -> Array:
+    """
+    Integrate over a polygon by Green's theorem: ∬ e u v dx dy = ∮ (∫ e u dx) v dy.
 
-    everyone = np.arange(len(a))
-    owner = np.r_[everyone, owner, everyone]
-    order = np.lexsort((np.r_[np.zeros(len(a)), shares, np.ones(len(a))], owner))
-    points, same = np.r_[starts, cuts, ends][order], np.diff(owner[order]) == 0
-    return points[:-1][same], points[1:][same]
+    Here e(x, y) is a raster, u(x) and v(y) are the functions, and the inner integral runs up to x.
+    """
+    x_basis, y_basis = bases
+    box = polygon.bounds
+    at_edges = x_basis.primitive(np.clip(edges[0], box.lower[0], box.upper[0]))
+    over_columns = np.diff(at_edges, axis=0)
+    totals = np.zeros((len(values), len(x_basis.nodes), len(y_basis.nodes)))
+    points, weights = _boundary_rule(polygon, edges, bases)
+    for chunk in row_slices(len(points), _POINTS_PER_CHUNK):
+        x, y = points[chunk].T
+        column = cell_index(edges[0], x)
+        row = cell_index(edges[1], y)
+        # The inner integral covers the whole columns before x, and a part of the column of x.
+        is_passed = np.arange(len(over_columns))[:, None] < column
+        within_column = x_basis.primitive(x) - at_edges[column]
+        v_dy = weights[chunk, None] * y_basis(y)
+        for total, raster in zip(totals, values, strict=True):
+            inner = over_columns.T @ (raster[:, row] * is_passed)
+            total += (inner + within_column.T * raster[column, row]) @ v_dy
+    return totals
 
 
-def _along_boundary(
+def _boundary_rule(
     polygon: Polygon, edges: Sequence[Array], bases: Sequence[InterpolationBasis]
 ) -> tuple[Array, Array]:
-    """Points [Q, 2] and weights [Q] that give ∮ g dy to rounding, for any g that the bases span."""
-    rings, box = polygon.rings(), polygon.bounds
-    starts, ends = (np.concatenate([ring[s] for ring in rings]) for s in (np.s_[:-1], np.s_[1:]))
-    rises = starts[:, 1] != ends[:, 1]
-    starts, ends = starts[rises], ends[rises]
+    """Return points [Q, 2] and weights [Q] that give ∮ g dy to rounding, for g in the bases."""
+    rings = polygon.rings()
+    starts = np.concatenate([ring[:-1] for ring in rings])
+    ends = np.concatenate([ring[1:] for ring in rings])
+    # Level segments have dy = 0.
+    is_sloped = starts[:, 1] != ends[:, 1]
+    starts = starts[is_sloped]
+    ends = ends[is_sloped]
+    box = polygon.bounds
     for axis, basis in enumerate(bases):
-        pieces = math.ceil(2 * basis.frequency * box.extent[axis] / _LONGEST_PHASE)
-        even = np.linspace(box.lower[axis], box.upper[axis], pieces + 1)
-        starts, ends = _cut(starts, ends, axis, np.unique(np.r_[edges[axis], basis.breaks, even]))
+        num_pieces = math.ceil(2 * basis.frequency * box.extent[axis] / _MAX_PHASE)
+        even_breaks = np.linspace(box.lower[axis], box.upper[axis], num_pieces + 1)
+        breaks = np.unique(np.r_[edges[axis], basis.breaks, even_breaks])
+        starts, ends = _cut_segments(starts, ends, axis, breaks)
 
-    phases = np.abs(ends - starts) @ [basis.frequency for basis in bases]
-    orders = 1 + np.searchsorted(_PHASES, phases) + (sum(b.degree for b in bases) + 1) // 2
-    points, weights = [], []
+    # Each segment takes a Gauss–Legendre rule of the order that its waves and polynomials need.
+    steps = ends - starts
+    phases = np.abs(steps) @ [basis.frequency for basis in bases]
+    degree = sum(basis.degree for basis in bases)
+    orders = 1 + np.searchsorted(_PHASES, phases) + (degree + 1) // 2
+    points = []
+    weights = []
     for order in np.unique(orders):
         nodes, shares = scipy.special.roots_sh_legendre(order)
-        start, step = starts[orders == order], (ends - starts)[orders == order]
+        start = starts[orders == order]
+        step = steps[orders == order]
         points.append((start[:, None] + step[:, None] * nodes[:, None]).reshape(-1, 2))
         weights.append(np.outer(step[:, 1], shares).ravel())
     return np.concatenate(points), np.concatenate(weights)
 
 
-@moments.register
-def _(
-    part: Polygon, values: Array, edges: Sequence[Array], bases: Sequence[InterpolationBasis]
-) -> Array:
-    """By Green's theorem ∬ e u v dx dy = ∮ (∫ e u dx) v dy, with the inner integral up to x."""
-    across, up = bases
-    low, high = part.bounds.lower[0], part.bounds.upper[0]
-    whole = _over_cells(across, edges[0], low, high)
-    at_edges = across.primitive(np.clip(edges[0], low, high))
-    total = np.zeros((len(values), len(across.nodes), len(up.nodes)))
-    points, weights = _along_boundary(part, edges, bases)
-    for first in range(0, len(points), _CHUNK):
-        x, y = points[first : first + _CHUNK].T
-        column, row = cell_index(edges[0], x), cell_index(edges[1], y)
-        own_cell = across.primitive(x) - at_edges[column]
-        passed = np.arange(len(whole))[:, None] < column
-        rise = weights[first : first + _CHUNK, None] * up(y)
-        for result, layer in zip(total, values, strict=True):
-            result += (whole.T @ (layer[:, row] * passed) + own_cell.T * layer[column, row]) @ rise
-    return total
+def _cut_segments(starts: Array, ends: Array, axis: int, breaks: Array) -> tuple[Array, Array]:
+    """Return the starts and ends of segments [E, 2], cut at the sorted `breaks` on an axis."""
+    start = starts[:, axis]
+    end = ends[:, axis]
+    first_break = np.searchsorted(breaks, np.minimum(start, end), "right")
+    num_cuts = np.maximum(np.searchsorted(breaks, np.maximum(start, end), "left") - first_break, 0)
+
+    # Each cut has a segment, a break, and a share of the way along that segment.
+    segments = np.arange(len(starts))
+    segment = np.repeat(segments, num_cuts)
+    rank = np.arange(len(segment)) - (np.cumsum(num_cuts) - num_cuts)[segment]
+    crossed = breaks[first_break[segment] + rank]
+    shares = (crossed - start[segment]) / (end - start)[segment]
+    cuts = starts[segment] + shares[:, None] * (ends - starts)[segment]
+    cuts[:, axis] = crossed
+
+    # Once all points are in order along their segments, neighbours on one segment bound a piece.
+    owners = np.r_[segments, segment, segments]
+    order = np.lexsort((np.r_[np.zeros(len(starts)), shares, np.ones(len(starts))], owners))
+    points = np.r_[starts, cuts, ends][order]
+    is_piece = np.diff(owners[order]) == 0
+    return points[:-1][is_piece], points[1:][is_piece]

@@ -10,96 +10,32 @@ import shapely
 import shapely.errors
 import shapely.geometry
 
-from .._core.checks import Array, as_floats, as_points
+from .._core.checks import Array, ArrayLike, as_floats, as_points
 from .base import Box, Domain
-
-
-def _from_text(text: str) -> list[shapely.Geometry]:
-    text = text.lstrip("\ufeff").strip()
-    try:
-        description = json.loads(text) if text.startswith("{") else shapely.from_wkt(text)
-    except (json.JSONDecodeError, shapely.errors.ShapelyError) as error:
-        raise ValueError(
-            f"`geometry` is neither WKT nor GeoJSON ({error}); it starts {text[:40]!r}. If that "
-            "names a file, pass its contents: pathlib.Path(name).read_text()."
-        ) from error
-    return _read(description)
-
-
-def _from_geojson(description: Mapping[str, Any]) -> list[shapely.Geometry]:
-    if "features" in description:
-        return [shape for feature in description["features"] for shape in _read(feature)]
-    if "geometry" in description:
-        return [] if description["geometry"] is None else _read(description["geometry"])
-    try:
-        return [shapely.geometry.shape(description)]
-    except (AttributeError, LookupError, TypeError, ValueError, shapely.errors.ShapelyError) as e:
-        raise ValueError(
-            f'`geometry` is not valid GeoJSON ({e}). Give a "Polygon" or "MultiPolygon" with its '
-            '"coordinates", or features that hold them.'
-        ) from e
-
-
-def _read(value: Any) -> list[shapely.Geometry]:
-    if isinstance(value, shapely.Geometry):
-        return [value]
-    if isinstance(value, Polygon):
-        return [value.geometry]
-    if isinstance(value, str):
-        return _from_text(value)
-    if isinstance(description := getattr(value, "__geo_interface__", value), Mapping):
-        return _from_geojson(description)
-    if _holds_several(value):
-        return [shape for item in value for shape in _read(item)]
-    array = as_floats(value, "geometry")
-    vertices = as_points(array[:, :2] if array.shape[1:] == (3,) else array, 2, "geometry")
-    if len(np.unique(vertices, axis=0)) < 3:
-        raise ValueError("`geometry` has fewer than 3 different vertices. List every corner.")
-    return [shapely.Polygon(vertices)]
-
-
-def _holds_several(value: Any) -> bool:
-    """Whether it is a list, array or series of polygons in any form, rather than of vertices."""
-    if not isinstance(value, Iterable) or hasattr(value, "columns"):
-        return False
-    first = next(iter(value), None)
-    if isinstance(first, str | Mapping) or hasattr(first, "__geo_interface__"):
-        return True
-    return isinstance(first, Iterable) and isinstance(next(iter(first), None), Iterable)
-
-
-def _areas(shapes: Any) -> Iterator[shapely.Polygon]:
-    """The polygons among the shapes and their parts. Points and lines add nothing to a window."""
-    for shape in shapes:
-        if isinstance(shape, shapely.Polygon) and not shape.is_empty:
-            yield shapely.force_2d(shape)
-        yield from _areas(getattr(shape, "geoms", ()))
-
-
-def _check_valid(polygon: shapely.Polygon) -> None:
-    if polygon.is_valid:
-        return
-    reason = shapely.is_valid_reason(polygon)
-    where = re.sub(r"\[(\S+) (\S+)\]", r" at (\1, \2)", reason).lower()
-    fault = "crosses or touches itself" if "intersection" in reason else "is not a valid polygon"
-    raise ValueError(
-        f"`geometry` {fault}: {where}. List the vertices in their order along the boundary, or "
-        "repair it with shapely.make_valid."
-    )
 
 
 class Polygon(Domain):
     """
     A region of the plane, boundary included. It may have holes and several parts.
 
+    For example, a triangle from its vertices and from WKT, and the same triangle over a week:
+
+    >>> triangle = gc.Polygon([[0, 0], [4, 0], [0, 3]])
+    >>> triangle == gc.Polygon("POLYGON ((0 0, 4 0, 0 3, 0 0))")
+    True
+    >>> triangle.contains([[1, 1], [3, 3]]).tolist()
+    [True, False]
+    >>> (triangle * gc.Box(0, 7)).volume
+    42.0
+
     :param geometry: a shapely geometry, anything with `__geo_interface__`, WKT, GeoJSON as text or
         a dict, or vertices [V, 2] in either direction. Several polygons, as in a list or a
         collection of features, give their union.
     """
 
-    def __init__(self, geometry: Any) -> None:
-        shapes = _read(geometry)
-        parts = list(_areas(shapes))
+    def __init__(self, geometry: object) -> None:
+        shapes = _read_shapes(geometry)
+        parts = list(_polygons_in(shapes))
         if not parts:
             kinds = ", ".join(sorted({shape.geom_type for shape in shapes if not shape.is_empty}))
             raise ValueError(
@@ -113,7 +49,7 @@ class Polygon(Domain):
 
     @property
     def geometry(self) -> shapely.Polygon | shapely.MultiPolygon:
-        """The region, for shapely."""
+        """The region as a shapely geometry."""
         return self._geometry
 
     @property
@@ -128,28 +64,110 @@ class Polygon(Domain):
     def volume(self) -> float:
         return float(self._geometry.area)
 
-    def contains(self, X: Any) -> Array:
+    def contains(self, X: ArrayLike) -> Array:
         shapely.prepare(self._geometry)
         points = as_points(X, 2, "X")
-        inside = shapely.intersects_xy(self._geometry, points)
+        is_inside = shapely.intersects_xy(self._geometry, points)
         # A point on a slanting edge is on it only to rounding.
-        near = ~inside & self._bounds.contains(points)
+        in_bounds = ~is_inside & self._bounds.contains(points)
         slack = 16 * np.spacing(np.max(np.abs(self._geometry.bounds)))
-        inside[near] = shapely.dwithin(self._geometry, shapely.points(points[near]), slack)
-        return inside
+        is_inside[in_bounds] = shapely.dwithin(
+            self._geometry, shapely.points(points[in_bounds]), slack
+        )
+        return is_inside
 
     def rings(self) -> list[Array]:
-        """The closed boundaries, each [V, 2], with the region on their left."""
+        """Return the closed boundaries, each [V, 2], with the region on their left."""
         # shapely's normal form has it on the right.
         rings = shapely.get_rings(shapely.get_parts(self._geometry))
         return [shapely.get_coordinates(ring)[::-1] for ring in rings]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Polygon) and bool(self._geometry.equals(other._geometry))
+        return isinstance(other, Polygon) and bool(self.geometry.equals(other.geometry))
 
     def __hash__(self) -> int:
         return hash(self._bounds)
 
     def __repr__(self) -> str:
-        corners = sum(len(ring) - 1 for ring in self.rings())
-        return f"Polygon(<{corners} vertices in {self._bounds!r}>)"
+        num_vertices = sum(len(ring) - 1 for ring in self.rings())
+        return f"Polygon(<{num_vertices} vertices in {self._bounds!r}>)"
+
+
+def _read_shapes(value: Any) -> list[shapely.Geometry]:
+    """Return the shapes in a user's `geometry`, whatever its form."""
+    if isinstance(value, shapely.Geometry):
+        return [value]
+    if isinstance(value, Polygon):
+        return [value.geometry]
+    if isinstance(value, str):
+        return _from_text(value)
+    description = getattr(value, "__geo_interface__", value)
+    if isinstance(description, Mapping):
+        return _from_geojson(description)
+    if _holds_several(value):
+        return [shape for item in value for shape in _read_shapes(item)]
+    array = as_floats(value, "geometry")
+    has_heights = array.shape[1:] == (3,)
+    vertices = as_points(array[:, :2] if has_heights else array, 2, "geometry")
+    if len(np.unique(vertices, axis=0)) < 3:
+        raise ValueError("`geometry` has fewer than 3 different vertices. List every corner.")
+    return [shapely.Polygon(vertices)]
+
+
+def _from_text(text: str) -> list[shapely.Geometry]:
+    """Return the shapes in WKT or GeoJSON."""
+    text = text.lstrip("\ufeff").strip()
+    try:
+        description = json.loads(text) if text.startswith("{") else shapely.from_wkt(text)
+    except (json.JSONDecodeError, shapely.errors.ShapelyError) as error:
+        raise ValueError(
+            f"`geometry` is neither WKT nor GeoJSON ({error}); it starts {text[:40]!r}. If that "
+            "names a file, pass its contents: pathlib.Path(name).read_text()."
+        ) from error
+    return _read_shapes(description)
+
+
+def _from_geojson(description: Mapping[str, Any]) -> list[shapely.Geometry]:
+    """Return the shapes in a GeoJSON geometry, feature or collection of features."""
+    if "features" in description:
+        return [shape for feature in description["features"] for shape in _read_shapes(feature)]
+    if "geometry" in description:
+        return [] if description["geometry"] is None else _read_shapes(description["geometry"])
+    try:
+        return [shapely.geometry.shape(description)]
+    except (AttributeError, LookupError, TypeError, ValueError, shapely.errors.ShapelyError) as e:
+        raise ValueError(
+            f'`geometry` is not valid GeoJSON ({e}). Give a "Polygon" or "MultiPolygon" with its '
+            '"coordinates", or features that hold them.'
+        ) from e
+
+
+def _holds_several(value: object) -> bool:
+    """Return whether a value is a sequence of polygons in any form, rather than of vertices."""
+    if not isinstance(value, Iterable) or hasattr(value, "columns"):
+        return False
+    first = next(iter(value), None)
+    if isinstance(first, str | Mapping) or hasattr(first, "__geo_interface__"):
+        return True
+    return isinstance(first, Iterable) and isinstance(next(iter(first), None), Iterable)
+
+
+def _polygons_in(shapes: Iterable[shapely.Geometry]) -> Iterator[shapely.Polygon]:
+    """Yield the polygons among shapes and their parts. Points and lines have no area to add."""
+    for shape in shapes:
+        if isinstance(shape, shapely.Polygon) and not shape.is_empty:
+            yield shapely.force_2d(shape)
+        yield from _polygons_in(getattr(shape, "geoms", ()))
+
+
+def _check_valid(polygon: shapely.Polygon) -> None:
+    """Raise an error that says where a polygon is invalid, if it is."""
+    if polygon.is_valid:
+        return
+    reason = shapely.is_valid_reason(polygon)
+    where = re.sub(r"\[(\S+) (\S+)\]", r" at (\1, \2)", reason).lower()
+    fault = "crosses or touches itself" if "intersection" in reason else "is not a valid polygon"
+    raise ValueError(
+        f"`geometry` {fault}: {where}. List the vertices in their order along the boundary, or "
+        "repair it with shapely.make_valid."
+    )

@@ -1,65 +1,43 @@
 """Values that are constant on the cells of a grid."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .._core.checks import Array, as_floats, as_points
+from .._core.checks import Array, ArrayLike, as_floats, as_points
 from .base import Box
-from .edges import cell_edges, cell_index
-
-
-def _as_edges(cells: Any, shape: tuple[int, ...]) -> list[Array]:
-    if isinstance(cells, Box):
-        edges = cell_edges(cells, shape) if cells.dim == len(shape) else []
-    elif not isinstance(cells, Sequence | np.ndarray):
-        raise TypeError(
-            "`cells` must be a gpflow_cox.Box, such as domain.bounds, or the edges on each axis, "
-            f"not {type(cells).__name__}."
-        )
-    else:
-        flat = len(cells) and np.ndim(cells[0]) == 0
-        edges = [as_floats(axis, "cells") for axis in ([cells] if flat else cells)]
-    if [axis.shape for axis in edges] != [(size + 1,) for size in shape]:
-        raise ValueError(
-            f"`values` has shape {list(shape)}, so `cells` must be a Box with {len(shape)} axes or "
-            f"arrays of {[size + 1 for size in shape]} edges. The first index of `values` runs "
-            "along the first axis, so an image needs transposing."
-        )
-    for index, axis in enumerate(edges):
-        if not (np.isfinite(axis).all() and np.all(np.diff(axis) > 0)):
-            raise ValueError(
-                f"The edges of `cells` must be finite and increasing, and on axis {index} they are "
-                "not. If they decrease, reverse both them and that axis of `values`."
-            )
-    return edges
+from .edges import are_edges, cell_edges, cell_index
 
 
 class Raster:
     """
     A value for each cell of a grid, such as a population density.
 
-    :param values: with an array axis for each axis of the grid, as `np.histogramdd` gives them:
+    For example, with two cells in x and three in y:
+
+    >>> density = gc.Raster([[1, 2, 3], [4, 5, 6]], gc.Box([0, 0], [2, 3]))
+    >>> density([[0.5, 2.5], [1.5, 0.5]]).tolist()
+    [[3.0], [4.0]]
+
+    :param values: an array with an axis for each axis of the grid, as `np.histogramdd` gives it:
         `values[i, j]` belongs to the i-th cell in x and the j-th in y. An image with north at the
         top is `image[::-1].T`. NaN marks a missing value.
     :param cells: a `Box` to divide evenly, or the increasing edges of the cells on each axis.
     :param axes: the axes of the domain along which the grid lies. By default the first ones.
     """
 
-    def __init__(self, values: Any, cells: Any, *, axes: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        values: ArrayLike,
+        cells: Box | Sequence[ArrayLike] | Array,
+        *,
+        axes: Sequence[int] | None = None,
+    ) -> None:
         self._values = as_floats(values, "values", booleans=True)
         if self._values.ndim == 0 or self._values.size == 0:
             raise ValueError("`values` must be an array with at least one cell on each axis.")
-        self._edges = tuple(_as_edges(cells, self._values.shape))
-        chosen = np.arange(self._values.ndim) if axes is None else np.atleast_1d(axes)
-        distinct = chosen.dtype.kind in "iu" and len(set(chosen[chosen >= 0])) == chosen.size
-        if not distinct or chosen.size != self._values.ndim:
-            raise ValueError(
-                f"`axes` must list {self._values.ndim} different axes of the domain, counted from "
-                f"0, one for each axis of `values`; got {axes!r}."
-            )
-        self._axes = tuple(chosen.tolist())
+        self._edges = _as_edges(cells, self._values.shape)
+        self._axes = _as_axes(axes, self._values.ndim)
         for array in (self._values, *self._edges):
             array.flags.writeable = False
 
@@ -78,30 +56,76 @@ class Raster:
         """The axes of the domain along which the grid lies."""
         return self._axes
 
-    def __call__(self, X: Any) -> Array:
+    def __call__(self, X: ArrayLike) -> Array:
         """
-        The values [N, 1] at points `X` [N, D] of the domain, which must be on the grid.
+        Return the values [N, 1] at points [N, D] of the domain, which must be on the grid.
 
         A point on an edge takes the cell above it.
         """
         array = as_floats(X, "X")
-        points = as_points(array, max(*array.shape[1:], 1, max(self._axes) + 1), "X")
+        min_dim = max(self._axes) + 1
+        points = as_points(array, max([min_dim, *array.shape[1:]]), "X")
         for axis, edges in zip(self._axes, self._edges, strict=True):
             x = points[:, axis]
-            if (beyond := np.flatnonzero((x < edges[0]) | (x > edges[-1]))).size:
+            beyond = np.flatnonzero((x < edges[0]) | (x > edges[-1]))
+            if beyond.size:
                 raise ValueError(
                     f"Row {beyond[0]} of `X` has {x[beyond[0]]} on axis {axis}, where the raster "
                     f"runs from {edges[0]} to {edges[-1]}. Keep to that range."
                 )
-        return self._at(points)[:, None]
+        return self.values_at(points)[:, None]
 
-    def _at(self, points: Array) -> Array:
-        """The values [N] at checked points, and NaN off the grid."""
-        pairs = list(zip(self._edges, points.T[list(self._axes)], strict=True))
-        on_grid = np.all([(edges[0] <= x) & (x <= edges[-1]) for edges, x in pairs], axis=0)
-        return np.where(on_grid, self._values[tuple(cell_index(*pair) for pair in pairs)], np.nan)
+    def values_at(self, points: Array) -> Array:
+        """Return the values [N] at checked points [N, D], with NaN for those off the grid."""
+        is_on_grid = np.ones(len(points), bool)
+        indices = []
+        for axis, edges in zip(self._axes, self._edges, strict=True):
+            x = points[:, axis]
+            is_on_grid &= (edges[0] <= x) & (x <= edges[-1])
+            indices.append(cell_index(edges, x))
+        return np.where(is_on_grid, self._values[tuple(indices)], np.nan)
 
     def __repr__(self) -> str:
-        box = Box(*np.transpose([edges[[0, -1]] for edges in self._edges]))
+        box = Box([edges[0] for edges in self._edges], [edges[-1] for edges in self._edges])
         cells = " x ".join(map(str, self._values.shape))
         return f"Raster(<{cells} cells in {box!r}>, axes={list(self._axes)})"
+
+
+def _as_edges(cells: object, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """Return a user's `cells` as the edges on each axis, checked against the values' shape."""
+    if isinstance(cells, Box):
+        edges = cell_edges(cells, shape) if cells.dim == len(shape) else []
+    elif isinstance(cells, Sequence | np.ndarray):
+        is_one_axis = len(cells) > 0 and np.ndim(cells[0]) == 0
+        entries = [cells] if is_one_axis else cells
+        edges = [as_floats(entry, "cells") for entry in entries]
+    else:
+        raise TypeError(
+            "`cells` must be a gpflow_cox.Box, such as domain.bounds, or the edges on each axis, "
+            f"not {type(cells).__name__}."
+        )
+    if [axis_edges.shape for axis_edges in edges] != [(size + 1,) for size in shape]:
+        raise ValueError(
+            f"`values` has shape {list(shape)}, so `cells` must be a Box with {len(shape)} axes or "
+            f"arrays of {[size + 1 for size in shape]} edges. The first index of `values` runs "
+            "along the first axis, so an image needs transposing."
+        )
+    for axis, axis_edges in enumerate(edges):
+        if not are_edges(axis_edges):
+            raise ValueError(
+                f"The edges of `cells` must be finite and increasing, and on axis {axis} they are "
+                "not. If they decrease, reverse both them and that axis of `values`."
+            )
+    return tuple(edges)
+
+
+def _as_axes(axes: Sequence[int] | None, num_axes: int) -> tuple[int, ...]:
+    """Return a user's `axes`, checked to be so many different indices."""
+    chosen = np.arange(num_axes) if axes is None else np.atleast_1d(axes)
+    are_distinct = chosen.dtype.kind in "iu" and len(set(chosen[chosen >= 0])) == chosen.size
+    if not are_distinct or chosen.size != num_axes:
+        raise ValueError(
+            f"`axes` must list {num_axes} different axes of the domain, counted from "
+            f"0, one for each axis of `values`; got {axes!r}."
+        )
+    return tuple(chosen.tolist())

@@ -1,7 +1,14 @@
-"""Finding the lattice to which coordinates were rounded. The reader and `LGCP` both use this."""
+"""
+Finding the lattice to which coordinates were rounded. The reader and `LGCP` both use this.
 
+Events are moved on what is found here, so these detectors are strict, and they also know lattices
+on maps that are turned or jittered. `rounding.rounding_step` is the lenient one, which only limits
+a model's resolution. The reader (`io.reading`) adds the steps of the calendar, such as months.
+"""
+
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -9,39 +16,57 @@ import scipy.ndimage
 import scipy.spatial
 import scipy.special
 
+from .._core.arrays import row_slices
 from .._core.checks import Array
 
-_FEWEST_VALUES = 5
-_ON_LATTICE = 0.95  # The least agreement of all the values with an exact lattice.
-_SLACK = 0.01  # Of a step: the error of values that were stored with few digits.
+# Exact lattices.
+# Fewer distinct values than this show no step.
+_MIN_VALUES = 5
+# The least agreement of all the values with an exact lattice, from 0 to 1.
+_MIN_AGREEMENT = 0.95
+# The error of values that were stored with few digits, as a share of a step.
+_MAX_STORAGE_ERROR = 0.01
 
-_BINS = 8192
-_PADDING = 32  # Of the histogram, which sets the resolution of its spectrum.
-_FEWEST_CYCLES = 8
-_MOST_CYCLES = 256
-_LEAST_SNAPPED = 0.2  # The share of the events on a jittered lattice.
-_JITTER_BINS = 17  # On each axis of a step.
-_COARSER = 3.0  # How many steps of an exact lattice make one of a jittered lattice on top of it.
-_FEWEST_SITES = 20
-_FEWEST_BUSY_SITES = 10  # In effect, when each counts by its share of the events.
+# Jittered lattices.
+# The bins of the histogram whose spectrum shows the step.
+_NUM_BINS = 8192
+# By what factor that histogram is padded, which sets the resolution of its spectrum.
+_PADDING = 32
+# How many steps may lie across the events.
+_MIN_CYCLES = 8
+_MAX_CYCLES = 256
+# The share of the events that must lie on the lattice.
+_MIN_SNAPPED_SHARE = 0.2
+# The bins on each axis of one step.
+_JITTER_BINS = 17
+# How many steps of an exact lattice make one of a jittered lattice on top of it.
+_MIN_STEP_RATIO = 3.0
+# How many sites must have events.
+_MIN_SITES = 20
+# The same in effect, when each site counts by its share of the events.
+_MIN_BUSY_SITES = 10
 _PLACES_PER_CHUNK = 2**16
 
-_NEIGHBOURS = 12
-_MOST_PLACES = 4000  # Whose neighbours show a lattice's direction.
-_FEWEST_PLACES = 100  # To which the events are thinned, in search of it.
+# Turned lattices, whose direction shows in the gaps between neighbouring places.
+_NUM_NEIGHBOURS = 12
+# At how many places the neighbours are looked at.
+_MAX_PLACES = 4000
+# To how few places the events are thinned in search of a direction.
+_MIN_PLACES = 100
 _DIRECTION_BINS = 90
-_LEAST_ALIGNED = 3.0  # How much commoner than others that direction must be.
+# How many times as common as the average the lattice's direction must be.
+_MIN_ALIGNMENT = 3.0
 
 
 class Lattice(NamedTuple):
     """
     A rectangular lattice on a map.
 
-    :ivar steps: along its two axes, [2].
+    :ivar steps: the steps along its two axes, [2].
     :ivar site: any one of its sites, [2].
     :ivar jitter: which of the bins of a step hold events that were snapped and then moved a little,
         with the site in the middle bin. None if all events lie exactly on the lattice.
-    :ivar angle: from the map's first axis to its own, in radians.
+    :ivar angle: the angle from the map's first axis to its own, in radians.
     """
 
     steps: Array
@@ -60,8 +85,11 @@ class Lattice(NamedTuple):
         """Return which of the places [N, 2] were snapped to the lattice."""
         if self.jitter is None:
             return np.ones(len(places), bool)
-        chunks = np.split(places, range(_PLACES_PER_CHUNK, len(places), _PLACES_PER_CHUNK))
-        return np.concatenate([self.jitter[self.locate(chunk)[1]] for chunk in chunks])
+        is_snapped = np.empty(len(places), bool)
+        for chunk in row_slices(len(places), _PLACES_PER_CHUNK):
+            _, bins = self.locate(places[chunk])
+            is_snapped[chunk] = self.jitter[bins]
+        return is_snapped
 
 
 def rotation(angle: float) -> Array:
@@ -75,7 +103,7 @@ def _likely_steps(values: Array, counts: Array) -> Iterator[float]:
     # The middle gap is right despite a few exact values, and the least despite empty steps.
     guesses = np.quantile(gaps, [0.5, 0.25, 0], method="lower").tolist()
     tied = values[counts > 1]
-    if len(tied) >= _FEWEST_VALUES:
+    if len(tied) >= _MIN_VALUES:
         gaps = np.r_[gaps, np.diff(tied)]
         guesses.append(np.quantile(np.diff(tied), 0.5, method="lower"))
     for guess in guesses:
@@ -87,7 +115,7 @@ def _likely_steps(values: Array, counts: Array) -> Iterator[float]:
 def exact_step(x: Array) -> float:
     """Return the step to which nearly all values [N] are rounded, if many are tied. Otherwise 0."""
     values, counts = np.unique(x, return_counts=True)
-    if not _FEWEST_VALUES <= len(values) <= len(x) / 2:
+    if not _MIN_VALUES <= len(values) <= len(x) / 2:
         return 0.0
     # Any two values lie on some lattice, so the two commonest prove nothing by themselves.
     others = np.argsort(counts)[:-2]
@@ -95,26 +123,28 @@ def exact_step(x: Array) -> float:
         step = float(f"{guess:.6g}")
         waves = counts * np.exp(2j * np.pi * (values - values[0]) / step)
         others_agree = abs(waves[others].sum()) > counts[others].sum() / 2
-        if others_agree and abs(waves.sum()) > _ON_LATTICE * len(x):
+        if others_agree and abs(waves.sum()) > _MIN_AGREEMENT * len(x):
             return step
     return 0.0
 
 
-def is_whole(steps: Any) -> Any:
+def is_whole(steps: Array) -> Array:
     """Return whether numbers of steps are whole, but for the errors of storing few digits."""
-    return np.abs(steps - np.round(steps)) < _SLACK
+    return np.abs(steps - np.round(steps)) < _MAX_STORAGE_ERROR
 
 
 def _period(x: Array) -> float:
-    """Return that of the strongest comb in the values: a wave with its overtones. Otherwise 0."""
-    counts, _ = np.histogram(x - x.min(), _BINS)
-    spectrum = np.abs(scipy.fft.rfft(counts, _BINS * _PADDING)) / len(x)
-    k = np.arange(_FEWEST_CYCLES * _PADDING, _MOST_CYCLES * _PADDING)
-    scores = spectrum[np.outer([1, 2, 3], k)].min(axis=0) - spectrum[3 * k // 2]
-    if scores.max() < max(_LEAST_SNAPPED, 4 / len(x) ** 0.5):
+    """Return the period of the strongest comb (a wave with overtones) in the values [N], or 0."""
+    counts, _ = np.histogram(x - x.min(), _NUM_BINS)
+    spectrum = np.abs(scipy.fft.rfft(counts, _NUM_BINS * _PADDING)) / len(x)
+    frequencies = np.arange(_MIN_CYCLES * _PADDING, _MAX_CYCLES * _PADDING)
+    # A comb is strong at its first three harmonics, and weak between them.
+    scores = spectrum[np.outer([1, 2, 3], frequencies)].min(axis=0) - spectrum[3 * frequencies // 2]
+    if scores.max() < max(_MIN_SNAPPED_SHARE, 4 / len(x) ** 0.5):
         return 0.0
     # An overtone gives the frequency more exactly.
-    near = 4 * k[np.argmax(scores > 0.8 * scores.max())] + np.arange(-_PADDING, 2 * _PADDING)
+    fundamental = frequencies[np.argmax(scores > 0.8 * scores.max())]
+    near = 4 * fundamental + np.arange(-_PADDING, 2 * _PADDING)
     cycles = near[spectrum[near].argmax()] / (4 * _PADDING)
     period = float(np.ptp(x) / cycles)
     # A round number is the likelier, if it drifts by no more than the spectrum can resolve.
@@ -142,16 +172,17 @@ def jittered_lattice(places: Array) -> Lattice | None:
     is_crowded = counts > 2 * usual + 4 * usual**0.5 + 3
     fullest = counts.argmax()
     # A crowded bin that lies apart from the fullest holds a real cluster.
-    patches = scipy.ndimage.label(is_crowded.reshape(_JITTER_BINS, -1))[0].ravel()
+    labels, _ = scipy.ndimage.label(is_crowded.reshape(_JITTER_BINS, -1))
+    patches = labels.ravel()
     jitter = is_crowded & (patches == patches[fullest])
     snapped = jitter[bins]
-    if snapped.mean() <= _LEAST_SNAPPED:
+    if snapped.mean() <= _MIN_SNAPPED_SHARE:
         return None
     # Events along a grid of streets make combs too, but few of them are at its crossings.
-    at_sites = counts[fullest] > _LEAST_SNAPPED * snapped.sum()
-    has_sites = len(np.unique(sites[snapped] @ [1, 1j])) > _FEWEST_SITES
+    at_sites = counts[fullest] > _MIN_SNAPPED_SHARE * snapped.sum()
+    has_sites = len(np.unique(sites[snapped] @ [1, 1j])) > _MIN_SITES
     # A few busy addresses or tight clusters fit some lattice by chance.
-    is_shared = _effective_number(sites[bins == fullest]) > _FEWEST_BUSY_SITES
+    is_shared = _effective_number(sites[bins == fullest]) > _MIN_BUSY_SITES
     return lattice._replace(jitter=jitter) if at_sites and has_sites and is_shared else None
 
 
@@ -160,7 +191,9 @@ def _upright_lattice(places: Array) -> Lattice | None:
     steps = np.array([exact_step(x) for x in places.T])
     jittered = jittered_lattice(places)
     # A jittered lattice that was stored with few digits lies on a fine exact one too.
-    if not steps.all() or (jittered is not None and np.all(jittered.steps > _COARSER * steps)):
+    if not steps.all() or (
+        jittered is not None and np.all(jittered.steps > _MIN_STEP_RATIO * steps)
+    ):
         return jittered
     return Lattice(steps, places[0])
 
@@ -168,17 +201,17 @@ def _upright_lattice(places: Array) -> Lattice | None:
 def _common_direction(places: Array) -> float | None:
     """Return the angle, within 45°, along or across which unusually many neighbours lie, if any."""
     distinct = np.unique(places @ [1, 1j])
-    if len(distinct) <= max(_NEIGHBOURS, _FEWEST_SITES):
+    if len(distinct) <= max(_NUM_NEIGHBOURS, _MIN_SITES):
         return None
     points = np.c_[distinct.real, distinct.imag]
-    stride = -(-len(points) // _MOST_PLACES)
-    _, neighbours = scipy.spatial.KDTree(points).query(points[::stride], 1 + _NEIGHBOURS)
+    stride = math.ceil(len(points) / _MAX_PLACES)
+    _, neighbours = scipy.spatial.KDTree(points).query(points[::stride], 1 + _NUM_NEIGHBOURS)
     gaps = (distinct[neighbours[:, 1:]] - distinct[::stride, None]).ravel()
     # The fourth power makes the four directions of a lattice's axes into one.
     turns = (gaps / np.abs(gaps)) ** 4
     counts, edges = np.histogram(np.angle(turns), _DIRECTION_BINS, (-np.pi, np.pi))
     pairs = counts + np.roll(counts, 1)
-    if pairs.max() < _LEAST_ALIGNED * pairs.mean():
+    if pairs.max() < _MIN_ALIGNMENT * pairs.mean():
         return None
     peak = edges[pairs.argmax()]
     offsets = np.angle(turns * np.exp(-1j * peak))
@@ -190,7 +223,7 @@ def _likely_directions(places: Array) -> Iterator[float]:
     """Yield the directions that the places [N, 2] show, as they are thinned more and more."""
     # Where a site has many jittered events, their neighbours are all at that same site.
     for stride in 4 ** np.arange(12):
-        if stride > 1 and len(places) < stride * _FEWEST_PLACES:
+        if stride > 1 and len(places) < stride * _MIN_PLACES:
             return
         angle = _common_direction(places[::stride])
         if angle is not None:
@@ -213,14 +246,15 @@ def find_lattice(places: Array) -> Lattice | None:
         if abs(angle) < 1e-9:
             break
         turned = _upright_lattice(grain * np.round(centred @ rotation(-angle) / grain))
-        if turned is not None and (upright is None or _explains_more(turned, upright)):
+        if turned is None:
+            continue
+        if upright is None or _explains_more(turned, upright):
             return turned._replace(site=places[0] + turned.site @ rotation(angle), angle=angle)
-        if turned is not None:
-            break
+        break
     return upright
 
 
 def is_rounded_down(x: Array, step: float, lower: float, upper: float) -> bool:
     """Return whether values reach the start of their axis and stop a step short of its end."""
     misses = np.abs([x.min() - lower, upper - step - x.max()])
-    return bool(np.all(misses < _SLACK * step))
+    return bool(np.all(misses < _MAX_STORAGE_ERROR * step))

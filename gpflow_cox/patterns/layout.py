@@ -4,7 +4,8 @@ import numpy as np
 
 from ..domains import Box, Domain
 
-_LONGEST_BOX = 5.0  # A box whose sides differ by more is unlikely to have one unit on both.
+# A box whose sides differ by a larger factor is unlikely to have one unit on both.
+_MAX_ASPECT = 5.0
 
 
 def axis_groups(domain: Domain) -> list[list[int]]:
@@ -20,8 +21,9 @@ def axis_groups(domain: Domain) -> list[list[int]]:
         groups += [[axis] for axis in numbers] if isinstance(part, Box) else [numbers]
     if isinstance(domain, Box):
         times = {number for number, axis in enumerate(domain.axes) if axis.is_time}
+        times.update(domain.periodic)
         for axis in range(domain.dim - 1):
-            if not {axis, axis + 1} & {*domain.periodic, *times}:
+            if times.isdisjoint([axis, axis + 1]):
                 groups[axis : axis + 2] = [[axis, axis + 1]]
                 break
     return groups
@@ -29,9 +31,11 @@ def axis_groups(domain: Domain) -> list[list[int]]:
 
 def likely_aspects(domain: Domain, axes: list[int]) -> list[float]:
     """
-    Return two guesses at the length of a unit of a map's second axis in units of its first, with
-    the likelier first. One is that they are alike. The other is that the window is about square.
+    Return two guesses at the length of a unit of a map's second axis in units of its first.
+
+    One is that they are alike, and the other that the window is about square. The likelier
+    comes first.
     """
     width, height = domain.bounds.extent[axes]
-    is_long_box = isinstance(domain, Box) and abs(np.log(width / height)) > np.log(_LONGEST_BOX)
+    is_long_box = isinstance(domain, Box) and abs(np.log(width / height)) > np.log(_MAX_ASPECT)
     return [width / height, 1.0] if is_long_box else [1.0, width / height]

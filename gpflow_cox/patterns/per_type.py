@@ -10,24 +10,26 @@ import numpy as np
 
 from .._core.checks import Array, ArrayLike, as_floats
 
-_MOST_SHOWN = 8
+# How many names an error lists.
+_MAX_SHOWN = 8
 
 # An entry for each type of event: a dict by name, or a list in order.
 PerType: TypeAlias = Mapping[Any, Any] | Sequence[Any]
 
 
 def _listed(names: Iterable[Hashable]) -> str:
+    """Return the first few names, for an error."""
     shown = [repr(name) for name in names]
-    more = f" and {len(shown) - _MOST_SHOWN} more" * (len(shown) > _MOST_SHOWN)
-    return ", ".join(shown[:_MOST_SHOWN]) + more
+    text = ", ".join(shown[:_MAX_SHOWN])
+    return f"{text} and {len(shown) - _MAX_SHOWN} more" if len(shown) > _MAX_SHOWN else text
 
 
-def is_per_type(value: Any) -> bool:
-    """Whether it is a dict or a list, which arrays and tables are not."""
+def is_per_type(value: object) -> bool:
+    """Return whether a value is a dict or a list, which arrays and tables are not."""
     return isinstance(value, Mapping | list | tuple)
 
 
-def _refuse_single(value: Any, name: str) -> None:
+def _refuse_single(value: object, name: str) -> None:
     if not is_per_type(value):
         raise TypeError(
             f"`{name}` must be a dict or a list with an entry for each type, not one "
@@ -39,6 +41,8 @@ def _refuse_single(value: Any, name: str) -> None:
 @dataclass(frozen=True)
 class Types:
     """
+    The types of event that a user gave, in their order.
+
     :ivar names: the keys of a user's dict, or the positions in a list.
     :ivar are_named: whether it was a dict.
     """
@@ -48,7 +52,7 @@ class Types:
 
     @classmethod
     def of(cls, value: Any, name: str) -> "Types":
-        """Those of the argument that defines them."""
+        """Return the types of the argument that defines them, which errors call `name`."""
         _refuse_single(value, name)
         if not len(value):
             raise ValueError(f"`{name}` has no types. Give at least one.")
@@ -56,7 +60,7 @@ class Types:
         return cls(tuple(value if are_named else range(len(value))), are_named)
 
     def unpack(self, value: Any, name: str) -> list[tuple[str, Any]]:
-        """The entries of another argument in the types' order, each after its name for errors."""
+        """Return an argument's entries in the types' order, each after its name for errors."""
         _refuse_single(value, name)
         if not isinstance(value, Mapping):
             if len(value) != len(self.names):
@@ -66,23 +70,26 @@ class Types:
                 )
             value = dict(zip(self.names, value, strict=True))
         known = set(self.names)
-        faults = {
-            "has the unknown types": [key for key in value if key not in known],
-            "lacks the types": [key for key in self.names if key not in value],
-        }
-        if fault := ", and ".join(f"{k} {_listed(keys)}" for k, keys in faults.items() if keys):
+        unknown = [key for key in value if key not in known]
+        missing = [key for key in self.names if key not in value]
+        faults = []
+        if unknown:
+            faults.append(f"has the unknown types {_listed(unknown)}")
+        if missing:
+            faults.append(f"lacks the types {_listed(missing)}")
+        if faults:
             raise ValueError(
-                f"`{name}` {fault}. Give an entry for each of {_listed(self.names)}, with an empty "
-                "array for a type without events."
+                f"`{name}` {', and '.join(faults)}. Give an entry for each of "
+                f"{_listed(self.names)}, with an empty array for a type without events."
             )
         return [(f"{name}[{key!r}]", value[key]) for key in self.names]
 
     def pack(self, values: Sequence[Any]) -> Any:
-        """Values in the types' order, in the kind of container that the user gave."""
+        """Return values in the types' order, in the kind of container that the user gave."""
         return dict(zip(self.names, values, strict=True)) if self.are_named else list(values)
 
-    def position(self, key: Any, name: str) -> int:
-        """That of one type."""
+    def position(self, key: object, name: str) -> int:
+        """Return the position of the type that a user names in the argument `name`."""
         if not isinstance(key, Hashable) or key not in self.names:
             raise ValueError(
                 f"`{name}` must be one of the types {_listed(self.names)}; got {key!r}."
@@ -96,9 +103,9 @@ def naming(argument: str, entry: str) -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError) as error:
-        error.args = (
-            re.sub(rf"(?<=`){argument}(?=`)|{argument}(?=\[)", lambda _: entry, str(error)),
-        )
+        # The argument is named between backticks, or before an index.
+        mention = rf"(?<=`){argument}(?=`)|{argument}(?=\[)"
+        error.args = (re.sub(mention, lambda _: entry, str(error)),)
         raise
 
 

@@ -7,7 +7,7 @@ import shapely.affinity
 
 from gpflow_cox.domains import Box, Polygon, Raster, Sites
 from gpflow_cox.domains.measure import Measure
-from gpflow_cox.patterns import addresses
+from gpflow_cox.patterns import addresses, tie_finder
 from gpflow_cox.patterns import ties as module
 from gpflow_cox.patterns.ties import find_ties
 
@@ -143,14 +143,14 @@ def test_a_town_does_not_spread_into_empty_land(rng):
 
 
 def test_of_very_many_addresses_the_busiest_are_spread(rng, monkeypatch):
-    monkeypatch.setattr(addresses, "_MOST_AREAS", 50)
+    monkeypatch.setattr(addresses, "_MAX_AREAS", 50)
     events = np.r_[rng.random((50, 2)).repeat(10, axis=0), rng.random((200, 2))]
     moved = np.any(find(events)[1] != events, axis=1)
     np.testing.assert_array_equal(moved, np.arange(700) < 500)
 
 
 def test_ties_are_found_in_a_sample_of_a_sorted_table(rng, monkeypatch):
-    monkeypatch.setattr(module, "_MOST_EXAMINED", 500)
+    monkeypatch.setattr(tie_finder, "_MAX_EXAMINED", 500)
     events = rng.random((400, 2)).repeat(10, axis=0)
     assert "100% of the events share their place with others, at 400" in find(events)[0].notes[0]
 
