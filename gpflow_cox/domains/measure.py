@@ -8,6 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import shapely
@@ -95,9 +96,9 @@ class Measure:
 
     # Integration.
 
-    def whole_axes(self) -> list[InterpolationBasis]:
-        """Return for each axis the basis that is just a constant."""
-        return [PiecewiseLagrangeBasis(ends) for ends in _ends_of(self.bounds)]
+    def whole_axes(self) -> list[Any]:
+        """Return for each axis a constant basis, which a caller may replace by another or None."""
+        return cell_bases(_ends_of(self.bounds))
 
     def weights(self, bases: Sequence[InterpolationBasis | None]) -> Array:
         """
