@@ -1,1 +1,6 @@
-"""The Gaussian posteriors that the square-link models share. Internal."""
+"""
+Posteriors over a rate, and the algebra behind them. Internal.
+
+`base` is the interface that every model answers. `sparse` works on inducing variables, `laplace`
+on a grid, and `mixing` shares latent functions among many types of event.
+"""

@@ -1,16 +1,15 @@
 """
 Gaussian priors updated by a pseudo-observation of each value.
 
-An observation y with precision λ is given as λ and the product λ·y, so that λ may be 0. If a
-likelihood reads only the values' own means and variances, the best Gaussian posterior has this
-form (Opper and Archambeau).
+If a likelihood reads only the values' own means and variances, the best Gaussian posterior has this
+form (Opper and Archambeau). An observation y with precision λ is given by `precisions` λ and
+`products` λ·y, so that λ may be 0.
 """
 
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import tensorflow as tf
 from gpflow.optimizers import Scipy
 
@@ -28,42 +27,27 @@ _MIN_GAIN = 0.02
 
 class PosteriorMoments(NamedTuple):
     """
-    The posterior of n values.
+    The posterior of n values: their means and variances [n], and its KL divergence from the prior.
 
-    :ivar stiffness: takes directions [K, n] to the curvature [K] of minus the log marginal
+    :ivar curvature: takes directions [K, n] to the curvature [K] of minus the log marginal
         likelihood, as the observations move along each.
     """
 
     mean: tf.Tensor
     variance: tf.Tensor
     kl: tf.Tensor
-    stiffness: Callable[[tf.Tensor], tf.Tensor]
-
-
-def update_independent(
-    prior: tf.Tensor, precisions: tf.Tensor, products: tf.Tensor
-) -> PosteriorMoments:
-    """That of independent values with this `prior` variance."""
-    gain = 1 + prior * precisions
-    mean = prior * products / gain
-    kl = tf.reduce_sum(1 / gain - 1 + tf.math.log(gain) + tf.square(mean) / prior) / 2
-    return PosteriorMoments(
-        mean, prior / gain, kl, lambda x: tf.linalg.matvec(x * x, precisions / gain)
-    )
-
-
-def point_estimate(mean: tf.Tensor) -> PosteriorMoments:
-    """Values without prior or uncertainty."""
-    return PosteriorMoments(mean, 0 * mean, tf.zeros([], mean.dtype), lambda x: 0 * x[:, 0])
+    curvature: Callable[[tf.Tensor], tf.Tensor]
 
 
 class Regression:
     """
-    That of Φv plus a residual, where v is standard normal and Φ = ⊗ columns.
+    The posterior of n values Φv plus a residual, where v is standard normal a priori.
 
-    :param residual: its variance [n], which the observations leave as it is.
-    :ivar mean: of v, [M].
-    :ivar covariance: of v, [M, M].
+    :param columns: the Kronecker factors [n_d, M_d] of Φ.
+    :param residual: the residual's variance [n], which the observations leave as it is.
+    :ivar mean: the posterior mean of v, [M].
+    :ivar covariance: the posterior covariance of v, [M, M].
+    :ivar moments: the posterior of the values themselves.
     """
 
     def __init__(
@@ -73,38 +57,43 @@ class Regression:
         precisions: tf.Tensor,
         products: tf.Tensor,
     ) -> None:
-        self._basis = basis = LowRankBasis(
-            tuple(columns), tf.zeros([0, precisions.shape[0]], tf.float64)
-        )
-        self._precisions, self._precision = precisions, basis.precision(precisions)
+        basis = LowRankBasis(tuple(columns), tf.zeros([0, precisions.shape[0]], tf.float64))
+        self.residual = residual
+        self._basis = basis
+        self._precisions = precisions
+        self._products = products
+        self._precision = basis.precision(precisions)
         self.covariance, mean, log_det = invert(self._precision, basis.project(products[None]))
         kl = tf.linalg.trace(self.covariance) + tf.reduce_sum(mean * mean) - basis.size + log_det
         variance = tf.nn.relu(kron_diagonal(columns, self.covariance)) + residual
-        self.mean, self.residual, self._products = mean[0], residual, products
-        self.moments = PosteriorMoments(basis.expand(mean)[0], variance, kl / 2, self._stiffness)
-
-    def _stiffness(self, directions: tf.Tensor) -> tf.Tensor:
-        absorbed = self._basis.project(weighted := directions * self._precisions)
-        whole = tf.reduce_sum(directions * weighted, axis=1)
-        return tf.nn.relu(whole - tf.reduce_sum(absorbed * (absorbed @ self.covariance), axis=1))
+        self.mean = mean[0]
+        self.moments = PosteriorMoments(basis.expand(mean)[0], variance, kl / 2, self._curvature)
 
     def bound(self) -> float:
-        """That on the observations' log marginal likelihood, up to a term in them alone."""
+        """Return the ELBO of the pseudo-observations, up to a term in them alone."""
         mean, variance, kl, _ = self.moments
         fit = self._products * mean - self._precisions * (mean * mean + variance) / 2
         return float(tf.reduce_sum(fit) - kl)
 
     def root(self) -> tf.Tensor:
-        """R, with Rᵀ R = `covariance`."""
+        """Return R [M, M], where Rᵀ R is `covariance`."""
         return inverse_cholesky(self._precision)
+
+    def _curvature(self, directions: tf.Tensor) -> tf.Tensor:
+        weighted = directions * self._precisions
+        projected = self._basis.project(weighted)
+        whole = tf.reduce_sum(directions * weighted, axis=1)
+        return tf.nn.relu(whole - tf.reduce_sum(projected * (projected @ self.covariance), axis=1))
 
 
 class GridRegression(GaussianExpansion):
     """
-    That of a Gaussian process on a grid, anywhere. The inducing variables are its products with
-    some `directions` [n_d, M_d] of each factor, so with all directions they are its values.
+    The posterior of a Gaussian process anywhere, given a pseudo-observation in each cell of a grid.
 
-    :param matrices: those of the factors, if they are at hand.
+    :param directions: for each factor, vectors [n_d, M_d]. The inducing variables are the products
+        of the process's values with these, so with all directions they are those values.
+    :param matrices: the factors' covariance matrices, if they are at hand.
+    :ivar on_grid: the posterior in the cells.
     """
 
     def __init__(
@@ -116,25 +105,27 @@ class GridRegression(GaussianExpansion):
         matrices: Sequence[tf.Tensor] = (),
     ) -> None:
         self.factors = factors
-        self.matrices = matrices = matrices or [factor.matrix() for factor in factors]
-        self.transforms, columns = zip(*map(nystrom, matrices, directions), strict=True)
-        residual = KroneckerPrior(matrices, LowRankBasis(columns, tf.zeros([0, 0]))).tail_variance()
-        self.on_grid = Regression(columns, residual, precisions, products)
-        self.mean = tf.reshape(self.on_grid.mean, [own.shape[1] for own in directions])
+        self.matrices = matrices or [factor.matrix() for factor in factors]
+        self.transforms, columns = zip(*map(nystrom, self.matrices, directions), strict=True)
+        prior = KroneckerPrior(self.matrices, LowRankBasis(columns, tf.zeros([0, 0])))
+        self.on_grid = Regression(columns, prior.tail_variance(), precisions, products)
+        self.mean = tf.reshape(self.on_grid.mean, [vectors.shape[1] for vectors in directions])
 
     def representer_weights(self) -> tf.Tensor:
-        """K⁻¹ times the mean on the grid, [n]. It lies within the span of the directions."""
+        """Return K⁻¹ times the mean on the grid, [n]. It lies within the span of the directions."""
         return tf.reshape(kron_matvec(self.transforms, self.mean), [-1])
 
     @functools.cached_property
     def covariance(self) -> Covariance:  # type: ignore[override]
-        shape, root = tuple(self.mean.shape), self.on_grid.root()
+        """The covariance of the weights, which only predictions need."""
+        shape = tuple(self.mean.shape)
+        root = self.on_grid.root()
         log_det = 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(root)))
         if len(shape) == 1:
-            return Covariance([tf.transpose(root)], tf.constant(np.ones(shape)), log_det)
-        dense_block = DenseBlock(shape, shape, tuple(range(len(shape))))
-        blocks = Blocks(dense_block, root[None], self.on_grid.covariance[None])
-        return Covariance((), tf.constant(np.zeros(shape)), log_det, blocks)
+            return Covariance([tf.transpose(root)], tf.ones_like(self.mean), log_det)
+        everything = DenseBlock(shape, shape, tuple(range(len(shape))))
+        blocks = Blocks(everything, root[None], self.on_grid.covariance[None])
+        return Covariance((), tf.zeros_like(self.mean), log_det, blocks)
 
 
 def renew_directions(
@@ -149,14 +140,11 @@ def renew_directions(
     :param precisions: with `products`, the likelihood expanded to second order in each cell.
     """
     pairs = zip(spectra(posterior.matrices, precisions), directions, strict=True)
-    proposed = [spectrum.directions(held.shape[1]) for spectrum, held in pairs]
-
-    def regression(along: Sequence[tf.Tensor]) -> Regression:
-        factors = posterior.factors
-        return GridRegression(factors, along, precisions, products, posterior.matrices).on_grid
-
-    before = regression(directions)
-    after = regression(proposed)
+    proposed = [spectrum.directions(vectors.shape[1]) for spectrum, vectors in pairs]
+    before, after = (
+        GridRegression(posterior.factors, vectors, precisions, products, posterior.matrices).on_grid
+        for vectors in (directions, proposed)
+    )
     # Each change jolts the bound a little, which would keep a fit from ever settling.
     cost_of_residual = float(tf.tensordot(precisions, after.residual, 1)) / 2
     if after.bound() - before.bound() > _MIN_GAIN * max(cost_of_residual, 1):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -13,30 +12,43 @@ from ...linalg.kronecker import Tucker, outer
 from ...linalg.points import Points
 from .basis import Expansion
 from .gaussian import GaussianExpansion
-from .marginals import as_points_of, residual_covariance
+from .marginals import Contraction, as_points_of, residual_covariance
 
-_MOST_DENSE = 3000  # Points whose covariance is factorised as a whole.
-_MOST_ANCHORS = 1024  # Of one factor.
+# The most points whose covariance is factorised as a whole.
+_MAX_DENSE_POINTS = 3000
+# The most knots of one factor, between which the residual is interpolated.
+_MAX_KNOTS = 1024
 _FLOATS_PER_BATCH = 2**23
 
 
-def standard_normal(shape: Sequence[int], rng: np.random.Generator) -> tf.Tensor:
-    """Independent standard normal numbers."""
-    return tf.random.stateless_normal(shape, rng.integers(2**31, size=2), dtype=tf.float64)
+def draw(
+    posterior: GaussianExpansion, sets: Sequence[Array], count: int, rng: np.random.Generator
+) -> Iterator[list[tf.Tensor]]:
+    """Yield `count` joint draws of f, in batches with values [S, N] for each set of points."""
+    point_sets = [as_points_of(posterior.factors, X) for X in sets]
+    residual = Residual(posterior, point_sets)
+    for size in residual.batches(count):
+        weights = posterior.weight_draws(standard_normal([size, *posterior.mean.shape], rng))
+        pairs = zip(point_sets, residual(size, rng), strict=True)
+        yield [add_residual(posterior, points, weights, noise) for points, noise in pairs]
 
 
-def _cholesky(matrix: tf.Tensor, scale: tf.Tensor) -> tf.Tensor:
-    """The factor of a covariance that may be singular, with the least jitter that allows one."""
-    for jitter in (1e-10, 1e-8, 1e-6, 1e-4):
-        diagonal = tf.linalg.diag_part(matrix) + jitter * scale
-        root = tf.linalg.cholesky(tf.linalg.set_diag(matrix, diagonal))
-        if tf.reduce_all(tf.math.is_finite(root)):
-            return root
-    raise FloatingPointError("The `kernel` is not positive definite at `X`. Check its parameters.")
+def add_residual(
+    posterior: Expansion, points: Points, weights: tf.Tensor, residual: tf.Tensor
+) -> tf.Tensor:
+    """Return f [S, N], from weights [M_1, ..., M_D, S] and the standardised residual [S, N]."""
+    one = tf.ones([1] * len(posterior.factors), tf.float64)
 
+    def moments(rows: Sequence[tf.Tensor], contract: Contraction) -> tuple[tf.Tensor, tf.Tensor]:
+        columns = posterior.columns(rows)
+        pairs = zip(posterior.factors, rows, strict=True)
+        priors = [factor.prior(X, full_cov=False)[:, None] for factor, X in pairs]
+        captured = [tf.reduce_sum(tf.square(column), 1, keepdims=True) for column in columns]
+        variance = contract(Tucker(one, priors)) - contract(Tucker(one, captured))
+        return contract(Tucker(weights, columns)), tf.sqrt(tf.nn.relu(variance))
 
-def _width(core: tf.Tensor) -> int:
-    return math.prod(core.shape[1:])
+    mean, deviation = points.map(moments, math.prod(weights.shape[1:]))
+    return mean + deviation * residual
 
 
 class Residual:
@@ -44,110 +56,103 @@ class Residual:
     Draws of the residual over its standard deviation, at several sets of points at once.
 
     They are exact at few points and on a lattice. At other points they are interpolated from a
-    lattice of anchors, which keeps the variance exact and the correlations nearly so.
+    lattice of knots, which keeps the variance exact and the correlations nearly so.
 
     :ivar cost: how many numbers a draw holds on the way.
     """
 
     def __init__(self, posterior: Expansion, sets: Sequence[Points]) -> None:
-        self._factors, self._sets = posterior.factors, sets
+        self._factors = posterior.factors
+        self._sets = sets
+        self._root = None
         X = np.concatenate([points.X for points in sets])
         on_lattice = len(sets) == 1 and sets[0].on_lattice
-        self._root = None
-        if len(X) <= (_MOST_DENSE // 6 if on_lattice else _MOST_DENSE):
-            self._factorise(posterior, X)
+        if len(X) <= (_MAX_DENSE_POINTS // 6 if on_lattice else _MAX_DENSE_POINTS):
+            self._factorise_densely(posterior, X)
         else:
-            self._anchor(posterior, X, on_lattice)
+            self._factorise_on_knots(posterior, X, on_lattice)
 
-    def _factorise(self, posterior: Expansion, X: Array) -> None:
-        rows, index = distinct_rows(X, [axis for f in self._factors for axis in f.axes])
+    def __call__(self, count: int, rng: np.random.Generator) -> list[tf.Tensor]:
+        """Return draws [count, N] for each set of points."""
+        if self._root is not None:
+            noise = standard_normal([count, self._root.shape[1]], rng)
+            values = tf.matmul(noise, self._root, transpose_b=True)
+            return tf.split(values, [len(points.X) for points in self._sets], axis=1)
+        variances = self._variances
+        core = tf.sqrt(variances)[..., None] * standard_normal([*variances.shape, count], rng)
+
+        def interpolate(rows: Sequence[tf.Tensor], contract: Contraction) -> tf.Tensor:
+            parts = zip(self._factors, rows, self._knots, self._transforms, strict=True)
+            columns = [factor.between(X, knots) @ matrix for factor, X, knots, matrix in parts]
+            variance = contract(Tucker(variances, list(map(tf.square, columns))))
+            return tf.math.divide_no_nan(contract(Tucker(core, columns)), tf.sqrt(variance))
+
+        return [points.map(interpolate, math.prod(core.shape[1:])) for points in self._sets]
+
+    def batches(self, count: int) -> list[int]:
+        """Return the sizes of batches that add up to `count` draws, and each fit in memory."""
+        num_weights = math.prod(factor.size for factor in self._factors)
+        cost = max(self.cost, num_weights, sum(points.cost for points in self._sets), 1)
+        size = max(_FLOATS_PER_BATCH // cost, 1)
+        return [min(size, count - start) for start in range(0, count, size)]
+
+    def _factorise_densely(self, posterior: Expansion, X: Array) -> None:
+        """Keep a root of the residual's correlation matrix at the points."""
+        rows, index = distinct_rows(X, [axis for factor in self._factors for axis in factor.axes])
         rows = tf.constant(rows)
         prior = math.prod(factor.prior(rows, full_cov=False) for factor in self._factors)
         root = _cholesky(residual_covariance(posterior, rows), tf.reduce_mean(prior))
         self._root = tf.gather(tf.math.divide_no_nan(root, tf.norm(root, axis=1)[:, None]), index)
         self.cost = len(X)
 
-    def _anchor(self, posterior: Expansion, X: Array, on_lattice: bool) -> None:
+    def _factorise_on_knots(self, posterior: Expansion, X: Array, on_lattice: bool) -> None:
         """
-        With K_d = A Aᵀ and b_d b_dᵀ = A diag(e) Aᵀ at a factor's anchors, the residual's covariance
-        on their lattice is (⊗A)(1 − ⊗e)(⊗A)ᵀ.
+        Keep the residual's covariance on a lattice of knots, in Kronecker form.
+
+        With K_d = A Aᵀ and b_d b_dᵀ = A diag(e) Aᵀ at a factor's knots, that covariance is
+        (⊗A)(1 − ⊗e)(⊗A)ᵀ.
         """
         sizes = [factor.size for factor in self._factors]
-        growth = max(4.0, 2**16 / math.prod(sizes)) ** (1 / len(sizes))
-        self._anchors, self._maps, shares = [], [], []
+        knots_per_function = max(4.0, 2**16 / math.prod(sizes)) ** (1 / len(sizes))
         distinct = [distinct_rows(X, factor.axes)[0] for factor in self._factors]
-        exact = on_lattice and math.prod(map(len, distinct)) <= self._sets[0].cost
-        for factor, transform, rows in zip(
-            self._factors, posterior.transforms, distinct, strict=True
-        ):
-            most = _MOST_ANCHORS if exact else min(growth * factor.size, _MOST_ANCHORS)
-            if len(rows) > most and len(factor.axes) == 1:
-                rows = rows[np.linspace(0, len(rows) - 1, int(most)).round().astype(int)]
-            elif len(rows) > most:
-                rows = np.random.default_rng(0).choice(rows, int(most), replace=False)
-            anchors = tf.constant(rows)
-            prior = factor.prior(anchors, full_cov=True)
+        is_exact = on_lattice and math.prod(map(len, distinct)) <= self._sets[0].cost
+        self._knots = []
+        self._transforms = []
+        eigenvalues = []
+        parts = zip(self._factors, posterior.transforms, distinct, strict=True)
+        for factor, transform, rows in parts:
+            limit = _MAX_KNOTS if is_exact else min(knots_per_function * factor.size, _MAX_KNOTS)
+            knots = _choose_knots(rows, int(limit), len(factor.axes))
+            prior = factor.prior(knots, full_cov=True)
             root = _cholesky(prior, tf.reduce_mean(tf.linalg.diag_part(prior)))
-            captured = tf.linalg.triangular_solve(
-                root, tf.transpose(factor.kuf(anchors)) @ transform
-            )
-            values, vectors = tf.linalg.eigh(tf.matmul(captured, captured, transpose_b=True))
-            self._anchors.append(anchors)
-            self._maps.append(tf.linalg.triangular_solve(root, vectors, adjoint=True))
-            shares.append(values)
-        self._gaps = tf.maximum(1 - outer(shares), 1e-12)
-        self.cost = math.prod(self._gaps.shape)
-
-    def __call__(self, count: int, rng: np.random.Generator) -> list[tf.Tensor]:
-        """For each set, [count, N]."""
-        if self._root is not None:
-            noise = standard_normal([count, self._root.shape[1]], rng)
-            values = tf.matmul(noise, self._root, transpose_b=True)
-            return tf.split(values, [len(points.X) for points in self._sets], axis=1)
-        core = tf.sqrt(self._gaps)[..., None] * standard_normal([*self._gaps.shape, count], rng)
-
-        def interpolate(rows: Sequence[tf.Tensor], contract: Any) -> tf.Tensor:
-            parts = zip(self._factors, rows, self._anchors, self._maps, strict=True)
-            columns = [factor.between(x, anchors) @ map_ for factor, x, anchors, map_ in parts]
-            variance = contract(Tucker(self._gaps, list(map(tf.square, columns))))
-            return tf.math.divide_no_nan(contract(Tucker(core, columns)), tf.sqrt(variance))
-
-        return [points.map(interpolate, _width(core)) for points in self._sets]
-
-    def batches(self, count: int) -> list[int]:
-        """`count` draws, split so that each part fits in memory."""
-        features = math.prod(factor.size for factor in self._factors)
-        cost = max(self.cost, features, sum(points.cost for points in self._sets), 1)
-        size = max(_FLOATS_PER_BATCH // cost, 1)
-        return [min(size, count - start) for start in range(0, count, size)]
+            basis = tf.linalg.triangular_solve(root, tf.transpose(factor.kuf(knots)) @ transform)
+            values, vectors = tf.linalg.eigh(tf.matmul(basis, basis, transpose_b=True))
+            self._knots.append(knots)
+            self._transforms.append(tf.linalg.triangular_solve(root, vectors, adjoint=True))
+            eigenvalues.append(values)
+        self._variances = tf.maximum(1 - outer(eigenvalues), 1e-12)
+        self.cost = math.prod(self._variances.shape)
 
 
-def add_residual(
-    posterior: Expansion, points: Points, weights: tf.Tensor, residual: tf.Tensor
-) -> tf.Tensor:
-    """f [S, N], from weights [M_1, ..., M_D, S] and the standardised residual [S, N]."""
-    one = tf.ones([1] * len(posterior.factors), tf.float64)
-
-    def parts(rows: Sequence[tf.Tensor], contract: Any) -> Any:
-        columns = posterior.columns(rows, posterior.transforms)
-        pairs = zip(posterior.factors, rows, strict=True)
-        priors = [factor.prior(x, full_cov=False)[:, None] for factor, x in pairs]
-        captured = [tf.reduce_sum(tf.square(column), 1, keepdims=True) for column in columns]
-        variance = contract(Tucker(one, priors)) - contract(Tucker(one, captured))
-        return contract(Tucker(weights, columns)), tf.sqrt(tf.nn.relu(variance))
-
-    mean, deviation = points.map(parts, _width(weights))
-    return mean + deviation * residual
+def standard_normal(shape: Sequence[int], rng: np.random.Generator) -> tf.Tensor:
+    """Return independent standard normal numbers, drawn by TensorFlow with a seed from `rng`."""
+    return tf.random.stateless_normal(shape, rng.integers(2**31, size=2), dtype=tf.float64)
 
 
-def draw(
-    posterior: GaussianExpansion, sets: Sequence[Array], count: int, rng: np.random.Generator
-) -> Iterator[list[tf.Tensor]]:
-    """Batches of joint draws of f from q, each with [S, N] for every set of points."""
-    points = [as_points_of(posterior.factors, X) for X in sets]
-    residual = Residual(posterior, points)
-    for size in residual.batches(count):
-        deviations = posterior.covariance.scale(standard_normal([size, *posterior.mean.shape], rng))
-        weights = tf.experimental.numpy.moveaxis(posterior.mean + deviations, 0, -1)
-        pairs = zip(points, residual(size, rng), strict=True)
-        yield [add_residual(posterior, own, weights, noise) for own, noise in pairs]
+def _choose_knots(rows: Array, limit: int, num_axes: int) -> tf.Tensor:
+    """Return at most `limit` of some sorted rows: evenly spaced on one axis, or else at random."""
+    if len(rows) <= limit:
+        return tf.constant(rows)
+    if num_axes == 1:
+        return tf.constant(rows[np.linspace(0, len(rows) - 1, limit).round().astype(int)])
+    return tf.constant(np.random.default_rng(0).choice(rows, limit, replace=False))
+
+
+def _cholesky(matrix: tf.Tensor, scale: tf.Tensor) -> tf.Tensor:
+    """Return the root of a covariance that may be singular, with the least jitter that works."""
+    for jitter in (1e-10, 1e-8, 1e-6, 1e-4):
+        diagonal = tf.linalg.diag_part(matrix) + jitter * scale
+        root = tf.linalg.cholesky(tf.linalg.set_diag(matrix, diagonal))
+        if tf.reduce_all(tf.math.is_finite(root)):
+            return root
+    raise FloatingPointError("The `kernel` is not positive definite at `X`. Check its parameters.")

@@ -17,15 +17,20 @@ from .basis import Factor
 from .gaussian import Posterior
 from .integration import MAX_LATTICE_AXES
 
-_MAX_DENSE_NODES = 2**14
+_MAX_NODES_PER_FACTOR = 2**14
+# The fewest nodes of a default midpoint rule, on a lattice and at Sobol's points.
 _MIN_NODES = 512
-_MIN_SCATTERED_NODES = 2**12
+_MIN_SOBOL_NODES = 2**12
 
 
 class Lattice:
     """
-    Cell centres over the domain. Values on it are held as arrays with one axis for each of the
-    domain's, of length 1 where the kernel reads none.
+    The centres of equal cells over a box, fine enough for the factors' basis functions.
+
+    Values on it are arrays with an axis for each of the box's.
+
+    :ivar shape: the number of cells [D] on each axis, which is 1 where the kernel reads none.
+    :ivar axes: the centres along each axis.
     """
 
     def __init__(self, factors: Sequence[Factor], domain: Box) -> None:
@@ -33,47 +38,49 @@ class Lattice:
         for factor in factors:
             for part, kernel in leaf_pairs(factor.inducing_variable, factor.kernel):
                 axes = active_axes(kernel, domain.dim)
-                waves = isinstance(part, HarmonicFeatures)
-                needed = (
-                    1.5 * static_size(part)
-                    if waves
-                    else 2 * static_size(part) ** (1 / len(axes)) + 8
-                )
+                if isinstance(part, HarmonicFeatures):
+                    needed = 1.5 * static_size(part)
+                else:
+                    needed = 2 * static_size(part) ** (1 / len(axes)) + 8
                 shape[axes] = np.maximum(shape[axes], math.ceil(needed))
-            limit = int(_MAX_DENSE_NODES ** (1 / len(factor.axes)))
+            limit = int(_MAX_NODES_PER_FACTOR ** (1 / len(factor.axes)))
             shape[factor.axes] = np.minimum(shape[factor.axes], limit)
-        self.axes: list[Array] = cell_centres(domain, shape.tolist())
         self.shape = shape
+        self.axes: list[Array] = cell_centres(domain, shape.tolist())
+        # The axes in the order in which the factors read them.
         used = [axis for factor in factors for axis in factor.axes]
         self._order = used + [axis for axis in range(domain.dim) if axis not in used]
 
-    def _columns(self, posterior: Posterior) -> list[tf.Tensor]:
-        rows = [
-            cartesian([x if axis in factor.axes else x[:1] for axis, x in enumerate(self.axes)])
-            for factor in posterior.factors
-        ]
-        return posterior.columns(list(map(tf.constant, rows)), posterior.transforms)
-
     def latent(self, posterior: Posterior) -> Array:
-        """The posterior mean of f + β."""
+        """Return the posterior mean of f + β on the lattice."""
         values = kron_matvec(self._columns(posterior), posterior.mean) + posterior.offset
         return values.numpy().reshape(self.shape[self._order]).transpose(np.argsort(self._order))
 
     def project(self, posterior: Posterior, latent: Array) -> tf.Tensor:
-        """The weights with which f + β is close to `latent`, by ridge regression."""
+        """Return the weights with which f + β is close to `latent`, by ridge regression."""
         columns = self._columns(posterior)
         target = latent.transpose(self._order).reshape([len(column) for column in columns])
-        left, right, gains = [], [], []
+        projections = []
+        eigenvectors = []
+        eigenvalues = []
         for column in columns:
             gram = tf.matmul(column, column, transpose_a=True) / len(column)
             values, vectors = tf.linalg.eigh(gram)
-            left.append(tf.transpose(column @ vectors) / len(column))
-            right.append(vectors)
-            gains.append(tf.nn.relu(values))
-        # A tenth of the prior's pull: the target is smooth already, and must not shrink twice.
+            projections.append(tf.transpose(column @ vectors) / len(column))
+            eigenvectors.append(vectors)
+            eigenvalues.append(tf.nn.relu(values))
+        # This is a tenth of the prior's: the target is smooth already, and must not shrink twice.
         ridge = 0.1 / posterior.whitening.information
-        weights = kron_matvec(left, target - posterior.offset) / (outer(gains) + ridge)
-        return kron_matvec(right, weights)
+        rotated = kron_matvec(projections, target - posterior.offset) / (outer(eigenvalues) + ridge)
+        return kron_matvec(eigenvectors, rotated)
+
+    def _columns(self, posterior: Posterior) -> list[tf.Tensor]:
+        """Return each factor's basis functions, on the lattice of that factor's axes."""
+        rows = []
+        for factor in posterior.factors:
+            along = [x if axis in factor.axes else x[:1] for axis, x in enumerate(self.axes)]
+            rows.append(tf.constant(cartesian(along)))
+        return posterior.columns(rows)
 
 
 def node_shape(
@@ -89,7 +96,7 @@ def node_shape(
     if num_nodes is not None:
         total = float(num_nodes)
     elif len(factors[0].axes) > MAX_LATTICE_AXES:
-        total = max(_MIN_SCATTERED_NODES, 8 * factors[0].size)
+        total = max(_MIN_SOBOL_NODES, 8 * factors[0].size)
     else:
         total = max(shape.prod() * (16 / 9 if len(factors) == 2 else 1), _MIN_NODES)
     used_axes = [axis for factor in factors for axis in factor.axes]

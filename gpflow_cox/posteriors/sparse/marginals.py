@@ -1,12 +1,15 @@
 """
-The mean and variance of q(f) at points: by contraction in TensorFlow, on a lattice, or by
-non-uniform FFT.
+The mean and variance of q(f) at points (John and Hensman 2018, eq. 8).
+
+The mean is bᵀm and the variance is bᵀSb − bᵀb + k(x, x). Each is written in Tucker form, a core
+contracted with a matrix for each factor. That is evaluated point by point, on a lattice, or by a
+non-uniform FFT, and `prepare` chooses among the three.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
@@ -30,104 +33,123 @@ from .basis import Expansion, Factor
 from .covariance import DenseBlock
 from .gaussian import GaussianExpansion, Posterior
 
+# Takes a posterior to its mean and variance [N] at points that were fixed beforehand.
 Marginals: TypeAlias = Callable[[Posterior], MeanAndVariance]
+# Takes a function in Tucker form to its values.
+Contraction: TypeAlias = Callable[[Tucker], tf.Tensor]
+
+# What a sine or a visit to a cell costs, in multiply-adds of a matrix product.
+_COST_OF_SINE = 300
 
 
-def _cores(posterior: GaussianExpansion) -> list[tf.Tensor]:
+class _Tensors(NamedTuple):
     """
-    Those of the mean and of the terms of the variance, bᵀSb − bᵀb + k(x, x).
+    What the moments need of a posterior, as a nest through which `map_rows` passes gradients.
 
-    The last two are products over the factors, so each adds one entry to the first term's core and
-    one column to each factor. A dense_block's blocks make a second term.
+    :ivar cores: the core of the mean, and then those of the terms of the variance.
     """
-    _, scales, _, blocks = posterior.covariance
-    ends = [[size + extra for size in scales.shape] for extra in (0, 1)]
+
+    transforms: Sequence[tf.Tensor]
+    roots: Sequence[tf.Tensor]
+    cores: list[tf.Tensor]
+
+
+def _tensors(posterior: GaussianExpansion) -> _Tensors:
+    roots, scales, _, blocks = posterior.covariance
+    # bᵀb and k(x, x) are products over the factors, so each adds one entry to the core of bᵀSb,
+    # and one column to each factor. A dense block makes a second term.
+    corners = [scales.shape.as_list(), [size + 1 for size in scales.shape]]
     padded = tf.pad(scales, [[0, 2]] * len(scales.shape))
-    cores = [posterior.mean, tf.tensor_scatter_nd_update(padded, ends, [-1.0, 1.0])]
-    return cores if blocks is None else [*cores, blocks.dense_block.to_core(blocks.matrices)]
+    cores = [posterior.mean, tf.tensor_scatter_nd_update(padded, corners, [-1.0, 1.0])]
+    if blocks is not None:
+        cores.append(blocks.dense_block.to_core(blocks.matrices))
+    return _Tensors(posterior.transforms, roots, cores)
 
 
-def _functions(
+def _tucker_forms(
     posterior: GaussianExpansion,
-    cores: Sequence[tf.Tensor],
+    tensors: _Tensors,
     columns: Sequence[tf.Tensor],
-    roots: Sequence[tf.Tensor],
     priors: Sequence[tf.Tensor],
 ) -> list[Tucker]:
-    """The mean, then the terms of the variance."""
-    first = []
-    for i, (column, prior) in enumerate(zip(columns, priors, strict=True)):
+    """Return the mean and then the terms of the variance, from each factor's b_d and k_d(x, x)."""
+    of_variance = []
+    for i, column in enumerate(columns):
         squares = tf.square(column)
         captured = tf.reduce_sum(squares, axis=1, keepdims=True)
-        if roots:
-            squares = tf.square(tf.matmul(column, roots[i]))
-        first.append(tf.concat([squares, captured, tf.expand_dims(prior, 1)], axis=1))
-    matrices = [columns, first]
-    if (blocks := posterior.covariance.blocks) is not None:
+        if tensors.roots:
+            squares = tf.square(tf.matmul(column, tensors.roots[i]))
+        of_variance.append(tf.concat([squares, captured, tf.expand_dims(priors[i], 1)], axis=1))
+    matrices = [columns, of_variance]
+    blocks = posterior.covariance.blocks
+    if blocks is not None:
         matrices.append([blocks.dense_block.pairs(i, column) for i, column in enumerate(columns)])
-    return list(map(Tucker, cores, matrices))
-
-
-def _arguments(posterior: GaussianExpansion) -> Any:
-    return posterior.transforms, posterior.covariance.roots, _cores(posterior)
+    return list(map(Tucker, tensors.cores, matrices))
 
 
 def _moments(
-    posterior: GaussianExpansion, arguments: Any, rows: Sequence[tf.Tensor], contract: Any
-) -> Any:
-    transforms, roots, cores = arguments
-    columns = posterior.columns(rows, transforms)
-    priors = [f.prior(x, full_cov=False) for f, x in zip(posterior.factors, rows, strict=True)]
-    mean, *terms = map(contract, _functions(posterior, cores, columns, roots, priors))
+    posterior: GaussianExpansion,
+    tensors: _Tensors,
+    rows: Sequence[tf.Tensor],
+    contract: Contraction,
+) -> MeanAndVariance:
+    """Return the mean and variance, from points [N_d, D] for each factor."""
+    columns = posterior.columns(rows, tensors.transforms)
+    pairs = zip(posterior.factors, rows, strict=True)
+    priors = [factor.prior(X, full_cov=False) for factor, X in pairs]
+    mean, *terms = map(contract, _tucker_forms(posterior, tensors, columns, priors))
     return mean, tf.nn.relu(tf.add_n(terms))
 
 
 def by_contraction(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVariance:
-    """The mean and variance [N] at any points, in bounded memory, on any device."""
+    """Return the mean and variance [N] at any points, in bounded memory, on any device."""
 
-    def moments(rows: tf.Tensor, arguments: Any) -> tf.Tensor:
-        each = [rows] * len(posterior.factors)
-        return tf.stack(_moments(posterior, arguments, each, contract_rows), axis=1)
+    def moments(chunk: tf.Tensor, tensors: _Tensors) -> tf.Tensor:
+        rows = [chunk] * len(posterior.factors)
+        return tf.stack(_moments(posterior, tensors, rows, contract_rows), axis=1)
 
-    arguments = _arguments(posterior)
-    width = sum(contraction_width(core.shape) for core in arguments[-1][1:])
-    mean, variance = tf.unstack(map_rows(moments, X, arguments, width), 2, axis=1)
-    return mean, variance
+    tensors = _tensors(posterior)
+    width = sum(contraction_width(core.shape) for core in tensors.cores[1:])
+    return tuple(tf.unstack(map_rows(moments, X, tensors, width), 2, axis=1))
 
 
 def on_lattice(posterior: GaussianExpansion, rows: Sequence[tf.Tensor]) -> MeanAndVariance:
-    """The mean and variance [n_1, ..., n_D] at every combination of the factors' rows [n_d, D]."""
+    """Return the mean and variance [n_1, ..., n_D] on the lattice of each factor's rows."""
     return _moments(
-        posterior, _arguments(posterior), rows, lambda own: kron_matvec(own.columns, own.core)
+        posterior, _tensors(posterior), rows, lambda form: kron_matvec(form.columns, form.core)
     )
 
 
 def residual_covariance(posterior: Expansion, X: tf.Tensor) -> tf.Tensor:
-    """The covariance [N, N] of f given the weights."""
-    columns = posterior.columns([X] * len(posterior.factors), posterior.transforms)
+    """Return the covariance [N, N] of f given the weights."""
+    columns = posterior.columns([X] * len(posterior.factors))
     prior = math.prod(factor.prior(X, full_cov=True) for factor in posterior.factors)
     return prior - math.prod(tf.matmul(column, column, transpose_b=True) for column in columns)
 
 
 def joint(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVariance:
-    """The mean [N] and covariance [N, N]."""
-    columns = posterior.columns([X] * len(posterior.factors), posterior.transforms)
+    """Return the mean [N] and covariance [N, N] of f."""
+    columns = posterior.columns([X] * len(posterior.factors))
     roots, scales, _, blocks = posterior.covariance
-    spread = weighted_gram(Tucker(scales, list(map(tf.matmul, columns, roots)) or columns))
+    along_roots = list(map(tf.matmul, columns, roots)) if roots else columns
+    of_weights = weighted_gram(Tucker(scales, along_roots))
     if blocks is not None:
-        sizes, coupled = blocks.dense_block.sizes, blocks.dense_block.coupled
-        own = row_kron([column[:, -size:] for column, size in zip(columns, sizes, strict=True)])
-        rows = DenseBlock(sizes, sizes, coupled).take(own)
-        spread += tf.tensordot(rows, blocks.matrices @ rows, [[0, 1], [0, 1]])
+        sizes = blocks.dense_block.sizes
+        inside = row_kron([column[:, -size:] for column, size in zip(columns, sizes, strict=True)])
+        by_block = DenseBlock(sizes, sizes, blocks.dense_block.coupled).take(inside)
+        of_weights += tf.tensordot(by_block, blocks.matrices @ by_block, [[0, 1], [0, 1]])
     mean = contract_rows(Tucker(posterior.mean, columns))
-    return mean, residual_covariance(posterior, X) + spread
+    return mean, residual_covariance(posterior, X) + of_weights
 
 
 class ByNufft:
     """
-    The mean and variance [N] at fixed points inside the features' intervals, on the CPU.
+    The `Marginals` at points [N, D] inside the features' intervals, on the CPU.
 
-    There the mean is a trigonometric polynomial, and the variance is one of twice the degree.
+    There the mean is a trigonometric polynomial, and the variance is one of twice the degree. So a
+    non-uniform FFT finds both from their values at a few even nodes.
+
+    :param precise: use the transform's higher accuracy, as predictions do.
     """
 
     def __init__(self, factors: Sequence[Factor], points: Array, *, precise: bool = False) -> None:
@@ -139,73 +161,71 @@ class ByNufft:
         axes = [factor.axes[0] for factor in factors]
         self._transform = nufft.NonUniformFFT(points[:, axes], counts, precise=precise)
 
-    @staticmethod
-    def _num_nodes(factors: Sequence[Factor]) -> list[int]:
-        return [2 * factor.size - 1 for factor in factors]
-
-    @staticmethod
-    def applies(factors: Sequence[Factor]) -> bool:
-        """Whether the factors are of a kind and number that the transform can take."""
-        kinds = {type(factor.inducing_variable) for factor in factors}
-        return kinds <= {FourierFeatures, PeriodicFeatures} and len(factors) <= nufft.MAX_DIM
-
-    @classmethod
-    def grid_size(cls, factors: Sequence[Factor]) -> int:
-        """The most cells that the fine grid can have."""
-        return nufft.grid_size(cls._num_nodes(factors))
-
-    @classmethod
-    def pays(
-        cls, factors: Sequence[Factor], num_points: int, dense_block: DenseBlock | None
-    ) -> bool:
-        """Whether it applies and is likely to be quicker than the contraction."""
-        if not cls.applies(factors) or tf.config.get_visible_devices("GPU"):
-            return False
-        sizes = [factor.size for factor in factors]
-        core = math.prod(sizes) + (math.prod(dense_block.core_shape) if dense_block else 0)
-        # In multiply-adds of a matrix product; a sine or a visit to a cell costs about 300.
-        contraction = num_points * (core + sum(n * (n + 300) for n in sizes))
-        return contraction > cls.grid_size(factors) * (max(sizes) + 300)
-
     def __call__(self, posterior: Posterior) -> MeanAndVariance:
         columns = list(map(tf.matmul, self._at_nodes, posterior.transforms))
         priors = [
             tf.fill([len(nodes)], tf.convert_to_tensor(factor.kernel.variance))
             for factor, nodes in zip(posterior.factors, self._at_nodes, strict=True)
         ]
-        roots = posterior.covariance.roots
-        first, *terms = _functions(posterior, _cores(posterior), columns, roots, priors)
-        periods = [factor.inducing_variable.start_and_length for factor in posterior.factors]
-        mean, variance = self._transform(tf.stack(periods, axis=1), first, terms)
+        of_mean, *of_variance = _tucker_forms(posterior, _tensors(posterior), columns, priors)
+        periods = [factor.inducing_variable._period for factor in posterior.factors]
+        mean, variance = self._transform(tf.stack(periods, axis=1), of_mean, of_variance)
         return mean, tf.nn.relu(variance)
+
+    @staticmethod
+    def applies(factors: Sequence[Factor]) -> bool:
+        """Return whether the factors are of a kind and number that the transform can take."""
+        kinds = {type(factor.inducing_variable) for factor in factors}
+        return kinds <= {FourierFeatures, PeriodicFeatures} and len(factors) <= nufft.MAX_DIM
+
+    @classmethod
+    def pays(cls, factors: Sequence[Factor], num_points: int, block: DenseBlock | None) -> bool:
+        """Return whether the transform applies, and is likely to be quicker than contraction."""
+        if not cls.applies(factors) or tf.config.get_visible_devices("GPU"):
+            return False
+        sizes = [factor.size for factor in factors]
+        of_cores = math.prod(sizes) + (math.prod(block.core_shape) if block else 0)
+        of_columns = sum(size * (size + _COST_OF_SINE) for size in sizes)
+        of_transform = cls.grid_size(factors) * (max(sizes) + _COST_OF_SINE)
+        return num_points * (of_cores + of_columns) > of_transform
+
+    @classmethod
+    def grid_size(cls, factors: Sequence[Factor]) -> int:
+        """Return the most cells that the transform's fine grid can have."""
+        return nufft.grid_size(cls._num_nodes(factors))
+
+    @staticmethod
+    def _num_nodes(factors: Sequence[Factor]) -> list[int]:
+        return [2 * factor.size - 1 for factor in factors]
 
 
 def as_points_of(factors: Sequence[Factor], X: Array) -> Points:
-    """`X`, grouped by the factors' axes."""
+    """Return the points, grouped by the factors' axes so that a lattice among them is found."""
     return Points(X, [factor.axes for factor in factors], [factor.size for factor in factors])
 
 
 def prepare(factors: Sequence[Factor], X: Array, box: Box, *, use_nufft: bool) -> Marginals:
     """
-    The quickest way to the mean and variance at `X`, with no gradient in it.
+    Return the quickest way to the mean and variance at `X`. It has no gradient in `X`.
 
     :param box: where the non-uniform FFT is valid.
     """
-    if (points := as_points_of(factors, X)).on_lattice:
+    points = as_points_of(factors, X)
+    if points.on_lattice:
         return lambda posterior: points.map(
-            functools.partial(_moments, posterior, _arguments(posterior))
+            functools.partial(_moments, posterior, _tensors(posterior))
         )
-    inside = box.contains(X) & use_nufft
-    if not inside.any():
+    is_inside = box.contains(X)
+    if not (use_nufft and is_inside.any()):
         return functools.partial(by_contraction, X=tf.constant(X))
-    transform = ByNufft(factors, X[inside], precise=True)
-    if inside.all():
+    transform = ByNufft(factors, X[is_inside], precise=True)
+    if is_inside.all():
         return transform
-    order = np.argsort(np.argsort(inside, kind="stable"))
+    order = np.argsort(np.argsort(is_inside, kind="stable"))
 
-    def both(posterior: Posterior) -> MeanAndVariance:
-        parts = by_contraction(posterior, tf.constant(X[~inside])), transform(posterior)
-        mean, variance = (tf.gather(tf.concat(pair, 0), order) for pair in zip(*parts, strict=True))
-        return mean, variance
+    def by_both(posterior: Posterior) -> MeanAndVariance:
+        outside = by_contraction(posterior, tf.constant(X[~is_inside]))
+        pairs = zip(outside, transform(posterior), strict=True)
+        return tuple(tf.gather(tf.concat(pair, 0), order) for pair in pairs)
 
-    return both
+    return by_both
