@@ -205,11 +205,12 @@ class LPPA(MultiTypeProcess):
         """
         Return the lower bound on the log marginal likelihood, with the events' topics summed out.
 
-        This is the collapsed bound of Gunter (2017, eq. 4.14 and the one after it). With p(n) the
-        type of event n, it is
+        This is the collapsed bound of Gunter (2017, section 4.3.3, after eq. 4.14), with the
+        offsets β added and a posterior for γ in place of point estimates. With p(n) the type of
+        event n and N_obs = `num_observations`, it is
 
             Σ_n log Σ_t exp(E[log γ_p(n)t] + E[log (f_t(x_n) + β_t)²])
-            − Σ_t (E[∫ (f_t + β_t)²] + KL[q(u_t) ‖ p(u_t)]) − KL[q(γ) ‖ p(γ)].
+            − Σ_t (N_obs E[∫ (f_t + β_t)²] + KL[q(u_t) ‖ p(u_t)]) − KL[q(γ) ‖ p(γ)].
 
         The types' shares of a topic add up to 1, so they drop out of the integral.
         """

@@ -256,11 +256,13 @@ class MCPM(MultiTypeProcess):
         """
         Return the lower bound on the log marginal likelihood of the counts.
 
-        It is that of Aglietti, Damoulas and Bonilla (2019, section 3), with the offsets among w:
+        It is that of Aglietti, Damoulas and Bonilla (2019, section 3.2), with the offsets among w:
 
             E[log p(Y | f, w)] − KL[q(f) ‖ p(f)] − KL[q(w) ‖ p(w)].
 
-        It is −inf where the mean rate of an observed cell does not exist.
+        The first term is in closed form, from the moment generating function of their eq. 5. It
+        counts φ_p and log y! once, where section 3.3 prints them once for each latent function. It
+        is −inf where the mean rate of an observed cell does not exist: if Var[w] · Var[f] ≥ 1.
 
         :param batch: the numbers [B] of some random rows of `data`, for an unbiased estimate.
         """

@@ -183,12 +183,14 @@ class STVB(SparseGP, CoxProcess):
         """
         Return the lower bound on the log marginal likelihood.
 
-        It is that of Aglietti et al. (2019, eq. 7) at the best q(λ*) = Gamma(α, β), which for the
-        prior Gamma(a, b) leaves
+        It is that of Aglietti et al. (2019, eqs. 7 to 10) without the constant −log N!, and at the
+        best q(λ*). For N events and the prior Gamma(a, b), that is the Gamma with shape A = a + N
+        and rate B = b + N_obs E[∫ σ(f + β)], where N_obs is `num_observations`. This leaves
 
-            Σ_n E[log σ(f(x_n))] + log [bᵃ Γ(α) / (Γ(a) β^α)] − KL[q(u) ‖ p(u)].
+            Σ_n E[log σ(f(x_n) + β)] + log [bᵃ Γ(A) / (Γ(a) Bᴬ)] − KL[q(u) ‖ p(u)].
 
-        Here f includes the offset.
+        With the paper's bound="mixture", `LatentEvents.shortfall` is added to that integral. An
+        exposure multiplies σ in the integral and at the events.
 
         :param batch: a random subset [B, D] of the events, for an unbiased estimate from it alone.
         """
@@ -199,10 +201,8 @@ class STVB(SparseGP, CoxProcess):
 
         event_term = self._sum_at_events(log_sigmoid, posterior, batch)
         a, b = self._max_rate_prior
-        alpha, beta = self._max_rate_posterior(posterior)
-        rate_term = (
-            a * math.log(b) - math.lgamma(a) + math.lgamma(alpha) - alpha * tf.math.log(beta)
-        )
+        A, B = self._max_rate_posterior(posterior)
+        rate_term = a * math.log(b) - math.lgamma(a) + math.lgamma(A) - A * tf.math.log(B)
         return event_term + self._log_exposure + rate_term - posterior.prior_kl()
 
     @no_autograph

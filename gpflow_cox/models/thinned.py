@@ -45,11 +45,11 @@ class ThinnedProcess(CoxProcess):
     @no_autograph
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         """
-        Return Σ_n log λ(x_n) − ∫ λ at the current parameters, by quadrature.
+        Return Σ_n log λ(x_n) − N_obs ∫ λ at the current parameters, by quadrature.
 
-        It is for watching a run, and leaves out what the inducing variables miss of f. The chains
-        use the likelihood of the observed and thinned events instead, which has no integral of λ
-        (Gunter 2017, section 2.2).
+        This is the logarithm of Gunter (2017, eq. 2.1) for N_obs = `num_observations`. It is for
+        watching a run, and leaves out what the inducing variables miss of f. The chains use the
+        likelihood of the observed and thinned events instead (eq. 2.2), which has no integral of λ.
         """
         return self.mcmc.log_likelihood()
 

@@ -146,9 +146,13 @@ class VBPP(SparseGP, CoxProcess):
     @no_autograph
     def elbo(self, batch: ArrayLike | None = None) -> tf.Tensor:
         """
-        Return the lower bound on the log marginal likelihood (John and Hensman 2018, section 3.1):
+        Return the lower bound on the log marginal likelihood.
 
-            Σ_n E[log (f(x_n) + β)²] − E[∫ (f + β)²] − KL[q(u) ‖ p(u)].
+        It is that of John and Hensman (2018, eqs. 4 to 7), with the integral of their eq. 9:
+
+            Σ_n E[log (f(x_n) + β)²] − N_obs E[∫ (f + β)²] − KL[q(u) ‖ p(u)].
+
+        N_obs is `num_observations`. An exposure multiplies the rate in the first two terms.
 
         :param batch: a random subset [B, D] of the events, for an unbiased estimate from it alone.
         """

@@ -140,6 +140,8 @@ class VBPPMC(CoxProcess):
         Return the first term of John and Hensman (2018, eq. 10) at the current parameters:
 
             E[log p(events | f)] over p(f | V), less the penalty on nodal lines.
+
+        That conditional is their eq. 11, and its integral of the rate is their eq. 12.
         """
         return self._start.log_likelihood(self.rate_posterior().conditional())
 

@@ -304,10 +304,11 @@ class RatePosterior(RateEstimate):
         Score events that the model has not seen, by Σ log λ(event) − ∫ λ.
 
         :param events: [N, D]. A model of many types takes a list or a dict of them.
-        :param method: "mean" uses the mean rate (John and Hensman 2018, eq. 18). "sampled" is the
-            logarithm of the mean likelihood of `num_samples` draws (eq. 19), and "Lp" its lower
-            bound, the expected log-likelihood (eq. 17). "L0" is "Lp" with the inducing variables
-            held at their mean.
+        :param method: "mean" uses the mean rate (John and Hensman 2018, eq. 18, which misprints
+            log λ as λ). "sampled" is the logarithm of the mean likelihood of `num_samples` draws
+            (eq. 19). "Lp" is the expected log-likelihood, a lower bound on what that estimates
+            (eq. 17). "L0" is "Lp" with the inducing variables held at their mean. These two names
+            are from Gunter (2017, section 3.4.6).
         :param ratio: their rate over that of the model's events: 0.25 if a pattern was thinned to
             80% for the fit and these are the other 20%.
         :param num_observations: how many observations they pool.

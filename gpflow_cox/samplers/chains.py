@@ -1,4 +1,4 @@
-"""The draws of a sampled model, and averages over them."""
+"""The stored draws of a sampled model's parameters, and how to evaluate the model at each."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -26,13 +26,14 @@ class Draws:
     """
 
     def __init__(self, parameters: Sequence[Parameter], chains: Array) -> None:
-        self._parameters, self._chains = parameters, chains
+        self._parameters = parameters
+        self._chains = chains
         self._variables = [parameter.unconstrained_variable for parameter in parameters]
         current = Scipy.pack_tensors(self._variables).numpy()
         self.states = chains.reshape(-1, len(current)) if chains.size else current[None]
 
     def columns(self, parameter: Parameter) -> Array:
-        """Its columns of `states`."""
+        """Return the columns of `states` that hold a parameter's unconstrained values."""
         index = [other is parameter for other in self._parameters].index(True)
         ends = np.cumsum([0, *(math.prod(variable.shape) for variable in self._variables)])
         return self.states[:, ends[index] : ends[index + 1]]
@@ -48,7 +49,13 @@ class Draws:
         return parameter.bijector.forward(tf.constant(self.unconstrained(parameter))).numpy()
 
     def compile(self, function: Callable[..., Any], *specs: tf.TensorSpec) -> Callable[..., Any]:
-        """The function with a state as a further, first argument. It is traced once."""
+        """
+        Return a compiled function that takes a state and then the arguments of `function`.
+
+        It calls `function` with the parameters at that state, and then restores them.
+
+        :param specs: the types and shapes of those arguments, so that it is traced once.
+        """
 
         def evaluate(state: tf.Tensor, *arguments: tf.Tensor) -> Any:
             with restoring(self._variables):
@@ -60,8 +67,9 @@ class Draws:
 
 
 def average(results: Iterable[Any]) -> Any:
-    """The mean of nests of tensors, which are never held all at once."""
-    total, count = None, 0
+    """Return the mean of nests of tensors, without holding them all at once."""
+    total = None
+    count = 0
     for result in results:
         total = tf.nest.map_structure(tf.add, total, result) if count else result
         count += 1

@@ -6,7 +6,7 @@ variational fit of the same model.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -19,7 +19,7 @@ from ..posteriors.sparse.function import SparseFunction
 from ..posteriors.sparse.gaussian import Posterior, VariationalGaussian
 from .chains import ChainLengths, Chains, Progress, unconstrained_variables
 from .diagnostics import MIN_SAMPLES, ChainDiagnostics, assess_mixing
-from .hmc import run_hmc
+from .hmc import Density, run_hmc
 
 _FINITE_DIFFERENCE_STEP = 1e-3
 # The most that a hyperparameter's standard deviation can be, in its rough standard errors.
@@ -27,9 +27,6 @@ _MAX_DEVIATION = 10.0
 # The rate's mixing is judged at so many points, chosen among so many cells.
 _NUM_WATCHED_POINTS = 16
 _MAX_WATCHED_CELLS = 2**12
-
-# Takes a state [d] to its log density and gradient.
-_Density: TypeAlias = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 
 
 class VariationalStart(Protocol):
@@ -205,7 +202,7 @@ class SparseHMC(Generic[_Start]):
 
     def _density(
         self, hyperparameters: Sequence[Parameter], preconditioner: Preconditioner
-    ) -> _Density:
+    ) -> Density:
         """
         Return the log density of a state (John and Hensman 2018, eq. 10), with its gradient.
 
@@ -257,7 +254,7 @@ class SparseHMC(Generic[_Start]):
         return visit
 
 
-def _scattered_start(density: _Density, size: int, rng: np.random.Generator) -> Array:
+def _scattered_start(density: Density, size: int, rng: np.random.Generator) -> Array:
     """Return a standard normal state, drawn in towards the centre until clear of nodal lines."""
     start = rng.normal(size=size)
     at_centre, _ = density(tf.zeros(size, tf.float64))

@@ -87,9 +87,12 @@ def test_a_rough_function_is_conditioned_on_all_events_of_each_draw(tmp_path, mo
     points, means = uniform(HOLED.bounds, 5), []
     root = np.linalg.cholesky(kernel(anchors) + 1e-6 * np.eye(len(anchors)))
     for draw in model.mcmc.sample().draws:
-        known, at_anchors = draw.event_rows[:, :2], root @ draw.weights
-        values = kernel(known, anchors) @ np.linalg.solve(root.T, draw.weights)[:, None]
-        where, values = np.r_[anchors, known], np.r_[at_anchors, values[:, 0] + draw.residual]
+        known, at_anchors = draw.function.event_rows[:, :2], root @ draw.function.weights
+        values = kernel(known, anchors) @ np.linalg.solve(root.T, draw.function.weights)[:, None]
+        where, values = (
+            np.r_[anchors, known],
+            np.r_[at_anchors, values[:, 0] + draw.function.residual],
+        )
         gram = kernel(where) + 1e-6 * np.eye(len(where))
         means.append(kernel(points, where).numpy() @ np.linalg.solve(gram, values))
     assert_close(model.predict_f(points)[0][:, 0], np.mean(means, axis=0), 1e-4)

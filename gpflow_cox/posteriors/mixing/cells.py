@@ -34,6 +34,7 @@ class LatentCells:
         self._grid = grid
         regressions = [posterior.on_grid for posterior in posteriors]
         rows = [[r.moments.mean, r.moments.variance, r.residual] for r in regressions]
+        # The mean, the variance and the residual's variance in each cell, [3, C, Q].
         self._table = np.transpose(rows, (1, 2, 0))
 
     def anywhere(self, X: Array, *, full_cov: bool = False) -> MeanAndVariance:

@@ -92,9 +92,7 @@ class CorrelatedPrior(WeightPrior):
         self._points = tf.constant(descriptors - self._origin)
         self.kernel = kernel or _default_kernel(descriptors, variance)
         transform = _log_scale(len(descriptors))
-        replace_parameters(
-            self.kernel, lambda _, p: retransform(p, transform) if has_stock_transform(p) else p
-        )
+        replace_softplus(self.kernel, lambda *_: transform)
 
     def posterior(self, precisions: tf.Tensor, products: tf.Tensor) -> PosteriorMoments:
         regression, _ = self._regression(precisions, products)

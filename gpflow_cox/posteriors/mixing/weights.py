@@ -14,7 +14,7 @@ import tensorflow_probability as tfp
 from gpflow import Module, Parameter
 
 from ..._core.checks import Array
-from ...likelihoods.mixture import Dirichlet, Known, Weights
+from ...likelihoods.topics import DirichletWeights, KnownWeights, WeightDistribution
 from ..sparse.covariance import untrained
 from .regression import PosteriorMoments
 
@@ -208,7 +208,7 @@ class Shares(Module):
         self.roots = Parameter(2 * np.sqrt(counts), trainable=len(counts) > 1)
         self.concentration = concentration
 
-    def distribution(self) -> Weights:
+    def distribution(self) -> WeightDistribution:
         """Return the posterior of the shares [P, T], which add up to 1 in each topic."""
         counts = tf.square(self.roots / 2) + 1e-100
         if self.concentration is None:
@@ -216,9 +216,9 @@ class Shares(Module):
         counts += self.concentration
         return DirichletWeights(counts, tf.reduce_sum(counts, axis=0))
 
-    def prior_kl(self, distribution: Weights) -> tf.Tensor:
+    def prior_kl(self, distribution: WeightDistribution) -> tf.Tensor:
         """Return the KL divergence of `distribution` from the prior."""
-        if not isinstance(distribution, Dirichlet):
+        if not isinstance(distribution, DirichletWeights):
             return tf.constant(0.0, tf.float64)
         counts = tf.transpose(distribution.counts)
         prior = tfp.distributions.Dirichlet(tf.ones_like(counts) * self.concentration)

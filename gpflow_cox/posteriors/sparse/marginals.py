@@ -168,7 +168,7 @@ class ByNufft:
             for factor, nodes in zip(posterior.factors, self._at_nodes, strict=True)
         ]
         of_mean, *of_variance = _tucker_forms(posterior, _tensors(posterior), columns, priors)
-        periods = [factor.inducing_variable._period for factor in posterior.factors]
+        periods = [factor.inducing_variable.start_and_length for factor in posterior.factors]
         mean, variance = self._transform(tf.stack(periods, axis=1), of_mean, of_variance)
         return mean, tf.nn.relu(variance)
 

@@ -20,9 +20,10 @@ from ...patterns.pattern import PointPattern
 from ..chains import ChainLengths, Chains, Progress, unconstrained_variables
 from ..diagnostics import MIN_SAMPLES, ChainDiagnostics, assess_mixing
 from .envelope import Envelope
-from .process import ProcessFamily, SurrogateLikelihood, output_rows
-from .rates import Conditionals, Draw, Sample
+from .process import ProcessFamily, output_rows
+from .rates import Conditionals, Draw, FunctionDraw, Sample
 from .sampler import Priors, Sampler, State
+from .surrogate import SurrogateLikelihood
 
 _MAX_DRAWS_FOR_PREDICTION = 400
 # For each type, the number of places at which the rate's mixing is judged.
@@ -238,9 +239,9 @@ class ThinningMCMC:
         draws = []
         for i in chosen.round().astype(int):
             start, stop = np.searchsorted(residuals[:, 0], [i, i + 1])
-            rows = residuals[start:stop, 1:-1]
-            values = residuals[start:stop, -1]
-            draws.append(Draw(thetas[i], weights[i], rows, values, offsets[i], max_rates[i]))
+            entries = residuals[start:stop]
+            function = FunctionDraw(thetas[i], weights[i], entries[:, 1:-1], entries[:, -1])
+            draws.append(Draw(function, offsets[i], max_rates[i]))
         conditionals = self._thinning.conditionals.get(
             [model.kernel], lambda: Conditionals(process)
         )
@@ -260,7 +261,7 @@ class ThinningMCMC:
 
         events = self.event_rows()
         at_events = rates(events, current.features(tf.constant(events)))
-        in_cells = rates(self._settings.cell_centres(), current.at_probes)
+        in_cells = rates(self._settings.cell_centres(), current.centre_features)
         integral = tf.tensordot(self._volumes(), in_cells, 1)
         return tf.reduce_sum(tf.math.log(at_events)) + self._pattern.log_exposure() - integral
 
@@ -291,8 +292,7 @@ class ThinningMCMC:
         """Return a random start for each chain, near the first estimates."""
         max_rate = self._model.likelihood.max_rate
         first = self._settings.first_max_rate if max_rate.trainable else np.ravel(max_rate)
-        theta = self._first_theta()
-        return [sampler.start(theta, first, self.event_rows(), rng) for _ in range(num_chains)]
+        return sampler.start(self._first_theta(), first, self.event_rows(), num_chains, rng)
 
     def _first_theta(self) -> Array:
         """Return the kernel's starting values if its priors allow them, or else the current."""
@@ -318,9 +318,7 @@ class ThinningMCMC:
         num_inducing = len(self._settings.inducing_points)
 
         def record(state: State) -> _Record:
-            free = current | {
-                id(parameter): value for parameter, value in process.parts(state.theta)
-            }
+            free = current | {id(p): value for p, value in process.parts(state.theta)}
             free[id(model.V)] = state.weights[:num_inducing]
             offsets = offset_means + offset_deviations * state.weights[num_inducing:]
             free[id(model.likelihood.offset)] = offsets
@@ -328,7 +326,7 @@ class ThinningMCMC:
             values = np.concatenate([np.ravel(free[id(parameter)]) for parameter in parameters])
 
             residuals = np.c_[state.rows, state.residual]
-            sigmoids = scipy.special.expit(state.at_probes).reshape(len(state.max_rate), -1)
+            sigmoids = scipy.special.expit(state.at_centres).reshape(len(state.max_rate), -1)
             rates = (state.max_rate[:, None] * sigmoids).ravel()
             kept = residuals if state.is_rough else residuals[:0].copy()
             return _Record(values, kept, rates, len(residuals))

@@ -1,24 +1,20 @@
 """
 A Gaussian process as a function of its hyperparameters, for a sampler that adds and drops points.
 
-It is written as Φ(x)v plus a residual, where v is standard normal and Φ comes from its values at
-fixed anchors. The residual is a Gaussian process of its own, whose Cholesky factor is the cubic
-cost. Where the hyperparameters leave it a negligible variance, it is taken as independent.
-
-A row [D + 1] is a point, followed by the number of the output that is meant.
+It is written as Φ(x)v plus a residual, where v is standard normal and the features Φ come from its
+values at J fixed inducing points. The residual is a Gaussian process of its own, whose Cholesky
+factor is the cubic cost. Where the hyperparameters leave it a negligible variance, its values are
+taken as independent. Otherwise the process is called *rough*.
 """
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.special
 import tensorflow as tf
 from gpflow import Parameter, default_jitter
-from gpflow.base import MeanAndVariance, PriorOn
+from gpflow.base import MeanAndVariance, PriorOn, TensorType
 from gpflow.kernels import Kernel
 from gpflow.optimizers import Scipy
 
@@ -26,220 +22,203 @@ from ..._core.checks import Array
 from ...kernels import GaussianConvolution
 from ...kernels.structure import is_stationary
 
-_NEGLIGIBLE = 1e-4  # Of the prior variance.
+# The share of the prior variance below which the residual's correlations are ignored.
+_NEGLIGIBLE_VARIANCE = 1e-4
 
 
 def output_rows(X: Array, outputs: Sequence[int]) -> Array:
-    """The rows [len(outputs) · N, D + 1] of each output at all the points, output after output."""
+    """Return the rows [len(outputs) · N, D + 1] of each output at all points, output by output."""
     return np.c_[np.tile(X, (len(outputs), 1)), np.repeat(outputs, len(X))]
 
 
-def outputs_of(rows: Any) -> tf.Tensor:
-    """Their numbers [n]."""
+def outputs_of(rows: tf.Tensor) -> tf.Tensor:
+    """Return the number [n] of each row's output."""
     return tf.cast(rows[:, -1], tf.int32)
-
-
-def _below(root: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
-    """root⁻¹ values [n]."""
-    return tf.linalg.triangular_solve(root, values[:, None])[:, 0]
 
 
 class ProcessFamily:
     """
-    :param anchors: rows [J, D + 1].
-    :param probes: rows between the anchors, at which the residual is judged.
-    :param origin: from which a stationary kernel is given its coordinates, [D].
+    The processes of one kernel, for all values θ of its parameters.
+
+    :param inducing_points: the rows [J, D + 1] at which v holds the process.
+    :param cell_centres: rows between those, at which the residual's variance is judged.
+    :param origin: the point [D] from which a stationary kernel is given its coordinates.
     """
 
-    def __init__(self, kernel: Kernel, anchors: Array, probes: Array, origin: Array) -> None:
-        self.kernel, self.anchors, self.probes = kernel, anchors, probes
-        self.origin = origin * (is_stationary(kernel) or isinstance(kernel, GaussianConvolution))
+    def __init__(
+        self, kernel: Kernel, inducing_points: Array, cell_centres: Array, origin: Array
+    ) -> None:
+        self.kernel = kernel
+        self.inducing_points = inducing_points
+        self.cell_centres = cell_centres
+        can_shift = is_stationary(kernel) or isinstance(kernel, GaussianConvolution)
+        self.origin = origin if can_shift else np.zeros_like(origin)
         self.parameters: Sequence[Parameter] = kernel.parameters
         self._variables = [parameter.unconstrained_variable for parameter in self.parameters]
+        self._sizes = [math.prod(variable.shape) for variable in self._variables]
 
     def current(self) -> tf.Tensor:
-        """θ: the unconstrained values of all the kernel's parameters, side by side."""
+        """Return θ as the kernel has it now."""
         return Scipy.pack_tensors([tf.zeros([0], tf.float64), *self._variables])
 
     def trainable(self) -> Array:
-        """Which entries of θ are."""
-        sizes = [math.prod(variable.shape) for variable in self._variables]
-        return np.repeat([parameter.trainable for parameter in self.parameters], sizes).astype(bool)
+        """Return whether each entry of θ is trainable."""
+        flags = [parameter.trainable for parameter in self.parameters]
+        return np.repeat(flags, self._sizes).astype(bool)
 
-    def parts(self, theta: Any) -> list[tuple[Parameter, Any]]:
-        """Each parameter, with its unconstrained value."""
-        ends = np.cumsum([0, *(math.prod(variable.shape) for variable in self._variables)])
+    def parts(self, theta: TensorType) -> list[tuple[Parameter, TensorType]]:
+        """Return each parameter with its unconstrained value in θ."""
+        ends = np.cumsum([0, *self._sizes])
         reshape = tf.reshape if tf.is_tensor(theta) else np.reshape
         return [
-            (parameter, reshape(theta[start:end], parameter.unconstrained_variable.shape))
-            for parameter, start, end in zip(self.parameters, ends, ends[1:], strict=False)
+            (parameter, reshape(theta[ends[i] : ends[i + 1]], self._variables[i].shape))
+            for i, parameter in enumerate(self.parameters)
         ]
 
     def log_prior(self, theta: tf.Tensor) -> tf.Tensor:
-        """The log density of θ."""
+        """Return the log prior density of θ, with the Jacobians of the parameters' transforms."""
         total = tf.zeros([], tf.float64)
         for parameter, free in self.parts(theta):
-            if not parameter.trainable or (prior := parameter.prior) is None:
+            if not parameter.trainable or parameter.prior is None:
                 continue
             if parameter.prior_on == PriorOn.UNCONSTRAINED:
-                total += tf.reduce_sum(prior.log_prob(free))
+                total += tf.reduce_sum(parameter.prior.log_prob(free))
             else:
-                total += tf.reduce_sum(prior.log_prob(parameter.bijector.forward(free)))
+                total += tf.reduce_sum(parameter.prior.log_prob(parameter.bijector.forward(free)))
                 total += parameter.bijector.forward_log_det_jacobian(free, free.shape.rank)
         return total
 
     def at(self, theta: tf.Tensor) -> "Process":
-        """The process under these hyperparameters. No variable is assigned."""
-        values = {id(variable): variable for variable in self.kernel.variables}
-        values |= {id(own): own.bijector.forward(free) for own, free in self.parts(theta)}
-        return Process(self, copy.deepcopy(self.kernel, values))
+        """Return the process under θ. No variable is assigned, so chains can run side by side."""
+        # The copy shares the kernel's other variables, and has tensors in place of its parameters.
+        memo = {id(variable): variable for variable in self.kernel.variables}
+        for parameter, free in self.parts(theta):
+            memo[id(parameter)] = parameter.bijector.forward(free)
+        return Process(self, copy.deepcopy(self.kernel, memo))
 
 
 class Process:
     """
-    :ivar at_probes: Φ there.
-    :ivar is_rough: whether the residual's correlations count.
+    One member of a family. Where its methods take `features`, those are Φ at the `rows`.
+
+    :ivar centre_features: Φ at the family's cell centres.
+    :ivar is_rough: whether the residual's correlations count, as a boolean tensor.
     """
 
-    def __init__(self, field: ProcessFamily, kernel: Any) -> None:
-        self._kernel, self._origin, self._anchors = kernel, field.origin, tf.constant(field.anchors)
-        gram = tf.ensure_shape(self._between(self._anchors), [len(field.anchors)] * 2)
-        jitter = default_jitter() * tf.reduce_mean(tf.linalg.diag_part(gram))
-        identity = np.eye(len(field.anchors))
-        root = tf.linalg.cholesky(gram + jitter * identity)
-        self._transform = tf.linalg.triangular_solve(root, identity)
-        self.at_probes = self.features(probes := tf.constant(field.probes))
-        self._scale = tf.reduce_mean(self._variance(probes))
-        self.is_rough = self.matters_at(probes, self.at_probes)
+    def __init__(self, family: ProcessFamily, kernel: Kernel) -> None:
+        self._kernel = kernel
+        self._origin = family.origin
+        self._inducing_points = tf.constant(family.inducing_points)
+        identity = np.eye(len(family.inducing_points))
+        kuu = tf.ensure_shape(self._prior_covariance(self._inducing_points), identity.shape)
+        jitter = default_jitter() * tf.reduce_mean(tf.linalg.diag_part(kuu))
+        root = tf.linalg.cholesky(kuu + jitter * identity)
+        self._inverse_root = tf.linalg.triangular_solve(root, identity)
+
+        centres = tf.constant(family.cell_centres)
+        self.centre_features = self.features(centres)
+        self._mean_variance = tf.reduce_mean(self._prior_variance(centres))
+        self.is_rough = self.is_rough_at(centres, self.centre_features)
+
+    def features(self, rows: tf.Tensor) -> tf.Tensor:
+        """Return Φ [n, J] at some rows."""
+        kfu = self._prior_covariance(rows, self._inducing_points)
+        return tf.matmul(kfu, self._inverse_root, transpose_b=True)
+
+    def is_rough_at(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
+        """Return whether the residual's variance is more than negligible at any of the rows."""
+        largest = tf.reduce_max(self._residual_variance(rows, features))
+        return largest > _NEGLIGIBLE_VARIANCE * self._mean_variance
+
+    def colour(self, rows: tf.Tensor, features: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """Return draws [n, S] of the residual, from standard normal noise of that shape."""
+        return tf.cond(
+            self.is_rough,
+            lambda: self._residual_root(rows, features) @ noise,
+            lambda: tf.sqrt(self._residual_variance(rows, features))[:, None] * noise,
+        )
+
+    def whiten(self, rows: tf.Tensor, features: tf.Tensor, residual: tf.Tensor) -> tf.Tensor:
+        """Return the noise [n] that `colour` would turn into this residual."""
+        return tf.cond(
+            self.is_rough,
+            lambda: _solve(self._residual_root(rows, features), residual),
+            lambda: residual * tf.math.rsqrt(self._residual_variance(rows, features)),
+        )
+
+    def conditional(
+        self,
+        old_rows: tf.Tensor,
+        old_residual: tf.Tensor,
+        rows: tf.Tensor,
+        features: tf.Tensor,
+        *,
+        full_cov: bool,
+    ) -> MeanAndVariance:
+        """Return the residual's mean and (co)variance at the rows, given its values at others."""
+        old_features = self.features(old_rows)
+        root = self._residual_root(old_rows, old_features)
+        cross = self._prior_covariance(old_rows, rows)
+        cross -= tf.matmul(old_features, features, transpose_b=True)
+        cross = tf.linalg.triangular_solve(root, cross)
+        mean = tf.linalg.matvec(cross, _solve(root, old_residual), transpose_a=True)
+        if full_cov:
+            explained = tf.matmul(cross, cross, transpose_a=True)
+            return mean, self._residual_covariance(rows, features) - explained
+        explained = tf.reduce_sum(tf.square(cross), axis=0)
+        return mean, tf.nn.relu(self._residual_variance(rows, features) - explained)
+
+    def draw_residual(
+        self,
+        old_rows: tf.Tensor,
+        old_residual: tf.Tensor,
+        rows: tf.Tensor,
+        features: tf.Tensor,
+        noise: tf.Tensor,
+        is_rough: tf.Tensor,
+    ) -> tf.Tensor:
+        """Return a draw [n] of the residual: if `is_rough` a joint one, given its old values."""
+
+        def jointly() -> tf.Tensor:
+            mean, covariance = self.conditional(
+                old_rows, old_residual, rows, features, full_cov=True
+            )
+            return mean + tf.linalg.matvec(tf.linalg.cholesky(covariance), noise)
+
+        return tf.cond(
+            is_rough, jointly, lambda: noise * tf.sqrt(self._residual_variance(rows, features))
+        )
 
     def _points(self, rows: tf.Tensor) -> tf.Tensor:
         return rows[:, :-1] - self._origin
 
-    def _between(self, rows: tf.Tensor, others: tf.Tensor | None = None) -> tf.Tensor:
+    def _prior_covariance(self, rows: tf.Tensor, others: tf.Tensor | None = None) -> tf.Tensor:
+        X = self._points(rows)
         if isinstance(self._kernel, GaussianConvolution):
-            sides = rows, rows if others is None else others
+            others = rows if others is None else others
             return self._kernel.covariance_between(
-                *(f(x) for x in sides for f in (self._points, outputs_of))
+                X, outputs_of(rows), self._points(others), outputs_of(others)
             )
-        return self._kernel(self._points(rows), None if others is None else self._points(others))
+        return self._kernel(X, None if others is None else self._points(others))
 
-    def _variance(self, rows: tf.Tensor) -> tf.Tensor:
+    def _prior_variance(self, rows: tf.Tensor) -> tf.Tensor:
         if isinstance(self._kernel, GaussianConvolution):
-            return tf.gather(
-                tf.linalg.diag_part(self._kernel.covariance_at_zero()), outputs_of(rows)
-            )
+            variances = tf.linalg.diag_part(self._kernel.covariance_at_zero())
+            return tf.gather(variances, outputs_of(rows))
         return self._kernel(self._points(rows), full_cov=False)
 
-    def features(self, rows: tf.Tensor) -> tf.Tensor:
-        """Φ [n, J]."""
-        return tf.matmul(self._between(rows, self._anchors), self._transform, transpose_b=True)
+    def _residual_variance(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
+        variance = self._prior_variance(rows) - tf.reduce_sum(tf.square(features), axis=1)
+        return tf.nn.relu(variance) + default_jitter() * self._mean_variance
 
-    def _left(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
-        """The residual's variance [n]."""
-        left = self._variance(rows) - tf.reduce_sum(tf.square(features), axis=1)
-        return tf.nn.relu(left) + default_jitter() * self._scale
+    def _residual_covariance(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
+        matrix = self._prior_covariance(rows) - tf.matmul(features, features, transpose_b=True)
+        return tf.linalg.set_diag(matrix, self._residual_variance(rows, features))
 
-    def _covariance(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
-        matrix = self._between(rows) - tf.matmul(features, features, transpose_b=True)
-        return tf.linalg.set_diag(matrix, self._left(rows, features))
-
-    def _root(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
-        return tf.linalg.cholesky(self._covariance(rows, features))
-
-    def colour(self, rows: tf.Tensor, features: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        """Residuals [n, S] from standard normal noise."""
-        return tf.cond(
-            self.is_rough,
-            lambda: self._root(rows, features) @ noise,
-            lambda: tf.sqrt(self._left(rows, features))[:, None] * noise,
-        )
-
-    def whiten(self, rows: tf.Tensor, features: tf.Tensor, residual: tf.Tensor) -> tf.Tensor:
-        """The noise [n] behind a residual."""
-        return tf.cond(
-            self.is_rough,
-            lambda: _below(self._root(rows, features), residual),
-            lambda: residual * tf.math.rsqrt(self._left(rows, features)),
-        )
-
-    def given(
-        self, known: tf.Tensor, residual: tf.Tensor, rows: tf.Tensor, *, full_cov: bool
-    ) -> tuple[tf.Tensor, MeanAndVariance]:
-        """Φ at the rows, and the residual's moments there given its values at the `known` rows."""
-        own, features = self.features(known), self.features(rows)
-        root = self._root(known, own)
-        across = self._between(known, rows) - tf.matmul(own, features, transpose_b=True)
-        across = tf.linalg.triangular_solve(root, across)
-        mean = tf.linalg.matvec(across, _below(root, residual), transpose_a=True)
-        if full_cov:
-            explained = tf.matmul(across, across, transpose_a=True)
-            return features, (mean, self._covariance(rows, features) - explained)
-        variance = self._left(rows, features) - tf.reduce_sum(tf.square(across), axis=0)
-        return features, (mean, tf.nn.relu(variance))
-
-    def extend(
-        self, known: Any, residual: Any, rows: Any, features: Any, noise: Any, jointly: Any
-    ) -> tf.Tensor:
-        """A draw [n] of the residual at the rows: `jointly` with its known values, or not."""
-
-        def joint() -> tf.Tensor:
-            _, (mean, covariance) = self.given(known, residual, rows, full_cov=True)
-            return mean + tf.linalg.matvec(tf.linalg.cholesky(covariance), noise)
-
-        return tf.cond(jointly, joint, lambda: noise * tf.sqrt(self._left(rows, features)))
-
-    def matters_at(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
-        """Whether the residual does at any of these rows."""
-        return tf.reduce_max(self._left(rows, features)) > _NEGLIGIBLE * self._scale
+    def _residual_root(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
+        return tf.linalg.cholesky(self._residual_covariance(rows, features))
 
 
-LEAST_GAP = 0.03  # Of 1 − σ/l, in a cell.
-_HIGHEST = 0.9  # Of σ, at the start of the search for the mode.
-_STEPS = 3
-
-
-class SurrogateData(NamedTuple):
-    """Pseudo-observations of the logit in each cell: their precisions, and those times them."""
-
-    precisions: Any
-    products: Any
-
-
-class SurrogateLikelihood(NamedTuple):
-    """
-    It has a row for each cell of each output.
-
-    :ivar rates: rough ones.
-    :ivar volumes: over all observations.
-    :ivar counts: of the observed events.
-    :ivar design: A, where the logit is A u + `constant` for standard normal weights u.
-    """
-
-    rates: Array
-    volumes: Array
-    counts: Array
-    levels: Array
-    design: Any = None
-    constant: Any = None
-
-    def observations(self, max_rate: Array, thinned: Array | None = None) -> SurrogateData:
-        """Given the counts of the `thinned` events too, or with those integrated out."""
-        bounds = np.repeat(max_rate, len(self.rates) // len(max_rate))
-
-        def expanded(g: Array) -> SurrogateData:
-            shares, rest = scipy.special.expit(g), scipy.special.expit(-g)
-            expected = self.volumes * bounds * shares
-            precisions, scores = expected * rest**2, self.counts - expected
-            if thinned is not None:
-                odds = shares / np.maximum(self.levels - shares, LEAST_GAP * self.levels)
-                precisions, scores = precisions * (1 + odds), self.counts - thinned * odds
-            return SurrogateData(precisions, precisions * g + scores * rest)
-
-        g = scipy.special.logit(np.minimum(self.rates / bounds, _HIGHEST))
-        for _ in range(_STEPS):
-            precisions, products = expanded(g)
-            gram = self.design.T * precisions @ self.design + np.eye(self.design.shape[1])
-            pull = (products - precisions * self.constant) @ self.design
-            weights = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), pull)
-            g += 0.8 * np.clip(self.design @ weights + self.constant - g, -1, 1)
-        return expanded(g)
+def _solve(root: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
+    """Return root⁻¹ values, for a lower triangle [n, n] and a vector [n]."""
+    return tf.linalg.triangular_solve(root, values[:, None])[:, 0]

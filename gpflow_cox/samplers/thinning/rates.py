@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 import tensorflow as tf
-from gpflow.base import MeanAndVariance
+from gpflow.base import MeanAndVariance, TensorType
 from gpflow.utilities import assert_params_false
 
 from ..._core.arrays import row_slices
@@ -23,105 +23,135 @@ from .envelope import Envelope
 from .process import ProcessFamily, output_rows
 
 _FLOATS_PER_CHUNK = 2**20
-_MOST_JOINT = 1024  # Rows at which a draw is exact.
+# The most rows at which a draw of f is exactly joint.
+_MAX_JOINT_ROWS = 1024
 _MAX_CELLS = 2**12
 
 
-class Draw(NamedTuple):
+class FunctionDraw(NamedTuple):
     """
-    :ivar known: the rows of the observed and thinned events, if the residual there matters.
-    :ivar residual: at those.
+    What one state of a chain says about f.
+
+    :ivar theta: the kernel's unconstrained parameters.
+    :ivar weights: the whitened values at the inducing points, [J].
+    :ivar event_rows: the observed and thinned events [n, D + 1], or none if f is not rough.
+    :ivar residual: the residual at those, [n].
     """
 
-    theta: Array
-    weights: Array
-    event_rows: Array
-    residual: Array
+    theta: TensorType
+    weights: TensorType
+    event_rows: TensorType
+    residual: TensorType
+
+
+class Draw(NamedTuple):
+    """One state of a chain: the function f, and each type's β and λ*, [P]."""
+
+    function: FunctionDraw
     offsets: Array
     max_rate: Array
 
 
 class Conditionals:
-    """The function f given one `Draw`, compiled for any number of rows."""
+    """
+    The distribution of f given a `FunctionDraw`, compiled for any number of rows.
 
-    def __init__(self, field: ProcessFamily) -> None:
-        self._field = field
-        each, rows = (tf.TensorSpec(s, tf.float64) for s in ([None], [None, field.probes.shape[1]]))
-        given = [each, each, rows, each, rows]
+    :ivar marginals: takes the draw and rows [n, D + 1] to the mean and variance [n].
+    :ivar joint: takes them to the mean [n] and covariance [n, n].
+    :ivar draw: takes them and standard normal noise [n] to values of f.
+    """
 
-        def moments(full_cov: bool) -> Any:
-            return tf.function(functools.partial(self._moments, full_cov), given, autograph=False)
+    def __init__(self, family: ProcessFamily) -> None:
+        self._family = family
+        vector = tf.TensorSpec([None], tf.float64)
+        rows = tf.TensorSpec([None, family.cell_centres.shape[1]], tf.float64)
+        signature = [FunctionDraw(vector, vector, rows, vector), rows]
+        compile_for = functools.partial(tf.function, autograph=False)
+        self.marginals = compile_for(lambda f, X: self._moments(f, X, full_cov=False), signature)
+        self.joint = compile_for(lambda f, X: self._moments(f, X, full_cov=True), signature)
+        self.draw = compile_for(self._draw, [*signature, vector])
 
-        self.marginals, self.joint = moments(False), moments(True)
-        self.draw = tf.function(self._draw, [*given, each], autograph=False)
-
-    def _moments(
-        self, full_cov: bool, theta: Any, weights: Any, known: Any, residual: Any, rows: Any
-    ) -> Any:
-        features, (mean, variance) = self._field.at(theta).given(
-            known, residual, rows, full_cov=full_cov
+    def _moments(self, f: FunctionDraw, rows: tf.Tensor, *, full_cov: bool) -> MeanAndVariance:
+        process = self._family.at(f.theta)
+        features = process.features(rows)
+        mean, variance = process.conditional(
+            f.event_rows, f.residual, rows, features, full_cov=full_cov
         )
-        return mean + tf.linalg.matvec(features, weights), variance
+        return mean + tf.linalg.matvec(features, f.weights), variance
 
-    def _draw(
-        self, theta: Any, weights: Any, known: Any, residual: Any, rows: Any, noise: Any
-    ) -> tf.Tensor:
-        """It is joint at the first rows. The others are independent given those."""
-        process, first, rest = self._field.at(theta), rows[:_MOST_JOINT], rows[_MOST_JOINT:]
+    def _draw(self, f: FunctionDraw, rows: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """Return values that are joint at the first rows, and elsewhere independent given those."""
+        process = self._family.at(f.theta)
+        first = rows[:_MAX_JOINT_ROWS]
+        later = rows[_MAX_JOINT_ROWS:]
         features = process.features(first)
-        # Past the anchors it does, even if it is not rough.
-        matters = process.is_rough | process.matters_at(first, features)
-        drawn = process.extend(known, residual, first, features, noise[:_MOST_JOINT], matters)
-        count = tf.shape(first)[0] * tf.cast(matters & (tf.size(rest) > 0), tf.int32)
-        known, residual = (
-            tf.concat([known, first[:count]], 0),
-            tf.concat([residual, drawn[:count]], 0),
+        # Far from the inducing points the residual counts, even if it does not in the domain.
+        is_rough = process.is_rough | process.is_rough_at(first, features)
+        residual = process.draw_residual(
+            f.event_rows, f.residual, first, features, noise[:_MAX_JOINT_ROWS], is_rough
         )
-        mean, variance = self._moments(False, theta, weights, known, residual, rest)
-        own = drawn + tf.linalg.matvec(features, weights)
-        return tf.concat([own, mean + tf.sqrt(variance) * noise[_MOST_JOINT:]], 0)
+        at_first = residual + tf.linalg.matvec(features, f.weights)
+
+        num_given = tf.where(is_rough & (tf.size(later) > 0), tf.shape(first)[0], 0)
+        extended = f._replace(
+            event_rows=tf.concat([f.event_rows, first[:num_given]], 0),
+            residual=tf.concat([f.residual, residual[:num_given]], 0),
+        )
+        mean, variance = self._moments(extended, later, full_cov=False)
+        return tf.concat([at_first, mean + tf.sqrt(variance) * noise[_MAX_JOINT_ROWS:]], 0)
 
 
 class Sample(NamedTuple):
-    """What predictions are made from."""
+    """
+    The S draws from which predictions are made, with the levels under which they were drawn.
+
+    Its methods take points [N, D], and the numbers of P of the kernel's outputs.
+    """
 
     draws: Sequence[Draw]
     conditionals: Conditionals
     envelope: Envelope
 
     def moments(self, X: Array, outputs: Sequence[int]) -> Array:
-        """The mean and the variance [2, S, N, P] of f given each draw."""
+        """Return the mean and the variance [2, S, N, P] of f given each draw."""
         rows = tf.constant(output_rows(X, outputs))
-        pairs = [self.conditionals.marginals(*draw[:4], rows) for draw in self.draws]
+        pairs = [self.conditionals.marginals(draw.function, rows) for draw in self.draws]
         return np.reshape(pairs, (len(pairs), 2, len(outputs), len(X))).transpose(1, 0, 3, 2)
 
     def marginals(self, X: Array, outputs: Sequence[int]) -> MeanAndVariance:
-        """The mean and the variance [N, P] of f over all draws."""
-        parts = (self.moments(X[rows], outputs) for rows in self.chunks(len(X), outputs))
-        pairs = [(m.mean(axis=0), m.var(axis=0) + v.mean(axis=0)) for m, v in parts]
-        return tuple(tf.constant(np.concatenate(own)) for own in zip(*pairs, strict=True))
+        """Return the mean and the variance [N, P] of f over all draws."""
+        means = []
+        variances = []
+        for rows in self.chunks(len(X), outputs):
+            mean, variance = self.moments(X[rows], outputs)
+            means.append(mean.mean(axis=0))
+            variances.append(mean.var(axis=0) + variance.mean(axis=0))
+        return tf.concat(means, 0), tf.concat(variances, 0)
 
     def joint(self, X: Array, outputs: Sequence[int]) -> MeanAndVariance:
-        """Its mean [N, P] and covariance [P, N, N]."""
+        """Return the mean [N, P] and the covariance [P, N, N] of f over all draws."""
         require_covariance_memory(len(X), 5.0 + len(outputs))
-        results = []
+        means = []
+        covariances = []
         for output in outputs:
-            means, total = np.zeros((len(self.draws), len(X))), 0.0
-            for own, draw in zip(means, self.draws, strict=True):
-                own[:], covariance = self.conditionals.joint(*draw[:4], output_rows(X, [output]))
+            rows = output_rows(X, [output])
+            by_draw = np.zeros((len(self.draws), len(X)))
+            total = 0.0
+            for index, draw in enumerate(self.draws):
+                by_draw[index], covariance = self.conditionals.joint(draw.function, rows)
                 total += covariance
-            deviations = means - means.mean(axis=0)
-            results.append((means.mean(axis=0), (total + deviations.T @ deviations) / len(means)))
-        mean, covariance = map(tf.stack, zip(*results, strict=True))
-        return tf.transpose(mean), covariance
+            means.append(by_draw.mean(axis=0))
+            deviations = by_draw - means[-1]
+            covariances.append((total + deviations.T @ deviations) / len(by_draw))
+        return tf.stack(means, axis=1), tf.stack(covariances)
 
     def chunks(self, count: int, outputs: Sequence[int]) -> list[slice]:
-        """Of so many points, for which `moments` fits in memory."""
+        """Return slices of `count` points, for each of which `moments` fits in memory."""
         return row_slices(count, _FLOATS_PER_CHUNK // (len(self.draws) * len(outputs)))
 
 
 class _Logits(NamedTuple):
-    """Given each draw, at some points. They broadcast to [S, N, P]."""
+    """The moments of f + β given each draw, with λ* and the levels. They broadcast to [S, N, P]."""
 
     mean: Array
     variance: Array
@@ -129,18 +159,20 @@ class _Logits(NamedTuple):
     levels: Array
 
     def rates(self) -> tf.Tensor:
-        shares = expected_sigmoid(tf.constant(self.mean), tf.constant(self.variance))
-        return tf.reduce_mean(self.max_rate * tf.minimum(shares, self.levels), axis=0)
+        """Return the mean rates, [N, P]."""
+        sigmoids = expected_sigmoid(tf.constant(self.mean), tf.constant(self.variance))
+        return tf.reduce_mean(self.max_rate * tf.minimum(sigmoids, self.levels), axis=0)
 
     def log_rates(self) -> tf.Tensor:
+        """Return the mean log rates, [N, P]."""
         logs = expected_log_sigmoid(tf.constant(self.mean), tf.constant(self.variance))
         return tf.reduce_mean(np.log(self.max_rate) + tf.minimum(logs, np.log(self.levels)), axis=0)
 
     def representatives(self) -> Array:
-        """A rate for each draw, at one of the residual's quantiles so that it is not random."""
-        shifts = residual_scores(len(self.mean))
-        shares = scipy.special.expit(self.mean + np.sqrt(self.variance) * shifts[:, None, None])
-        return self.max_rate * np.minimum(shares, self.levels)
+        """Return each draw's rates at one of the residual's quantiles, so that none is random."""
+        scores = residual_scores(len(self.mean))
+        sigmoids = scipy.special.expit(self.mean + np.sqrt(self.variance) * scores[:, None, None])
+        return self.max_rate * np.minimum(sigmoids, self.levels)
 
 
 class ThinnedRates(RatePosterior):
@@ -235,7 +267,7 @@ class ThinnedRates(RatePosterior):
 
         def rates_of(draw: Draw) -> Array:
             f = np.zeros(len(rows))
-            f[order] = sample.conditionals.draw(*draw[:4], shuffled, rng.normal(size=len(rows)))
+            f[order] = sample.conditionals.draw(draw.function, shuffled, rng.normal(size=len(rows)))
             sigmoids = scipy.special.expit(f + draw.offsets[types])
             return draw.max_rate[types] * np.minimum(sigmoids, levels)
 

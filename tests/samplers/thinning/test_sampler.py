@@ -64,7 +64,8 @@ def test_the_chain_keeps_the_joint_distribution(case, monkeypatch):
         sampler.surrogate = sampler.surrogate._replace(levels=levels.ravel())
     sampler.steps, centre = np.array([0.3, 0.5]), field.current().numpy()
     steps = np.concatenate([np.full(np.size(p), p.transform.step) for p in field.parameters])
-    state, rows = sampler.start(centre, SHAPE / rates, mcmc.event_rows(), rng), []
+    (state,) = sampler.start(centre, SHAPE / rates, mcmc.event_rows(), 1, rng)
+    rows = []
     for _ in range(800):
         state, _ = sampler.sweep(observe(sampler, state, rng), rng)
         assert state.is_rough or case is not rough
