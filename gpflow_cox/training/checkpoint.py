@@ -8,85 +8,64 @@ import numpy as np
 import tensorflow as tf
 from gpflow import Parameter
 
+from .._core.checks import Array, PathLike
 from ..io.files import as_existing, as_path
-from ..io.saving import files as saving
+from ..io.saving import files
 from ..io.saving.registry import Registry
+from ..io.saving.values import place_of_field
 from ..models.base import CoxProcess
+from ..samplers.chains import Progress
 
-# They may differ between a model and its checkpoint. The draws come back with the chains.
-_IGNORED = {"chains", "known", "unset"}
+# These fields may differ between a model and its checkpoint. The draws come back with the chains.
+_IGNORED_FIELDS = {"draws", "residuals", "unset"}
 # These may too if either holds one worker's share. The pilot's figures then stand for the events.
-_OF_A_SHARE = {"events", "event_types", "places", "place_of", "num_elsewhere"}
-_MOST_TIME = 0.1  # The share of a fit that writing may take.
-
-
-class _Different(Exception):
-    """Its argument is the place."""
-
-
-def _pairs(own: Any, saved: Any, place: str, catalogue: Registry) -> Iterator[Any]:
-    """Each variable of a model with its saved twin. Everything else has to agree."""
-    kind = catalogue.kind_of(own)
-    if kind is not catalogue.kind_of(saved):
-        raise _Different(place)
-    if isinstance(own, Parameter):
-        first, second = (
-            (x.transform, x.prior, x.prior_on.value, x.trainable) for x in (own, saved)
-        )
-        yield from _pairs(first, second, place, catalogue)
-        free = own.unconstrained_variable, saved.unconstrained_variable
-        yield from _pairs(*free, place, catalogue)
-        if not own.trainable:
-            yield from _pairs(own.numpy(), saved.numpy(), place, catalogue)
-    elif isinstance(own, tf.Variable):
-        if own.shape != saved.shape:
-            raise _Different(place)
-        yield own, saved
-    elif kind is not None:
-        ours, theirs = kind.take(own), kind.take(saved)
-        is_share = ours.get("num_elsewhere") or theirs.get("num_elsewhere")
-        ignored = _IGNORED | _OF_A_SHARE if is_share else _IGNORED
-        for name in (name for name in ours | theirs if name not in ignored):
-            yield from _pairs(ours.get(name), theirs.get(name), f"{place}.{name}", catalogue)
-    elif isinstance(own, Mapping) and isinstance(saved, Mapping):
-        yield from _pairs(list(own.items()), list(saved.items()), place, catalogue)
-    elif isinstance(own, list | tuple) and isinstance(saved, list | tuple):
-        if len(own) != len(saved):
-            raise _Different(place)
-        for pair in zip(own, saved, strict=True):
-            yield from _pairs(*pair, place, catalogue)
-    elif not _agree(np.asarray(own), np.asarray(saved), exactly=place.endswith(".events")):
-        raise _Different(place)
-
-
-def _agree(own: Any, saved: Any, *, exactly: bool) -> bool:
-    """What a model derives from its data can differ by rounding from one run to the next."""
-    if exactly or own.shape != saved.shape or {own.dtype.kind, saved.dtype.kind} != {"f"}:
-        return np.array_equal(own, saved)
-    size = np.abs(own[np.isfinite(own)]).max(initial=0)
-    return np.allclose(own, saved, 0, 1e-7 * size, equal_nan=True)
+_FIELDS_OF_A_SHARE = {"events", "labels", "num_remote_events"}
+# What a model derives from its data can differ by rounding from one run to the next.
+_MAX_RELATIVE_ERROR = 1e-7
+# The share of a fit's time that writing may take.
+_MAX_TIME_SHARE = 0.1
 
 
 class Checkpoint:
     """
-    If the file exists, the model takes its state. If not, it is written at once.
+    A model's checkpoint. If the file exists, the model takes its state. If not, it is written.
 
-    :ivar chains: a sampler's progress, which that keeps up to date.
+    :param seconds: the least time between two writes.
+    :param custom: the user's own classes and functions, as for `save`.
+    :ivar chains: a sampler's progress, which the sampler keeps up to date.
     """
 
-    def __init__(self, model: CoxProcess, path: Any, seconds: float, custom: Any) -> None:
-        self._model, self._path = model, as_path(path, "checkpoint")
-        self._catalogue, self._seconds = Registry(custom), seconds
-        self.chains: dict[str, Any] = {}
+    def __init__(
+        self, model: CoxProcess, path: PathLike, seconds: float, custom: Mapping[str, Any] | None
+    ) -> None:
+        self.chains: Progress = {}
+        self._model = model
+        self._path = as_path(path, "checkpoint")
+        self._registry = Registry(custom)
+        self._seconds = seconds
         self._due = time.monotonic() + seconds
         if self._path.exists():
-            self._resume(saving.read(as_existing(path, "checkpoint"), self._catalogue))
+            self._resume(files.read(as_existing(path, "checkpoint"), self._registry))
         else:
             self.write()
 
-    def _resume(self, saved: saving.Saved) -> None:
+    def write(self) -> None:
+        """Write the model, with the draws that a sampler has made so far."""
+        began = time.monotonic()
+        if self.chains and self._model.mcmc is not None:
+            self._model.mcmc.store(self.chains)
+        files.write(files.Saved(self._model, self.chains), self._path, self._registry, "checkpoint")
+        ended = time.monotonic()
+        self._due = ended + max(self._seconds, (ended - began) * (1 / _MAX_TIME_SHARE - 1))
+
+    def write_if_due(self) -> None:
+        """Write the model if enough time has passed since the last write."""
+        if time.monotonic() >= self._due:
+            self.write()
+
+    def _resume(self, saved: files.Saved) -> None:
         try:
-            pairs = list(_pairs(self._model, saved.model, "model", self._catalogue))
+            pairs = list(_pair_variables(self._model, saved.model, "model", self._registry))
         except _Different as place:
             raise ValueError(
                 f"`checkpoint` names {self._path}, which holds another model: they differ in "
@@ -95,17 +74,62 @@ class Checkpoint:
             ) from None
         for variable, value in pairs:
             variable.assign(value)
-        self.chains = saved.chains
+        self.chains = saved.progress
 
-    def write(self) -> None:
-        began = time.monotonic()
-        if self.chains and self._model.mcmc is not None:
-            self._model.mcmc.store(self.chains)
-        saved = saving.Saved(self._model, self.chains)
-        saving.write(saved, self._path, self._catalogue, "checkpoint")
-        ended = time.monotonic()
-        self._due = ended + max(self._seconds, (ended - began) * (1 / _MOST_TIME - 1))
 
-    def write_if_due(self) -> None:
-        if time.monotonic() >= self._due:
-            self.write()
+class _Different(Exception):
+    """A model is not the one in its checkpoint. The argument says where they differ."""
+
+
+def _pair_variables(
+    ours: Any, saved: Any, place: str, registry: Registry
+) -> Iterator[tuple[tf.Variable, tf.Variable]]:
+    """Yield each variable below a value with its saved twin. All else in their records agrees."""
+    record = registry.record_of(ours)
+    if record is not registry.record_of(saved):
+        raise _Different(place)
+    if isinstance(ours, tf.Variable):
+        if ours.shape != saved.shape:
+            raise _Different(place)
+        yield ours, saved
+    elif isinstance(ours, Parameter):
+        yield from _pair_variables(_parts_of(ours), _parts_of(saved), place, registry)
+    elif record is not None:
+        our_fields = record.take(ours)
+        saved_fields = record.take(saved)
+        ignored = _IGNORED_FIELDS
+        if our_fields.get("num_remote_events") or saved_fields.get("num_remote_events"):
+            ignored = ignored | _FIELDS_OF_A_SHARE
+        for name in our_fields | saved_fields:
+            if name not in ignored:
+                pair = our_fields.get(name), saved_fields.get(name)
+                yield from _pair_variables(*pair, place_of_field(place, name), registry)
+    elif isinstance(ours, Mapping) and isinstance(saved, Mapping):
+        yield from _pair_variables(list(ours.items()), list(saved.items()), place, registry)
+    elif isinstance(ours, list | tuple) and isinstance(saved, list | tuple):
+        if len(ours) != len(saved):
+            raise _Different(place)
+        for pair in zip(ours, saved, strict=True):
+            yield from _pair_variables(*pair, place, registry)
+    elif not _agree(np.asarray(ours), np.asarray(saved), exactly=place.endswith(".events")):
+        raise _Different(place)
+
+
+def _parts_of(parameter: Parameter) -> list[Any]:
+    """Return a parameter's variable, with all that has to agree: its value too, if it is fixed."""
+    return [
+        parameter.transform,
+        parameter.prior,
+        parameter.prior_on.value,
+        parameter.trainable,
+        parameter.unconstrained_variable,
+        None if parameter.trainable else parameter.numpy(),
+    ]
+
+
+def _agree(ours: Array, saved: Array, *, exactly: bool) -> bool:
+    """Return whether two arrays are equal, or if they are floats, equal but for rounding."""
+    if exactly or ours.shape != saved.shape or {ours.dtype.kind, saved.dtype.kind} != {"f"}:
+        return np.array_equal(ours, saved)
+    size = np.abs(ours[np.isfinite(ours)]).max(initial=0)
+    return np.allclose(ours, saved, rtol=0, atol=_MAX_RELATIVE_ERROR * size, equal_nan=True)

@@ -1,61 +1,47 @@
-"""Keeping a model in a file."""
+"""`save` and `load`."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import tensorflow as tf
-
 from ... import __version__
+from ..._core.checks import PathLike
 from ...models.base import CoxProcess, require_float64
+from ...samplers.chains import Progress
 from ..files import as_existing, as_path
-from . import archive
-from .registry import MissingCustom, Registry
+from . import archive, format1
+from .fields import require
+from .registry import Registry
 from .values import Reader, Writer
 
-_DAMAGE = AttributeError, LookupError, TypeError, ValueError, tf.errors.InvalidArgumentError
+# For each earlier version of the format, what turns its files into those of the next.
+_CONVERTERS = {1: format1.convert}
 
 
 class Saved(NamedTuple):
-    """:ivar chains: where a sampler stood, which only the release that wrote it understands."""
+    """
+    What a file holds.
+
+    :ivar progress: where a sampler stood, which only the release that wrote it understands.
+    """
 
     model: CoxProcess
-    chains: dict[str, Any]
+    progress: Progress
 
 
-def write(saved: Saved, path: Path, catalogue: Registry, name: str) -> None:
-    """Errors call the path `name`."""
-    writer = Writer(catalogue)
-    description = {key: writer.write(value, key) for key, value in saved._asdict().items()}
-    description["objects"] = writer.objects
-    archive.write(path, archive.Archive(description, writer.arrays), name)
-
-
-def read(path: Path, catalogue: Registry) -> Saved:
-    """What `write` wrote."""
-    require_float64()
-    description, arrays = archive.read(path)
-    try:
-        reader = Reader(catalogue, description["objects"], arrays)
-        model = reader.read(description["model"])
-        is_current = description["written_by"] == __version__
-        chains = reader.read(description["chains"]) if is_current else {}
-    except MissingCustom:
-        raise
-    except _DAMAGE as error:
-        raise archive.damaged(path, f"{type(error).__name__}: {error}") from error
-    if not isinstance(model, CoxProcess):
-        raise archive.damaged(path, "it holds no model")
-    return Saved(model, chains)
-
-
-def save(
-    model: CoxProcess, path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = None
-) -> None:
+def save(model: CoxProcess, path: PathLike, *, custom: Mapping[str, Any] | None = None) -> None:
     """
-    Write a model, with its data and any draws, to one file. An earlier file of that name is
-    replaced only once the new one is complete.
+    Write a model, with its data and any draws, to one file.
+
+    An earlier file of that name is replaced only once the new one is complete. The file holds the
+    events' exact coordinates.
+
+    >>> import tempfile
+    >>> model = gc.models.VBPP([1.0, 2.5, 3.0], gc.Box(0, 10), num_frequencies=3)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gc.save(model, f"{folder}/model.gpcox")
+    ...     gc.load(f"{folder}/model.gpcox").events.ravel().tolist()
+    [1.0, 2.5, 3.0]
 
     :param custom: a name for each class and function of your own that the model uses.
     """
@@ -68,10 +54,43 @@ def save(
     write(Saved(model, {}), as_path(path, "path"), Registry(custom), "path")
 
 
-def load(path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = None) -> Any:
+def load(path: PathLike, *, custom: Mapping[str, Any] | None = None) -> Any:
     """
-    The model in a file that `save` or a checkpoint of `fit` wrote. Nothing in the file is run.
+    Return the model in a file that `save` or a checkpoint of `fit` wrote, in any release so far.
+
+    Nothing in the file is run. One that is damaged, foreign, newer or too large for this machine
+    is a ValueError that says which.
 
     :param custom: as it was given to `save`.
     """
     return read(as_existing(path, "path"), Registry(custom)).model
+
+
+def write(saved: Saved, path: Path, registry: Registry, argument: str) -> None:
+    """Write a file in the current format. Errors name the user's `argument` for the path."""
+    writer = Writer(registry)
+    description = {
+        "model": writer.write(saved.model, "model"),
+        "progress": writer.write(saved.progress, "progress"),
+        "objects": writer.objects,
+    }
+    archive.write(path, archive.Archive(description, writer.arrays), argument)
+
+
+def read(path: Path, registry: Registry) -> Saved:
+    """Return what a file of any known format holds."""
+    require_float64()
+    content = archive.read(path)
+    with archive.reporting_damage(path):
+        version = content.description["version"]
+        is_current = version == archive.VERSION and content.description["written_by"] == __version__
+        for old_version in range(version, archive.VERSION):
+            content = _CONVERTERS[old_version](content, registry)
+
+        description, arrays = content
+        reader = Reader(registry, description["objects"], arrays)
+        model = reader.read(description["model"])
+        progress = reader.read(description["progress"]) if is_current else {}
+        require(isinstance(model, CoxProcess), "it holds no model")
+        require(isinstance(progress, dict), "its sampler's progress is no dict")
+        return Saved(model, progress)

@@ -1,189 +1,420 @@
 """
-What a file holds of this package's classes.
+The records of the models. Each maps its fields to the dataclass of the model's `get_state`.
 
-When an attribute is renamed, keep its field: "field=attribute". When what is stored changes its
-meaning, raise `_archive.VERSION` and convert the older descriptions as they are read.
+A model's record has a `pattern`, its `parameters`, its `settings` with every default resolved, the
+`state` that fitting changes besides the parameters, and `draws`. The records that those hold are in
+the other schemas of this folder. docs/saved-records.md lists them all, and is made from them.
 """
 
-import dataclasses
-import datetime
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import shapely
+import tensorflow as tf
+from gpflow.kernels import Kernel, MultioutputKernel
+from gpflow.likelihoods import Likelihood
 
-from ... import kernels, likelihoods
-from ...defaults.grid import Scales
-from ...defaults.pilot import Pilot, SigmoidPilot
-from ...domains import Axis, Box, Domain, LocalProjection, Polygon, Product, Raster, Sites
-from ...domains.cells import Cells
-from ...domains.grid import Grid
-from ...domains.measure import Measure
-from ...domains.moments import PiecewiseLagrangeBasis
-from ...inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
-from ...inducing_variables.grid import InducingGrid
-from ...kernels.matern import PersistentMatern
-from ...likelihoods.counts import CellLikelihood
-from ...parameters import BoxTransform, ScaleTransform
-from ...patterns.covariates import Covariates
-from ...patterns.per_type import Types
+from ... import models
+from ...defaults.thinning_start import ThinnedState
+from ...defaults.topic_start import TopicState
+from ...likelihoods.mixed_counts import MixedCounts
+from ...models.base import ModelState
+from ...models.grid import GridState
+from ...models.lppa import LPPAState
+from ...models.mcpm import MCPMState
+from ...models.stvb import STVBState
+from ...models.vbpp import VBPPState
+from ...models.vbppmc import VBPPMCState
 from ...posteriors.laplace.cosines import Cosines
-from ...posteriors.linear import LinearTerms
-from ...posteriors.mixing import priors
-from ...posteriors.mixing.weights import MixingParameters, PseudoObservations, Shares
-from ...posteriors.sparse import covariance as families
-from ...posteriors.sparse.covariance import DenseBlock
-from ...posteriors.sparse.gaussian import VariationalGaussian, Whitening
-from ...posteriors.sparse.integration import MidpointRule, QuadratureRule
-from ...posteriors.sparse.latent_events import LatentEvents
-from .gpflow_schema import STATIONARY
-from .records import Fields, RecordType, by_arguments, by_attributes
+from ...posteriors.mixing.priors import WeightPrior
+from ...posteriors.sparse.basis import factorise
+from ...samplers.thinning.mcmc import Thinning, ThinningSettings
+from .component_schema import SIGMOID, SQUARE_LINK
+from .data_schema import CELLS, GRID, PATTERN
+from .fields import (
+    ANY,
+    COUNT,
+    FLAG,
+    INDEX,
+    NONE,
+    NUMBER,
+    SCALAR,
+    SIZE,
+    TEXT,
+    Field,
+    Instance,
+    ListOf,
+    Plain,
+    Size,
+    array,
+    choice,
+    integer,
+    parameter,
+    require,
+    tensor,
+    variable,
+)
+from .gpflow_schema import INDUCING_VARIABLE, KERNEL, MEAN_FUNCTION
+from .posterior_schema import (
+    COSINES,
+    GAUSSIAN,
+    LAST_MODE,
+    LATENT_EVENTS,
+    LINEAR_TERMS,
+    MIDPOINT_RULE,
+    MIXING_PARAMETERS,
+    PILOT,
+    SCALES,
+    SHARES,
+    SIGMOID_PILOT,
+    WHITENING,
+)
+from .records import ByArguments, ByState, Fields, RecordType
 
 
-def _dataclass(name: str, cls: Any) -> RecordType:
-    return by_arguments(name, cls, " ".join(field.name for field in dataclasses.fields(cls)))
-
-
-def _domain(cls: Any, arguments: str) -> RecordType:
-    def build(axes: Any, **fields: Any) -> Domain:
-        return cls(**fields).with_axes(axes) if axes else cls(**fields)
-
-    return by_arguments(cls.__name__, cls, f"{arguments} _axes", build)
-
-
-def _make_polygon(_: type, fields: Fields) -> Polygon:
-    polygon = Polygon(geometry := shapely.from_wkb(fields["wkb"].tobytes()))
-    polygon._geometry = geometry
-    return polygon.with_axes(fields["axes"]) if fields["axes"] else polygon
-
-
-def _windows() -> Iterator[RecordType]:
-    yield _dataclass("Axis", Axis)
-    yield _dataclass("LocalProjection", LocalProjection)
-    yield _domain(Box, "_lower _upper periodic")
-    yield _domain(Sites, "locations")
-    yield _domain(Product, "factors")
-    yield RecordType(
-        "Polygon",
-        Polygon,
-        lambda own: {"wkb": np.frombuffer(own.geometry.wkb, np.uint8), "axes": own._axes},
-        _make_polygon,
-    )
-    yield by_arguments("Raster", Raster, "values cells=edges axes")
-    yield by_arguments("Measure", Measure, "domain exposure")
-    yield by_arguments(
-        "Cells", Cells, "measure edges", lambda measure, edges: Cells(measure, edges)
-    )
-    yield by_arguments(
-        "Tiling",
-        Grid,
-        "measure edges",
-        lambda measure, edges: Grid(measure, list(map(edges.get, range(measure.domain.dim)))),
-    )
-    yield by_arguments(
-        "Panels",
-        PiecewiseLagrangeBasis,
-        "breaks degree",
-        lambda breaks, degree: PiecewiseLagrangeBasis(breaks, degree + 1),
-    )
-    yield by_attributes(
-        "Covariates", Covariates, "tiling=_grid names _sources table mean deviation"
+def _are_draws(value: Any) -> bool:
+    return isinstance(value, dict) and all(
+        isinstance(draws, np.ndarray) and draws.dtype == np.float64 for draws in value.values()
     )
 
 
-def _names() -> Iterator[RecordType]:
-    """Those of types, besides numbers, texts and tuples."""
-    yield _dataclass("Types", Types)
-    reads = {datetime.date: datetime.date.fromisoformat, pd.Timestamp: pd.Timestamp}
-    for cls, read in (reads | {datetime.datetime: datetime.datetime.fromisoformat}).items():
-        yield RecordType(
-            cls.__name__,
-            cls,
-            lambda own: {"text": own.isoformat()},
-            lambda _, fields, read=read: read(fields["text"]),  # type: ignore[misc]
-        )
+_PATTERN = Field("pattern", PATTERN.sharing("D", "P"), "the data")
+_DRAWS = Field(
+    "draws",
+    Plain("dict of array[chains, samples, ...]", _are_draws),
+    "each parameter's unconstrained draws by its name in GPflow, if there are any",
+)
+_AVOID_NODAL_LINES = Field("settings.avoid_nodal_lines", FLAG, "whether f + β < 0 is penalised")
 
 
-def _components() -> Iterator[RecordType]:
-    yield by_arguments("Steps", ScaleTransform, "step log")
-    yield RecordType(
-        "Inside",
-        BoxTransform,
-        lambda own: {"box": own.parameters["box"], "steps": np.array(own.parameters["steps"])},
-        lambda _, fields: BoxTransform(**fields),
-    )
-    periodic = f"{STATIONARY} period num_frequencies"
-    for cls in kernels.PeriodicMatern12, kernels.PeriodicMatern32, kernels.PeriodicMatern52:
-        yield by_attributes(cls.__name__, cls, periodic)
-    yield by_attributes("MaternMixture", kernels.MaternMixture, f"{STATIONARY} roughness")
-    matern = f"{STATIONARY} smoothness"
-    yield by_attributes("Matern", kernels.Matern, matern)
-    anisotropic = f"{matern} anisotropy aspect"
-    yield by_attributes("AnisotropicMatern", kernels.AnisotropicMatern, anisotropic)
-    yield by_attributes("PersistentMatern", PersistentMatern, f"{matern} persistence")
-    spectral = "active_dims num_components variances frequencies lengthscales _unset"
-    yield by_attributes("SpectralMixture", kernels.SpectralMixture, spectral)
-    convolution = "active_dims lengthscales widths gains"
-    yield by_attributes("GaussianConvolution", kernels.GaussianConvolution, convolution)
-
-    yield by_attributes("FourierFeatures", FourierFeatures, "num_frequencies _period")
-    yield by_attributes("PeriodicFeatures", PeriodicFeatures, "num_frequencies _period")
-    yield by_attributes("ProductFeatures", ProductFeatures, "features")
-    yield by_attributes("SumFeatures", SumFeatures, "features")
-    yield by_attributes("InducingGrid", InducingGrid, "Z _sizes")
-
-    yield by_attributes("SquareLink", likelihoods.SquareLinkPoissonProcess, "offset", ())
-    yield by_attributes("Sigmoid", likelihoods.SigmoidPoissonProcess, "max_rate offset", ())
-    dispersed = "dispersion quadrature"
-    yield by_attributes("NegativeBinomial", likelihoods.NegativeBinomial, dispersed, ())
+def _within(attribute: str, fields: Sequence[Field]) -> list[Field]:
+    """Return fields whose paths start at an attribute of the state."""
+    return [field._replace(at=f"{attribute}.{field.path}") for field in fields]
 
 
-def _posteriors() -> Iterator[RecordType]:
-    held = "rule information head=dense_block bases reference_points reference_offset"
-    yield by_attributes("Coordinates", Whitening, held)
-    yield _dataclass("Head", DenseBlock)
-    yield by_arguments("Cosines", Cosines, "weights counts")
-    yield by_attributes(
-        "Rule", QuadratureRule, "measure held=in_variables members nodes weights _panels"
-    )
-    yield by_attributes(
-        "Nodes", MidpointRule, "measure held=in_variables members nodes weights masses"
-    )
-    yield by_attributes("Gaussian", VariationalGaussian, "mean covariance")
-    yield by_attributes("Diagonal", families.Diagonal, "log_ratio")
-    yield by_attributes("Full", families.Full, "root")
-    kronecker = "roots log_ratios held_roots held_log_ratios root_steps ratio_steps"
-    yield by_attributes("KroneckerSum", families.KroneckerSum, kronecker)
-    mixture = "centres log_widths logits _step _axes _units _noise"
-    yield by_attributes("LatentEvents", LatentEvents, mixture)
-    yield by_attributes("Shares", Shares, "roots concentration")
-    yield by_attributes(
-        "Mixing", MixingParameters, "latents weights _free remix remix_steps whiteners"
-    )
-    pseudo = "shifts log_ratios centre precisions pull ratio_steps"
-    yield by_attributes("PseudoObservations", PseudoObservations, pseudo)
-    yield by_attributes("FixedWeights", priors.FixedValues, "_values")
-    yield by_attributes("FlatWeights", priors.FlatPrior)
-    yield by_attributes("IndependentWeights", priors.IndependentPrior, "variance")
-    yield by_attributes("CorrelatedWeights", priors.CorrelatedPrior, "kernel _origin _points")
+def _centre(fields: Fields) -> tf.Tensor:
+    """Return the centre [1, D] of the bounds of a model's domain."""
+    box = fields["pattern"].domain.bounds
+    return tf.constant((box.lower + box.upper)[None] / 2)
 
 
-def _parts_of_models() -> Iterator[RecordType]:
-    pilot = """_domain finest num_events rate coverage _root _shares offset offset_error
-    relative_variance variance lengthscales degrees_of_freedom"""
-    yield by_attributes("Pilot", Pilot, pilot)
-    yield by_attributes("SigmoidPilot", SigmoidPilot, f"{pilot} prior max_rate")
-    yield _dataclass("Scales", Scales)
-    yield by_arguments("Observations", CellLikelihood, "likelihood values offset observed X total")
-    terms = "covariates has_intercept _centres _gains"
-    yield by_attributes(
-        "LinearTerms", LinearTerms, terms, on_grid=lambda own: own(own.covariates.filled_table())
-    )
+def _check_kernel(kernel: Kernel, point: tf.Tensor) -> None:
+    """Try a kernel at one point. Nothing else tells whether it suits the number of axes."""
+    if not isinstance(kernel, MultioutputKernel):
+        require(kernel(point).shape == (1, 1), "the kernel gives one value for a pair of points")
 
 
-def kinds() -> Iterator[RecordType]:
-    """All of them."""
-    for group in _windows, _names, _components, _posteriors, _parts_of_models:
-        yield from group()
+# A user's model that derives from no other.
+
+COX_PROCESS = ByState(
+    "CoxProcess",
+    models.CoxProcess,
+    "The base of a user's new model.",
+    [
+        _PATTERN,
+        Field("parameters.kernel", KERNEL, "GPflow's"),
+        Field("parameters.likelihood", Instance(Likelihood) | NONE, "GPflow's"),
+        Field("parameters.mean_function", MEAN_FUNCTION, "GPflow's"),
+        Field("settings.num_latent_gps", SIZE, "GPflow's"),
+        _DRAWS,
+    ],
+    ModelState,
+)
+
+# The models on inducing variables.
+
+
+def _sparse_function(pilot: RecordType) -> list[Field]:
+    """Return the fields of one latent function on inducing variables."""
+    parts = [
+        Field("parameters.kernel", KERNEL, "the covariance of f"),
+        Field("parameters.inducing_variable", INDUCING_VARIABLE, "the features or points"),
+        Field("parameters.q", GAUSSIAN.sharing("M"), "the posterior of their weights"),
+        Field("state.whitening", WHITENING.sharing("D", "F", "M"), "the basis of the weights"),
+    ]
+    settings = [
+        Field("settings.backend", choice("auto", "nufft", "tensorflow"), "how f is evaluated"),
+        Field("settings.is_dense", FLAG, "whether the inducing variables are one factor"),
+        Field("settings.adapts_padding", FLAG, "whether the padding follows the lengthscales"),
+        Field("settings.max_frequencies", array("D"), "the most waves that may fit the domain"),
+        Field("settings.has_user_kernel", FLAG, "whether the kernel was given"),
+        Field("settings.pilot", pilot.sharing("D"), "the first look at the events"),
+    ]
+    return _within("function", parts + _within("settings", settings))
+
+
+def _check_sparse(fields: Fields) -> dict[str, Size]:
+    """Return the shape of the weights that the kernel and the inducing variables have."""
+    kernel = fields["parameters.kernel"]
+    box = fields["state.whitening"].rule.measure.bounds
+    inducing_variable = fields["parameters.inducing_variable"]
+    factors = factorise(inducing_variable, kernel, box, dense=fields["settings.is_dense"])
+    _check_kernel(kernel, tf.constant((box.lower + box.upper)[None] / 2))
+    return {"M": tuple(factor.size for factor in factors), "F": len(factors)}
+
+
+def _check_stvb(fields: Fields) -> dict[str, Size]:
+    rule = fields["state.whitening"].rule
+    require(isinstance(rule, MIDPOINT_RULE.cls), "the rule is the midpoint rule")
+    return _check_sparse(fields) | {"W": tuple(rule.masses.shape)}
+
+
+_SQUARE_LINK_FUNCTION = (
+    *_sparse_function(PILOT),
+    Field("parameters.likelihood", SQUARE_LINK.sharing(), "the link, with its offset"),
+)
+_VBPP = (_PATTERN, *_SQUARE_LINK_FUNCTION, _AVOID_NODAL_LINES)
+
+VBPP = ByState("VBPP", models.VBPP, "A model.", [*_VBPP, _DRAWS], VBPPState, rules=_check_sparse)
+VBPPMC = ByState(
+    "VBPPMC",
+    models.VBPPMC,
+    "A model. Its `q` is the variational fit from which the chains start.",
+    [
+        *_within("start", _VBPP),
+        Field("parameters.V", parameter("*M"), "the whitened inducing variables"),
+        _DRAWS,
+    ],
+    VBPPMCState,
+    rules=_check_sparse,
+)
+STVB = ByState(
+    "STVB",
+    models.STVB,
+    "A model.",
+    [
+        _PATTERN,
+        *_sparse_function(SIGMOID_PILOT),
+        Field("parameters.offset", SCALAR, "β"),
+        Field(
+            "parameters.latent_events",
+            LATENT_EVENTS.sharing("D", "F", "M", "W") | NONE,
+            "their density, unless the bound is collapsed",
+        ),
+        Field("settings.max_rate_prior", ListOf(NUMBER, "2"), "its shape and its rate"),
+        Field("settings.num_nodes", integer(1, 10**9) | NONE, "for the integral, if it was given"),
+        _DRAWS,
+    ],
+    STVBState,
+    rules=_check_stvb,
+)
+TOPIC = ByArguments(
+    "Topic", TopicState, "One topic of `LPPA`.", _SQUARE_LINK_FUNCTION, rules=_check_sparse
+)
+LPPA = ByState(
+    "LPPA",
+    models.LPPA,
+    "A model of Q topics.",
+    [
+        _PATTERN,
+        Field("parameters.topics", ListOf(TOPIC.sharing("D"), "Q"), "the topics"),
+        Field("parameters.shares", SHARES.sharing("P", "Q"), "the types' shares of each"),
+        _AVOID_NODAL_LINES,
+        _DRAWS,
+    ],
+    LPPAState,
+)
+
+# The models on a grid of n cells.
+
+
+def _count_cells(directions: Sequence[Any]) -> int:
+    """Return the number of cells that the directions of all the Kronecker factors span."""
+    sizes = []
+    for factor in directions:
+        if isinstance(factor, Cosines):
+            sizes += [len(weights) for weights in factor.weights]
+        else:
+            require(0 < factor.shape[1] <= factor.shape[0], "a factor has more cells than vectors")
+            sizes.append(factor.shape[0])
+    return math.prod(sizes)
+
+
+def _check_grid_model(fields: Fields) -> dict[str, Size]:
+    point = _centre(fields)
+    _check_kernel(fields["parameters.kernel"], point)
+    mean = fields["parameters.mean_function"](point)
+    require(mean.shape == (1, 1), "the mean function gives one value for a point")
+    return {"n": _count_cells(fields["state.directions"])}
+
+
+_OBSERVATIONS = (
+    Field("parameters.likelihood", Instance(Likelihood), "that of a cell's value"),
+    Field("state.values", tensor("n"), "the counts or other values, with 0 where there is none"),
+    Field("state.log_masses", tensor("n") | tensor(""), "what is added to f", "offset"),
+    Field("state.is_observed", tensor("n", np.bool_) | NONE, "null if all are", "observed"),
+    Field("state.locations", tensor("n, D") | tensor("n, 0"), "if the likelihood reads them", "X"),
+    Field("state.total", NUMBER, "the number of events, or of other observations"),
+)
+_GRID_COMPONENTS = (
+    Field("parameters.kernel", KERNEL, "the covariance of f"),
+    Field("parameters.mean_function", MEAN_FUNCTION, "the mean of f"),
+    Field("settings.grid", GRID.sharing("D", "n"), "the cells"),
+    Field("settings.linear_terms", LINEAR_TERMS.sharing("n"), "intercept and covariates", "terms"),
+    Field("settings.restart_scales", SCALES.sharing("D") | NONE, "for a kernel that was given"),
+    *_within("data", _OBSERVATIONS),
+)
+_GRID_MODEL = (
+    _PATTERN,
+    *_within("components", _GRID_COMPONENTS),
+    Field("state.last_mode", LAST_MODE.sharing("n"), "where the next search for the mode starts"),
+    Field(
+        "state.directions",
+        ListOf(variable("_, _") | COSINES.sharing()),
+        "for each Kronecker factor, the functions that the solves treat exactly",
+    ),
+)
+_COVARIATES = Field("settings.covariates", ANY, "as they were given, for `refine`")
+_KRONECKER_OPTIONS = (
+    Field("settings.log_determinant", choice("stochastic", "fiedler"), "how it is found"),
+    Field("settings.correct_mean", FLAG, "whether the mean is moved from the mode"),
+    Field("settings.num_probes", SIZE | NONE, "if it was given"),
+    Field("settings.rank", COUNT | NONE, "if it was given"),
+    Field("settings.num_samples", SIZE | NONE, "if it was given"),
+    _COVARIATES,
+)
+_LGCP_OPTIONS = (
+    _COVARIATES,
+    Field("settings.ties", choice("auto", "keep", "spread"), "as it was given, for `refine`"),
+    Field("settings.rounding", ANY, "as it was given, for `refine`"),
+)
+
+KRONECKER_LAPLACE = ByState(
+    "KroneckerLaplace",
+    models.KroneckerLaplace,
+    "A model.",
+    [*_GRID_MODEL, *_within("options", _KRONECKER_OPTIONS), _DRAWS],
+    GridState,
+    rules=_check_grid_model,
+)
+LGCP = ByState(
+    "LGCP",
+    models.LGCP,
+    "A model.",
+    [
+        *_GRID_MODEL,
+        *_within("options", _LGCP_OPTIONS),
+        Field("settings.notes", ListOf(TEXT), "how ties were treated"),
+        Field("state.shared_counts", array("n") | NONE, "with each event shared among near cells"),
+        _DRAWS,
+    ],
+    GridState,
+    rules=_check_grid_model,
+)
+
+MIXED_COUNTS = ByArguments(
+    "MixedCounts",
+    MixedCounts,
+    "The counts of P types in the C cells in which any was observed.",
+    [
+        Field("cells", array("C", np.integer), "their numbers in the whole grid"),
+        Field("counts", array("C, P"), "with 0 where a type was not observed"),
+        Field("volumes", array("C, P"), "their masses over all observations"),
+    ],
+)
+
+
+def _check_mcpm(fields: Fields) -> None:
+    num_cells = fields["settings.grid"].size
+    cells = fields["state.counts"].cells
+    require(((cells >= 0) & (cells < num_cells)).all(), "each count is in a cell of the grid")
+    for directions in fields["state.directions"]:
+        require(_count_cells(directions) == num_cells, "the directions span the grid")
+    for kernel in fields["parameters.kernels"]:
+        _check_kernel(kernel, _centre(fields))
+
+
+_MIXTURE_SETTINGS = (
+    Field("settings.scales", SCALES.sharing("D"), "of the pooled counts"),
+    Field("settings.are_user_kernels", ListOf(FLAG, "Q"), "whether each kernel was given"),
+    Field("settings.level", NUMBER, "the centre of the offsets' prior"),
+    Field("settings.descriptors", array("P, H") | NONE, "the numbers that describe the types"),
+)
+_MIXTURE_COMPONENTS = (
+    Field("parameters.kernels", ListOf(KERNEL, "Q"), "that of each latent function"),
+    Field(
+        "parameters.weight_priors",
+        ListOf(Instance(WeightPrior, "P", "H", name="…Weights"), "Q+1"),
+        "that of each function's weights, and last that of the offsets",
+    ),
+    Field("parameters.q", MIXING_PARAMETERS.sharing("Q", "P", "n"), "the posterior"),
+    *_within("settings", _MIXTURE_SETTINGS),
+)
+MCPM = ByState(
+    "MCPM",
+    models.MCPM,
+    "A model of Q latent functions.",
+    [
+        _PATTERN,
+        Field("settings.grid", GRID.sharing("D", "n"), "the cells"),
+        *_within("components", _MIXTURE_COMPONENTS),
+        Field("state.counts", MIXED_COUNTS.sharing("P"), "the counts"),
+        Field(
+            "state.directions",
+            ListOf(ListOf(variable("_, _")), "Q"),
+            "for each function and Kronecker factor, the vectors of its inducing variables",
+        ),
+        _DRAWS,
+    ],
+    MCPMState,
+    rules=_check_mcpm,
+)
+
+# The models that are sampled with their thinned events.
+
+THINNING_SETTINGS = ByArguments(
+    "ThinningSettings",
+    ThinningSettings,
+    "What was decided about the chains. A row is a point and the number of a function.",
+    [
+        Field("num_levels", integer(1, 10**4), "of adaptive thinning"),
+        Field("redraws", FLAG, "whether thinned events are drawn afresh, or moved"),
+        Field("cells", CELLS.sharing("D"), "the C cells in each of which the level is constant"),
+        Field("latent_outputs", ListOf(INDEX, "Q"), "the functions that have inducing points"),
+        Field("inducing_points", array("J, D+1"), "the rows at which `V` holds them"),
+        Field("first_max_rate", array("P"), "a first estimate of λ*"),
+        Field("first_sigmoids", array("P, C"), "a first estimate of σ(f + β) in the cells"),
+    ],
+    rules=lambda fields: {"C": len(fields["cells"].masses), "G": fields["cells"].kept.shape},
+)
+THINNING = ByArguments(
+    "Thinning",
+    Thinning,
+    "What the draws hold besides the parameters.",
+    [
+        Field("settings", THINNING_SETTINGS.sharing("D", "G", "J", "P", "Q"), "its settings"),
+        Field("levels", variable("P, *G"), "the level of each type in each cell of the whole grid"),
+        Field("residuals", variable("_, D+3"), "the number of a draw, a row, and its residual"),
+    ],
+    make=lambda settings, levels, residuals: Thinning(settings, levels.numpy(), residuals.numpy()),
+)
+
+
+def _check_thinned(fields: Fields) -> None:
+    kernel = fields["parameters.kernel"]
+    _check_kernel(kernel, _centre(fields))
+    num_types = fields["pattern"].num_types
+    outputs = [0]
+    if isinstance(kernel, MultioutputKernel):
+        outputs = list(range(num_types, num_types + kernel.num_latent_gps))
+    found = fields["state.thinning"].settings.latent_outputs
+    require(list(found) == outputs, f"the latent functions have the numbers {outputs}")
+    likelihood = fields["parameters.likelihood"]
+    for value in likelihood.max_rate, likelihood.offset:
+        require(math.prod(np.shape(value)) == num_types, "each type has one λ* and one β")
+
+
+_THINNED = (
+    _PATTERN,
+    Field("parameters.kernel", Instance(Kernel, "D", "P"), "the covariance of the logits"),
+    Field("parameters.likelihood", SIGMOID.sharing(), "the link, with λ* and β"),
+    Field("parameters.V", parameter("J"), "the whitened inducing variables"),
+    Field("settings.pilot", SIGMOID_PILOT.sharing("D"), "the first look at all the events"),
+    Field("state.thinning", THINNING.sharing("D", "J", "P", "Q"), "its levels and residuals"),
+    _DRAWS,
+)
+SGCP = ByState("SGCP", models.SGCP, "A model.", _THINNED, ThinnedState, rules=_check_thinned)
+CONVOLVED_SGCP = ByState(
+    "ConvolvedSGCP", models.ConvolvedSGCP, "A model.", _THINNED, ThinnedState, rules=_check_thinned
+)

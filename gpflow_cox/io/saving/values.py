@@ -3,33 +3,75 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
 
 from ..._core.checks import Array
+from .archive import ARRAY_KINDS
+from .fields import Mismatch, Size, require
+from .records import RecordType
 from .registry import Registry, is_stored_by_class
 
+# A value as JSON, in one of the forms that docs/saving.md lists.
+Node: TypeAlias = Any
+
 _PLAIN = type(None), bool, int, str
-_SETS = {"tuple": tuple, "frozenset": frozenset, "set": set}
+_COLLECTIONS = {"tuple": tuple, "frozenset": frozenset, "set": set}
+# The fields that only hold others, and that a user does not think of as part of a place.
+_UNNAMED_FIELDS = {"attributes", "pattern"}
+
+
+def place_of_field(place: str, field: str) -> str:
+    """Return how a message names a field of the object at some place, such as "model.kernel"."""
+    if field == "sources":
+        return "covariates"
+    return place if field in _UNNAMED_FIELDS else f"{place}.{field.rpartition('.')[2]}"
+
+
+def grouped(nodes: Mapping[str, Node]) -> dict[str, Node]:
+    """Return a record's fields as the file has them, with each "group.name" within its group."""
+    fields: dict[str, Node] = {}
+    for path, node in nodes.items():
+        group, _, name = path.rpartition(".")
+        holder = fields.setdefault(group, {"group": {}})["group"] if group else fields
+        holder[name] = node
+    return fields
+
+
+def _ungrouped(fields: Mapping[str, Node]) -> dict[str, Node]:
+    nodes = {}
+    for name, node in fields.items():
+        if isinstance(node, dict) and list(node) == ["group"]:
+            nodes |= {f"{name}.{inner}": value for inner, value in node["group"].items()}
+        else:
+            nodes[name] = node
+    return nodes
 
 
 class Writer:
     """
-    :ivar objects: each a kind and its fields, which refer only to earlier objects.
-    :ivar arrays: all different.
+    Turns values into JSON.
+
+    :ivar objects: the records written so far. Each refers only to earlier ones.
+    :ivar arrays: the arrays written so far, which all differ.
     """
 
-    def __init__(self, catalogue: Registry) -> None:
-        self.objects: list[Any] = []
+    def __init__(self, registry: Registry) -> None:
+        self.objects: list[Node] = []
         self.arrays: list[Array] = []
-        self._catalogue, self._by_content = catalogue, dict[Any, int]()
-        self._seen: dict[int, tuple[Any, int | None]] = {}
+        self._registry = registry
+        self._array_indices: dict[tuple[Any, ...], int] = {}
+        # By `id`. An index is None while its object is being written.
+        self._object_indices: dict[int, int | None] = {}
+        self._sizes: dict[int, dict[str, Size]] = {}
+        # An `id` is unique only while its object lives.
+        self._kept_alive: list[Any] = []
         self._faults: dict[Any, str] = {}
 
-    def write(self, value: Any, place: str) -> Any:
-        """Its JSON. An error names everything in it that cannot be stored, from this `place` on."""
+    def write(self, value: Any, place: str) -> Node:
+        """Return a value's JSON. An error names all that cannot be stored, from this `place` on."""
         node = self._node(value, place)
         if self._faults:
             raise TypeError(
@@ -40,41 +82,79 @@ class Writer:
             )
         return node
 
-    def _array(self, array: Array) -> int:
-        content: Any = np.ascontiguousarray(array)
-        key = array.dtype.str, array.shape, hashlib.sha256(content).digest()
-        if key not in self._by_content:
-            self._by_content[key] = len(self.arrays)
-            self.arrays.append(array)
-        return self._by_content[key]
-
-    def _node(self, value: Any, place: str) -> Any:
+    def _node(self, value: Any, place: str) -> Node:
         if type(value) in _PLAIN:
             return value
         if type(value) is float:
             return value if math.isfinite(value) else {"float": repr(value)}
-        if kind := self._catalogue.kind_of(value):
-            return self._object(value, kind, place)
-        if name := self._catalogue.name_of(value):
+        record = self._registry.record_of(value)
+        if record is not None:
+            return {"object": self._object_index(value, record, place)}
+        name = self._registry.name_of(value)
+        if name is not None:
             return {"named": name}
-        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufcUS":
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in ARRAY_KINDS:
             form = "array" if isinstance(value, np.ndarray) else "scalar"
-            return {form: self._array(np.asarray(value))}
+            return {form: self._array_index(np.asarray(value))}
         if isinstance(value, tf.Tensor):
-            return {"tensor": self._array(np.asarray(value))}
+            return {"tensor": self._array_index(np.asarray(value))}
         if isinstance(value, slice):
             return {"slice": self._node([value.start, value.stop, value.step], place)}
         if isinstance(value, Mapping):
-            pairs = [(key, own, f"{place}[{key!r}]") for key, own in value.items()]
-            return {"dict": [[self._node(key, at), self._node(x, at)] for key, x, at in pairs]}
+            return {"dict": [self._pair(key, item, place) for key, item in value.items()]}
         if isinstance(value, list | tuple | frozenset | set) and not hasattr(value, "_fields"):
-            ordered = value if isinstance(value, Sequence) else sorted(value, key=repr)
-            items = [self._node(own, f"{place}[{index}]") for index, own in enumerate(ordered)]
-            forms = [form for form, cls in _SETS.items() if isinstance(value, cls)]
-            return {forms[0]: items} if forms else items
-        return self._fault(value, place)
+            return self._collection(value, place)
+        self._note_fault(value, place)
+        return None
 
-    def _fault(self, value: Any, place: str) -> None:
+    def _pair(self, key: Any, value: Any, place: str) -> Node:
+        return [self._node(part, f"{place}[{key!r}]") for part in (key, value)]
+
+    def _collection(self, value: Any, place: str) -> Node:
+        ordered = value if isinstance(value, Sequence) else sorted(value, key=repr)
+        items = [self._node(item, f"{place}[{index}]") for index, item in enumerate(ordered)]
+        for form, cls in _COLLECTIONS.items():
+            if isinstance(value, cls):
+                return {form: items}
+        return items
+
+    def _array_index(self, array: Array) -> int:
+        content: Any = np.ascontiguousarray(array)
+        key = array.dtype.str, array.shape, hashlib.sha256(content).digest()
+        if key not in self._array_indices:
+            self._array_indices[key] = len(self.arrays)
+            self.arrays.append(array)
+        return self._array_indices[key]
+
+    def _object_index(self, value: Any, record: RecordType, place: str) -> int:
+        if id(value) not in self._object_indices:
+            self._write_object(value, record, place)
+        index = self._object_indices[id(value)]
+        if index is None:
+            raise TypeError(
+                f"The model cannot be stored: {place} refers back to the {type(value).__name__} "
+                "that holds it. Remove that attribute."
+            )
+        return index
+
+    def _write_object(self, value: Any, record: RecordType, place: str) -> None:
+        self._kept_alive.append(value)
+        self._object_indices[id(value)] = None
+        fields = record.take(value)
+        nodes = {
+            name: self._node(field, place_of_field(place, name))
+            for name, field in record.without_defaults(fields).items()
+        }
+        # What loading would refuse is better refused now, while the model is still there.
+        if not self._faults:
+            try:
+                self._sizes[id(value)] = record.check(fields, self._sizes)
+            except Mismatch as error:
+                raise TypeError(f"The model cannot be stored: at {place}, {error}.") from None
+        self._object_indices[id(value)] = len(self.objects)
+        self.objects.append({"kind": record.name, "fields": grouped(nodes)})
+
+    def _note_fault(self, value: Any, place: str) -> None:
         if is_stored_by_class(value):
             self._faults.setdefault(type(value), f"{place} is of the class {type(value).__name__}")
         elif hasattr(value, "__qualname__"):
@@ -82,60 +162,52 @@ class Writer:
         else:
             self._faults.setdefault(id(value), f"{place} is a {type(value).__name__} object")
 
-    def _object(self, value: Any, kind: Any, place: str) -> Any:
-        if id(value) not in self._seen:
-            self._seen[id(value)] = value, None
-            taken = kind.take(value).items()
-            fields = {name: self._node(own, _within(place, name)) for name, own in taken}
-            self._seen[id(value)] = value, len(self.objects)
-            self.objects.append({"kind": kind.name, "fields": fields})
-        if (index := self._seen[id(value)][1]) is None:
-            raise TypeError(
-                f"The model cannot be stored: {place} refers back to the {type(value).__name__} "
-                "that holds it. Remove that attribute."
-            )
-        return {"object": index}
-
-
-def _within(place: str, field: str) -> str:
-    """Fields that mean nothing to a user are left out of a place."""
-    if field == "sources":
-        return "covariates"
-    return place if field in ("base", "attributes") else f"{place}.{field}"
-
 
 class Reader:
-    """Builds the objects of a description."""
+    """Builds the objects of a description, each once its fields are checked."""
 
-    def __init__(self, catalogue: Registry, objects: Sequence[Any], arrays: Sequence[Array]):
-        self._catalogue, self._arrays, self._objects = catalogue, arrays, list[Any]()
+    def __init__(self, registry: Registry, objects: list[Node], arrays: Sequence[Array]) -> None:
+        self._registry = registry
+        self._arrays = arrays
+        self._objects: list[Any] = []
+        sizes: dict[int, dict[str, Size]] = {}
         for entry in objects:
-            kind = catalogue.kind(entry["kind"])
-            fields = {name: self.read(node) for name, node in entry["fields"].items()}
-            self._objects.append(kind.make(kind.cls, fields))
+            record = registry.record_named(entry["kind"])
+            nodes = _ungrouped(entry["fields"])
+            fields = record.with_defaults({name: self.read(node) for name, node in nodes.items()})
+            found = record.check(fields, sizes)
+            value = record.build(fields)
+            sizes[id(value)] = found
+            self._objects.append(value)
 
-    def read(self, node: Any) -> Any:
-        """The value of some JSON."""
+    def read(self, node: Node) -> Any:
+        """Return the value of some JSON."""
         if isinstance(node, list):
-            return list(map(self.read, node))
+            return [self.read(item) for item in node]
         if not isinstance(node, dict):
             return node
         ((form, content),) = node.items()
         match form:
             case "object":
-                return self._objects[content]
+                return referent(self._objects, content)
             case "named":
-                return self._catalogue.object(content)
+                return self._registry.object_named(content)
             case "array":
-                return self._arrays[content]
+                return referent(self._arrays, content)
             case "scalar":
-                return self._arrays[content][()]
+                return referent(self._arrays, content)[()]
             case "tensor":
-                return tf.constant(self._arrays[content])
+                return tf.constant(referent(self._arrays, content))
             case "float":
                 return float(content)
             case "slice":
                 return slice(*self.read(content))
             case "dict":
                 return dict(self.read(content))
-        return _SETS[form](self.read(content))
+        return _COLLECTIONS[form](self.read(content))
+
+
+def referent(items: Sequence[Any], index: object) -> Any:
+    """Return the object or the array that a file refers to by its number."""
+    require(type(index) is int and 0 <= index < len(items), f"nothing has the number {index}")
+    return items[index]  # type: ignore[call-overload]
