@@ -8,7 +8,7 @@ JSON and arrays (`values`), and those into a ZIP file (`archive`).
 import importlib
 from typing import Any
 
-__all__ = ["load", "save"]  # noqa: F822
+__all__ = ["load", "save"]
 
 
 def __getattr__(name: str) -> Any:

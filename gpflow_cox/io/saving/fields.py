@@ -4,7 +4,7 @@ The typed fields from which the schemas declare their records.
 A shape is written as in "N, D". A name stands for the same size in all the fields of a record:
 
     N       a size                          Q+1     one more than a size
-    *M      a whole shape                   M_k     in the k-th item of a list, that shape's k-th size
+    *M      a whole shape                   M_k     in a list's k-th item, the k-th size of M
     2       that very size                  _       any size
     ...     any shape
 """

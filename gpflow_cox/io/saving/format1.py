@@ -72,8 +72,8 @@ _MODELS = {
 _OBSERVATIONS = """state.values state.log_masses=offset state.is_observed=observed state.locations=X
 state.total"""
 _LAST_MODE = "alpha f is_solved=solved"
-_THINNING_SETTINGS = """num_levels redraws cells=grid latent_outputs=anchored inducing_points=anchors
-first_max_rate first_sigmoids=first_shares"""
+_THINNING_SETTINGS = """num_levels redraws cells=grid latent_outputs=anchored
+inducing_points=anchors first_max_rate first_sigmoids=first_shares"""
 
 
 def convert(archive: Archive, registry: Registry) -> Archive:

@@ -376,17 +376,29 @@ THINNING_SETTINGS = ByArguments(
         Field("first_max_rate", array("P"), "a first estimate of λ*"),
         Field("first_sigmoids", array("P, C"), "a first estimate of σ(f + β) in the cells"),
     ],
-    rules=lambda fields: {"C": len(fields["cells"].masses), "G": fields["cells"].kept.shape},
+    rules=lambda fields: {"C": len(fields["cells"].masses)},
 )
+
+
+def _check_levels(fields: Fields) -> None:
+    cells = fields["settings"].cells
+    shape = fields["levels"].shape[1:]
+    require(len(shape) == len(cells.edges), "the levels have an axis for each of the domain's")
+    # On the axes of sites, the levels of an unsampled model can have any size.
+    for size, edges in zip(shape, cells.edges, strict=True):
+        require(edges is None or size == len(edges) - 1, "each cell has a level")
+
+
 THINNING = ByArguments(
     "Thinning",
     Thinning,
     "What the draws hold besides the parameters.",
     [
-        Field("settings", THINNING_SETTINGS.sharing("D", "G", "J", "P", "Q"), "its settings"),
+        Field("settings", THINNING_SETTINGS.sharing("D", "J", "P", "Q"), "its settings"),
         Field("levels", variable("P, *G"), "the level of each type in each cell of the whole grid"),
         Field("residuals", variable("_, D+3"), "the number of a draw, a row, and its residual"),
     ],
+    rules=_check_levels,
     make=lambda settings, levels, residuals: Thinning(settings, levels.numpy(), residuals.numpy()),
 )
 

@@ -41,7 +41,7 @@ def grouped(nodes: Mapping[str, Node]) -> dict[str, Node]:
 
 
 def _ungrouped(fields: Mapping[str, Node]) -> dict[str, Node]:
-    nodes = {}
+    nodes: dict[str, Node] = {}
     for name, node in fields.items():
         if isinstance(node, dict) and list(node) == ["group"]:
             nodes |= {f"{name}.{inner}": value for inner, value in node["group"].items()}
