@@ -1,7 +1,13 @@
-"""Cox processes for GPflow: the rate behind a pattern of events, with its uncertainty."""
+"""
+Cox processes for GPflow: the rate behind a pattern of events, with its uncertainty.
+
+Describe where the events were observed (`Box`, `Polygon`, `Sites`), build one of the `models`, and
+`fit` it. `evaluation` and `plotting` then put questions to it, and `save` keeps it in a file.
+`kernels`, `inducing_variables` and `likelihoods` also work in GPflow's own models.
+"""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._core.warnings import ConvergenceWarning, DataWarning, ModelWarning
 
@@ -55,8 +61,9 @@ __all__ = [
     "save",
 ]
 
-# Each is imported at its first use, so that reading a file does not wait for TensorFlow.
-_HOMES = {
+# Each name is imported at its first use, so that reading a file does not wait for TensorFlow.
+# A name of `__all__` that is not listed here is a subpackage.
+_NAMES_BY_MODULE = {
     ".domains": ["Axis", "Box", "LocalProjection", "Polygon", "Raster", "Sites"],
     ".io.events": ["EventTable", "read_events"],
     ".io.saving": ["load", "save"],
@@ -64,15 +71,17 @@ _HOMES = {
 }
 
 
-def _import(name: str) -> Any:
+def _import(name: str) -> object:
+    """Import and return a public name."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    for home, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(importlib.import_module(home, __name__), name)
+            return getattr(importlib.import_module(module, __name__), name)
     return importlib.import_module(f".{name}", __name__)
 
 
+# A type checker that saw `__getattr__` would accept any misspelt name.
 if not TYPE_CHECKING:
     __getattr__ = _import
 

@@ -12,25 +12,43 @@ from ._core.checks import Array
 
 __all__ = ["expected_log_square", "square_exceedance", "square_quantile"]
 
-_PIECES = 512
+# The table behind `expected_log_square` has this many polynomial pieces, of this degree.
+_NUM_PIECES = 512
 _DEGREE = 5
+
+
+def piecewise_polynomial(coefficients: tf.Tensor, position: tf.Tensor) -> tf.Tensor:
+    """
+    Evaluate a table of polynomials, of which number i applies from i to i + 1. It is internal.
+
+    :param coefficients: [pieces, degree + 1], of the rising powers of `position` − i.
+    :param position: where to evaluate it, of any shape.
+    """
+    # A line search may try a NaN, which must come back as NaN and not as a bad index.
+    piece = tf.clip_by_value(tf.cast(position, tf.int32), 0, coefficients.shape[0] - 1)
+    offset = position - tf.cast(piece, position.dtype)
+    *lower, value = tf.unstack(tf.gather(coefficients, piece), coefficients.shape[1], axis=-1)
+    for coefficient in reversed(lower):
+        value = value * offset + coefficient
+    return value
 
 
 @functools.cache
 def _correction_pieces() -> Array:
     """
-    Polynomial pieces [_PIECES, _DEGREE + 1] of h(u) = E[log f²] − log E[f²], u = σ²/(μ² + σ²).
+    Return the table of polynomials for h(u) = E[log f²] − log E[f²], where u = σ²/(μ² + σ²).
 
     h is smooth on all of [0, 1], h(0) = 0, and h′(u) = 1/u − F(x)/(x u²), with F Dawson's
     integral and x = μ/(σ√2). Each piece interpolates h′ at Chebyshev nodes and integrates it, so
     the derivative is as accurate as the value.
     """
     nodes = (1 + np.polynomial.chebyshev.chebpts1(_DEGREE)) / 2
-    u = (np.arange(_PIECES) + nodes[:, None]) / _PIECES
+    u = (np.arange(_NUM_PIECES) + nodes[:, None]) / _NUM_PIECES
     x = np.sqrt((1 - u) / (2 * u))
     slope = 1 / u - scipy.special.dawsn(x) / (x * u**2)
     polynomial = np.polynomial.polynomial
-    pieces = polynomial.polyint(polynomial.polyfit(nodes, slope / _PIECES, _DEGREE - 1))
+    pieces = polynomial.polyint(polynomial.polyfit(nodes, slope / _NUM_PIECES, _DEGREE - 1))
+    # Each piece starts where the one before it ends.
     rise = pieces.sum(axis=0)
     pieces[0] = np.cumsum(rise) - rise
     return pieces.T
@@ -38,70 +56,78 @@ def _correction_pieces() -> Array:
 
 def expected_log_square(mean: TensorType, variance: TensorType) -> tf.Tensor:
     """
-    E[log f²] for f ~ N(mean, variance), elementwise.
+    Return E[log f²] for f ~ N(mean, variance), elementwise.
 
     In float64 the value and the gradient are good to 1e-9 for any ratio of mean to standard
     deviation, a variance of zero included.
+
+    >>> from gpflow_cox.special import expected_log_square
+    >>> expected_log_square(np.array([0.0, 3.0]), np.array([1.0, 0.0])).numpy().round(4)
+    array([-1.2704,  2.1972])
     """
     second_moment = tf.square(mean) + variance
-    position = _PIECES * (variance / second_moment)
-    piece = tf.clip_by_value(tf.cast(position, tf.int32), 0, _PIECES - 1)
-    offset = position - tf.cast(piece, position.dtype)
-    table = tf.constant(_correction_pieces(), position.dtype)
-    *lower, correction = tf.unstack(tf.gather(table, piece), _DEGREE + 1, axis=-1)
-    for coefficient in reversed(lower):
-        correction = correction * offset + coefficient
+    position = _NUM_PIECES * (variance / second_moment)
+    correction = piecewise_polynomial(tf.constant(_correction_pieces(), position.dtype), position)
     return tf.math.log(second_moment) + correction
 
 
 def square_exceedance(mean: TensorType, variance: TensorType, threshold: TensorType) -> tf.Tensor:
-    """P(f² > threshold) for f ~ N(mean, variance) and a threshold of at least 0, elementwise."""
+    """Return P(f² > threshold) for f ~ N(mean, variance) and a threshold ≥ 0, elementwise."""
     mean = tf.convert_to_tensor(mean, dtype_hint=tf.float64)
     root = tf.sqrt(tf.convert_to_tensor(threshold, mean.dtype))
     scale = tf.sqrt(tf.maximum(2 * variance, np.finfo(mean.dtype.as_numpy_dtype).tiny))
     return (tf.math.erfc((root - mean) / scale) + tf.math.erfc((root + mean) / scale)) / 2
 
 
-def _newton_step(r: tf.Tensor, t: tf.Tensor, q: tf.Tensor) -> tf.Tensor:
-    """The step towards P(|t + Z| ≤ r) = q, taken on the logarithm of the smaller tail."""
-    root2, root2pi = math.sqrt(2), math.sqrt(2 * math.pi)
-    upper = q > 0.5
-    sign = tf.where(upper, tf.ones_like(q), -tf.ones_like(q))
-    tail = (tf.math.erfc(sign * (r - t) / root2) + sign * tf.math.erfc((r + t) / root2)) / 2
+def _newton_step(radius: tf.Tensor, centre: tf.Tensor, q: tf.Tensor) -> tf.Tensor:
+    """
+    Return the step in the radius towards P(|centre + Z| ≤ radius) = q, for a standard normal Z.
+
+    It is taken on the logarithm of the smaller tail.
+    """
+    is_upper = q > 0.5
+    sign = tf.where(is_upper, tf.ones_like(q), -tf.ones_like(q))
+    near_end = tf.math.erfc(sign * (radius - centre) / math.sqrt(2))
+    tail = (near_end + sign * tf.math.erfc((radius + centre) / math.sqrt(2))) / 2
+
     # Over a short interval the two terms cancel, so the density is integrated by its series.
-    t2, r2 = t * t, r * r
-    series = 1 + (t2 - 1) * r2 / 6 + (t2 * t2 - 6 * t2 + 3) * r2 * r2 / 120
-    short = ~upper & (r * (1 + t) < 1e-2)
-    tail = tf.where(short, 2 * r * series * tf.exp(-t2 / 2) / root2pi, tail)
-    density = (tf.exp(-tf.square(r - t) / 2) + tf.exp(-tf.square(r + t) / 2)) / root2pi
-    return sign * tf.math.log(tail / tf.where(upper, 1 - q, q)) * tail / density
+    c2 = centre * centre
+    r2 = radius * radius
+    series = 1 + (c2 - 1) * r2 / 6 + (c2 * c2 - 6 * c2 + 3) * r2 * r2 / 120
+    is_short = ~is_upper & (radius * (1 + centre) < 1e-2)
+    normaliser = math.sqrt(2 * math.pi)
+    tail = tf.where(is_short, 2 * radius * series * tf.exp(-c2 / 2) / normaliser, tail)
+
+    heights = tf.exp(-tf.square(radius - centre) / 2) + tf.exp(-tf.square(radius + centre) / 2)
+    density = heights / normaliser
+    return sign * tf.math.log(tail / tf.where(is_upper, 1 - q, q)) * tail / density
 
 
 def square_quantile(mean: TensorType, variance: TensorType, q: TensorType) -> tf.Tensor:
     """
-    The `q` quantile of f² for f ~ N(mean, variance). The three arguments broadcast.
+    Return the `q` quantile of f² for f ~ N(mean, variance). The three arguments broadcast.
 
     This is a scaled noncentral χ² quantile, found here as that of |f|, which stays accurate
     and quick however large the noncentrality is.
     """
-    mean = tf.convert_to_tensor(mean, dtype_hint=tf.float64)
-    dtype = mean.dtype
+    dtype = tf.convert_to_tensor(mean, dtype_hint=tf.float64).dtype
     mean, variance, q = (
-        tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float64), tf.float64)
-        for x in (mean, variance, q)
+        tf.cast(tf.convert_to_tensor(argument, dtype_hint=tf.float64), tf.float64)
+        for argument in (mean, variance, q)
     )
     sd = tf.sqrt(variance)
     # Past 50 standard deviations no mass folds over zero, and |f| is Gaussian.
     folds = tf.abs(mean) < 50 * sd
-    t = tf.where(folds, tf.abs(mean) / tf.where(folds, sd, tf.ones_like(sd)), 50 * tf.ones_like(sd))
+    ones = tf.ones_like(sd)
+    centre = tf.where(folds, tf.abs(mean) / tf.where(folds, sd, ones), 50 * ones)
     z = tf.math.ndtri(q)
 
-    def improve(r: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        step = _newton_step(r, t, q)
-        return r + step, tf.reduce_any(tf.abs(step) > 1e-8 * r)
+    def improve(radius: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        step = _newton_step(radius, centre, q)
+        return radius + step, tf.reduce_any(tf.abs(step) > 1e-8 * radius)
 
     # Both candidates are lower bounds and both tails are log-concave, so Newton's method is safe.
-    centred = tf.where(q < 1e-4, q * math.sqrt(math.pi / 2), -tf.math.ndtri((1 - q) / 2))
-    start = (tf.maximum(t + z, centred), tf.constant(True))
-    r, _ = tf.while_loop(lambda _, moving: moving, improve, start, maximum_iterations=200)
-    return tf.cast(tf.square(tf.where(folds, r * sd, tf.abs(mean) + z * sd)), dtype)
+    at_zero_mean = tf.where(q < 1e-4, q * math.sqrt(math.pi / 2), -tf.math.ndtri((1 - q) / 2))
+    start = (tf.maximum(centre + z, at_zero_mean), tf.constant(True))
+    radius, _ = tf.while_loop(lambda _, moving: moving, improve, start, maximum_iterations=200)
+    return tf.cast(tf.square(tf.where(folds, radius * sd, tf.abs(mean) + z * sd)), dtype)

@@ -1,1 +1,1 @@
-"""Plumbing that every layer uses: checks, warnings, graphs and workers."""
+"""Plumbing that every layer uses: checks, arrays, warnings, graphs and workers."""

@@ -7,25 +7,33 @@ import numpy as np
 from .checks import Array
 
 
-def distinct_keys(keys: Array) -> tuple[Array, Array]:
-    """Where each distinct key first stands, in the keys' order, and which one each key is."""
+def _distinct(keys: Array) -> tuple[Array, Array]:
+    """Return the first position of each distinct key, in sorted order, and each key's rank."""
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return first, inverse
 
 
 def distinct_combinations(codes: Sequence[Array]) -> tuple[Array, Array]:
-    """`_distinct` for the combinations of several keys. All but the first count from 0."""
-    first, inverse = distinct_keys(codes[0])
+    """
+    Find the distinct combinations of several keys, in lexicographic order.
+
+    :param codes: the keys, each [N]. All but the first must be whole numbers from 0 to N − 1.
+    :returns: the first position [U] of each combination, and the combination [N] at each position.
+    """
+    first, inverse = _distinct(codes[0])
     for code in codes[1:]:
-        first, inverse = distinct_keys(inverse * len(code) + code)
+        first, inverse = _distinct(inverse * len(code) + code)
     return first, inverse
 
 
 def distinct_rows(X: Array, axes: Sequence[int]) -> tuple[Array, Array]:
-    """Rows of `X` that differ on these axes, in their order there, and which one each row is."""
-    first, inverse = distinct_combinations(
-        [X[:, axes[0]], *(distinct_keys(X[:, axis])[1] for axis in axes[1:])]
-    )
+    """
+    Find the rows of `X` [N, D] that differ on some axes, sorted by those axes.
+
+    :returns: these rows [U, D], and for each row of `X` the number [N] of the one that it matches.
+    """
+    ranks = [_distinct(X[:, axis])[1] for axis in axes[1:]]
+    first, inverse = distinct_combinations([X[:, axes[0]], *ranks])
     return X[first], inverse
 
 

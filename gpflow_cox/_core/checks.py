@@ -1,4 +1,8 @@
-"""Checks on users' arguments. Each error names the argument and says what to do."""
+"""
+Checks that refuse a bad argument, or work too large for memory, before anything is computed.
+
+Each error says what to do. In all of them `name` is the name of the user's argument.
+"""
 
 import functools
 import numbers
@@ -18,18 +22,22 @@ PathLike: TypeAlias = str | os.PathLike[str]
 # None stands for fresh entropy.
 Seed: TypeAlias = int | np.random.Generator | None
 
+# These hold a container's limit on memory (cgroup 2, then 1), which psutil does not see.
+_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
-def as_floats(value: Any, name: str, *, booleans: bool = False) -> Array:
-    """A float64 copy of anything array-like. Masked and missing entries become NaN."""
+
+def as_floats(value: object, name: str, *, booleans: bool = False) -> Array:
+    """Return a float64 copy of anything array-like. Masked and missing entries become NaN."""
     try:
-        array = value if np.ma.isMaskedArray(value) else np.asarray(value)
+        array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
     except ValueError as error:
         raise ValueError(
             f"`{name}` has rows of different lengths, but must be one rectangular array. Join "
             "several observations with np.concatenate and pass `num_observations`."
         ) from error
     cure = "Select the numeric columns, and turn dates into numbers such as days since a start."
-    if array.dtype.kind not in "fiuO" + "b" * booleans:
+    allowed_kinds = "fiuOb" if booleans else "fiuO"
+    if array.dtype.kind not in allowed_kinds:
         raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}. {cure}")
     try:
         return np.ma.filled(array.astype(np.float64), np.nan)
@@ -39,8 +47,8 @@ def as_floats(value: Any, name: str, *, booleans: bool = False) -> Array:
         ) from error
 
 
-def as_points(value: Any, dim: int, name: str) -> Array:
-    """Finite locations, as a float64 array [N, dim]."""
+def as_points(value: object, dim: int, name: str) -> Array:
+    """Return finite locations as a float64 array [N, dim]. On one axis a flat list will do."""
     points = as_floats(value, name)
     if points.ndim == 1 and (dim == 1 or points.size == 0):
         points = points.reshape(-1, dim)
@@ -60,8 +68,8 @@ def as_points(value: Any, dim: int, name: str) -> Array:
     return points
 
 
-def as_probabilities(value: Any, name: str) -> Array:
-    """One or more probabilities strictly between 0 and 1, as an array [Q]."""
+def as_probabilities(value: object, name: str) -> Array:
+    """Return one or more probabilities strictly between 0 and 1, as an array [Q]."""
     q = np.atleast_1d(as_floats(value, name))
     if q.ndim != 1 or q.size == 0 or not np.all((q > 0) & (q < 1)):
         raise ValueError(
@@ -72,20 +80,20 @@ def as_probabilities(value: Any, name: str) -> Array:
 
 
 def as_count(value: Any, name: str) -> int:
-    """A whole number of at least 1."""
-    whole = isinstance(value, numbers.Real) and float(value).is_integer()
-    if not whole or isinstance(value, bool) or value < 1:
+    """Return a whole number of at least 1. A float such as 3.0 will do, but not a boolean."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not float(value).is_integer() or value < 1:
         raise ValueError(f"`{name}` must be a whole number of at least 1; got {value!r}.")
     return int(value)
 
 
-def as_optional_count(value: Any, name: str) -> int | None:
+def as_optional_count(value: object, name: str) -> int | None:
     """Return a whole number of at least 1, or None if that was given."""
     return None if value is None else as_count(value, name)
 
 
-def as_number(value: Any, name: str, *, positive: bool = False) -> float:
-    """One finite number."""
+def as_number(value: object, name: str, *, positive: bool = False) -> float:
+    """Return one finite number, which must be above 0 if `positive`."""
     array = as_floats(value, name)
     if array.size != 1 or not np.isfinite(array).all() or (positive and array.item() <= 0):
         kind = "positive, finite" if positive else "finite"
@@ -94,7 +102,7 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
 
 
 def per_axis(value: Any, dim: int, name: str) -> list[Any]:
-    """One value for each axis, from a single value or a sequence of `dim`."""
+    """Return one value for each axis, from a single value or a sequence of `dim`."""
     values = [value] * dim if np.ndim(value) == 0 else list(value)
     if len(values) != dim:
         raise ValueError(
@@ -104,22 +112,22 @@ def per_axis(value: Any, dim: int, name: str) -> list[Any]:
     return values
 
 
-def counts_per_axis(value: Any, dim: int, name: str) -> list[int]:
-    """A whole number of at least 1 for each axis."""
+def counts_per_axis(value: object, dim: int, name: str) -> list[int]:
+    """Return a whole number of at least 1 for each axis, from one or from `dim` of them."""
     return [as_count(count, name) for count in per_axis(value, dim, name)]
 
 
-def as_choice(value: Any, choices: Sequence[Any], name: str) -> Any:
-    """One of `choices`."""
-    if not any(
-        value is choice or (isinstance(value, str) and value == choice) for choice in choices
-    ):
+def as_choice(value: object, choices: Sequence[object], name: str) -> Any:
+    """Return the value if it is one of `choices`, which are strings, booleans or None."""
+    # Anything but a string must be the very object: 1 is not True, and an array has no plain `==`.
+    is_text = isinstance(value, str)
+    if not any(value is choice or (is_text and value == choice) for choice in choices):
         raise ValueError(f"`{name}` must be one of {list(choices)}; got {value!r}.")
     return value
 
 
-def as_rng(seed: Any) -> np.random.Generator:
-    """A generator from a seed, from another generator, or from None for fresh entropy."""
+def as_rng(seed: Seed) -> np.random.Generator:
+    """Return a generator from a seed, from another generator, or from None for fresh entropy."""
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
@@ -128,12 +136,25 @@ def as_rng(seed: Any) -> np.random.Generator:
         ) from error
 
 
-# A container's limit (cgroup 2, then 1), which psutil does not see.
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+def refuse_entries(name: str, values: Array, is_bad: Array, rule: str, cure: str) -> None:
+    """
+    Raise a ValueError that shows the first bad entry of an argument, if there is one.
+
+    :param is_bad: marks the bad entries, in the shape of `values`.
+    :param rule: what the entries must do, such as "be finite".
+    :param cure: the sentence that ends the message.
+    """
+    if is_bad.any():
+        index = np.unravel_index(np.argmax(is_bad), is_bad.shape)
+        raise ValueError(
+            f"`{name}` must {rule}, but {np.count_nonzero(is_bad)} are not, such as "
+            f"{name}{list(map(int, index))} = {values[index]}. {cure}"
+        )
 
 
 @functools.cache
 def _capacity() -> float:
+    """Return the bytes of memory of this machine, or of its container if that has fewer."""
     limits = [float(psutil.virtual_memory().total)]
     for name in _LIMIT_FILES:
         try:
@@ -149,8 +170,14 @@ def capacity_in_floats() -> float:
 
 
 def require_memory(num_floats: float, what: str, cure: str) -> None:
-    """Raise MemoryError unless `num_floats` float64 numbers fit in this machine's memory."""
-    needed, capacity = 8.0 * num_floats, _capacity()
+    """
+    Raise MemoryError unless `num_floats` float64 numbers fit in this machine's memory.
+
+    :param what: the subject of the message, such as "A dense Kuu".
+    :param cure: the sentence that ends it.
+    """
+    needed = 8.0 * num_floats
+    capacity = _capacity()
     if needed > capacity:
         raise MemoryError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and this machine has "
@@ -165,13 +192,3 @@ def require_covariance_memory(num_points: int, num_matrices: float = 6.0) -> Non
         f"The covariance of {num_points} points",
         "Use full_cov=False, or fewer points in `X`.",
     )
-
-
-def refuse_entries(name: str, values: Array, is_bad: Array, rule: str, cure: str) -> None:
-    """Raise a ValueError that shows the first bad entry of an argument, if there is one."""
-    if is_bad.any():
-        index = np.unravel_index(np.argmax(is_bad), is_bad.shape)
-        raise ValueError(
-            f"`{name}` must {rule}, but {np.count_nonzero(is_bad)} are not, such as "
-            f"{name}{list(map(int, index))} = {values[index]}. {cure}"
-        )

@@ -1,8 +1,9 @@
 """
-Letting a traced graph be freed with its model.
+Helpers for code that runs both eagerly and within TensorFlow's traced graphs.
 
-TensorFlow and TFP each have a table for the whole process that would keep it. Neither table is
-public, so tests/test_graphs.py watches over this file when their versions change.
+They cross between the two modes, watch and restore variables, and let a graph be freed with its
+model. TensorFlow and TFP each have a table for the whole process that would keep the graph. Neither
+table is public, so tests/test_graphs.py watches over this file when their versions change.
 """
 
 import concurrent.futures
@@ -20,90 +21,6 @@ from tensorflow.python.framework.ops import _gradient_registry
 from .checks import Array, ArrayLike, as_points
 
 _Result = TypeVar("_Result")
-
-
-def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
-    """
-    `tf.custom_gradient`, whose traced graph can be freed.
-
-    TensorFlow lists each traced gradient in a table of the process for good, and with it the graph,
-    the model and its events. Here the graph owns the gradient, and the table only refers to it.
-    """
-    decorated = tf.custom_gradient(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        result = decorated(*arguments)
-        if not tf.executing_eagerly():
-            operation = tf.nest.flatten(result)[0].op
-            table, name = _gradient_registry._registry, operation.get_attr("_gradient_op_type")
-            gradient = table[name.decode()]["type"]
-            # Not in a collection, which would be copied to each function traced within the graph.
-            graph = operation.graph
-            graph._own_gradients = (*getattr(graph, "_own_gradients", ()), gradient)
-            table[name.decode()]["type"] = weakref.proxy(gradient)
-            weakref.finalize(gradient, table.pop, name.decode(), None)
-        return result
-
-    return call
-
-
-def outside_trace(function: Callable[[], _Result]) -> _Result:
-    """
-    Return what a function gives when it is run eagerly, even while a graph is being traced.
-
-    `tf.init_scope` would also stop the function's own gradient tapes. A new thread does not.
-    """
-    if tf.executing_eagerly():
-        return function()
-    with concurrent.futures.ThreadPoolExecutor(1) as thread:
-        return thread.submit(function).result()
-
-
-@contextlib.contextmanager
-def releasing_graphs() -> Iterator[None]:
-    """Afterwards make TFP's bijectors, as in a log-normal prior, forget the traced tensors."""
-    try:
-        yield
-    finally:
-        storage = tfp.bijectors.Bijector._cache.storage
-        for key in list(storage):
-            if any(tf.is_symbolic_tensor(own()) for own in key.ref_set):
-                key.cancel()
-                storage.pop(key, None)
-
-
-@contextlib.contextmanager
-def restoring(variables: Sequence[tf.Variable]) -> Iterator[None]:
-    """Give the variables their values back afterwards."""
-    values = [tf.identity(variable) for variable in variables]
-    try:
-        yield
-    finally:
-        Scipy.assign_tensors(variables, values)
-
-
-_Value = TypeVar("_Value")
-
-
-class Cache(Generic[_Value]):
-    """A value with the state of the modules for which it holds, out of the sight of `tf.Module`."""
-
-    _key: Any = None
-    _value: _Value
-
-    def get(self, modules: Sequence[tf.Module], compute: Callable[[], _Value]) -> _Value:
-        """The value, computed again if any of the modules' variables has changed."""
-        key = [(id(part), [v.numpy().tobytes() for v in part.variables]) for part in modules]
-        if key != self._key:
-            self._value = compute()
-            self._key = key
-        return self._value
-
-    def __reduce__(self) -> Any:
-        # A copy starts empty.
-        return Cache, ()
-
 
 # Python never branches on a tensor here, and converting the code would double the time to trace.
 no_autograph = tf.autograph.experimental.do_not_convert
@@ -138,3 +55,95 @@ def call_eagerly(
     dtypes = [tf.float64] * len(shapes)
     results = tf.py_function(lambda *given: list(function(*given)), list(arguments), dtypes)
     return tuple(map(tf.ensure_shape, results, shapes))
+
+
+def outside_trace(function: Callable[[], _Result]) -> _Result:
+    """
+    Return what a function gives when it is run eagerly, even while a graph is being traced.
+
+    `tf.init_scope` would also stop the function's own gradient tapes. A new thread does not.
+    """
+    if tf.executing_eagerly():
+        return function()
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        return thread.submit(function).result()
+
+
+@contextlib.contextmanager
+def restoring(variables: Sequence[tf.Variable]) -> Iterator[None]:
+    """Give the variables their present values back when the block ends."""
+    values = [tf.identity(variable) for variable in variables]
+    try:
+        yield
+    finally:
+        Scipy.assign_tensors(variables, values)
+
+
+class Cache(Generic[_Result]):
+    """
+    A result that is kept until the variables of some modules change. It works only eagerly.
+
+    It is no `tf.Module`, so whatever it holds stays out of its owner's variables and checkpoints.
+    """
+
+    _key: object = None
+    _value: _Result
+
+    def get(self, modules: Sequence[tf.Module], compute: Callable[[], _Result]) -> _Result:
+        """Return the result of `compute`, which runs again if any of the modules has changed."""
+        key = [
+            (id(module), [variable.numpy().tobytes() for variable in module.variables])
+            for module in modules
+        ]
+        if key != self._key:
+            self._value = compute()
+            self._key = key
+        return self._value
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        # A copy starts empty.
+        return Cache, ()
+
+
+def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+    """
+    Decorate a function as `tf.custom_gradient` does, but so that its traced graph can be freed.
+
+    TensorFlow lists each traced gradient in a table of the process for good, and with it the graph,
+    the model and its events. Here the graph owns the gradient, and the table only refers to it.
+    """
+    decorated = tf.custom_gradient(function)
+
+    @functools.wraps(function)
+    def call(*arguments: object) -> object:
+        result = decorated(*arguments)
+        if not tf.executing_eagerly():
+            _give_gradient_to_graph(tf.nest.flatten(result)[0].op)
+        return result
+
+    return call
+
+
+def _give_gradient_to_graph(operation: tf.Operation) -> None:
+    """Make an operation's graph the only owner of its custom gradient."""
+    table = _gradient_registry._registry
+    name = operation.get_attr("_gradient_op_type").decode()
+    gradient = table[name]["type"]
+    # Not in a collection, which would be copied to each function traced within the graph.
+    graph = operation.graph
+    graph._gpflow_cox_gradients = (*getattr(graph, "_gpflow_cox_gradients", ()), gradient)
+    table[name]["type"] = weakref.proxy(gradient)
+    weakref.finalize(gradient, table.pop, name, None)
+
+
+@contextlib.contextmanager
+def releasing_graphs() -> Iterator[None]:
+    """When the block ends, make TFP's bijectors (as in a log-normal prior) drop traced tensors."""
+    try:
+        yield
+    finally:
+        storage = tfp.bijectors.Bijector._cache.storage
+        for key in list(storage):
+            if any(tf.is_symbolic_tensor(reference()) for reference in key.ref_set):
+                key.cancel()
+                storage.pop(key, None)

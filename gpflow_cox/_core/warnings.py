@@ -1,4 +1,4 @@
-"""The package's warnings."""
+"""The package's categories of warning, and how to issue one at the user's line."""
 
 import inspect
 import warnings

@@ -7,22 +7,28 @@ these methods has to be called by all processes, in the same order.
 
 import contextlib
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import tensorflow as tf
 
 from .checks import Array
+from .graphs import no_autograph
 
-_SAMPLE_SIZE = 250_000
-_FEWEST_TO_COMPARE = 10  # Events. Smaller shares can be equal by chance.
+_Summand = TypeVar("_Summand", float, Array)
+
+# The most rows that `Workers.sample` gathers.
+_MAX_SAMPLE_SIZE = 250_000
+# Shares with fewer events than this can be equal by chance.
+_MIN_EVENTS_TO_COMPARE = 10
 _STRATEGIES = (
     tf.distribute.MirroredStrategy,
     tf.distribute.MultiWorkerMirroredStrategy,
     tf.distribute.OneDeviceStrategy,
 )
-_LOST = (
+_LOST_WORKER_ERRORS = (
     tf.errors.AbortedError,
     tf.errors.CancelledError,
     tf.errors.DeadlineExceededError,
@@ -31,22 +37,29 @@ _LOST = (
 
 
 def _fingerprint(data: bytes) -> float:
+    """Return a hash of 48 bits, which a float64 holds exactly."""
     return float(int.from_bytes(hashlib.sha256(data).digest()[:6], "big"))
 
 
-def _flat(tensors: Sequence[tf.Tensor]) -> tf.Tensor:
+def _flatten(tensors: Sequence[tf.Tensor]) -> tf.Tensor:
+    """Return all the entries of the tensors as one vector."""
     return tf.concat([tf.reshape(tensor, [-1]) for tensor in tensors], 0)
 
 
 class Workers:
     """
+    The processes of a `tf.distribute` strategy, as one of them sees them.
+
     :param strategy: a user's argument. With None there is one process, and nothing is sent.
-    :ivar index: of this process among the `count` of them. The first is the chief.
-    :ivar devices: those of this process.
+    :ivar count: the number of processes.
+    :ivar index: the position of this process among them. The first is the chief.
+    :ivar devices: the names of this process's devices.
     """
 
-    def __init__(self, strategy: Any = None) -> None:
-        self._strategy, self.index, self.count = strategy, 0, 1
+    def __init__(self, strategy: tf.distribute.Strategy | None = None) -> None:
+        self._strategy: tf.distribute.Strategy = strategy
+        self.index = 0
+        self.count = 1
         self.devices: tuple[str, ...] = ("",)
         if strategy is None:
             return
@@ -57,18 +70,19 @@ class Workers:
                 f"{strategy!r}."
             )
         self.devices = tuple(strategy.extended.worker_devices)
-        replicas = strategy.experimental_local_results(self._for_each(lambda replica: replica))
+        replicas = strategy.experimental_local_results(self._per_replica(lambda replica: replica))
         self.index = replicas[0] // len(self.devices)
         self.count = strategy.num_replicas_in_sync // len(self.devices)
 
-    def __deepcopy__(self, _: Any) -> "Workers":
+    def __deepcopy__(self, memo: object) -> "Workers":
         return self
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         # A strategy belongs to its process.
         return Workers, ()
 
-    def _for_each(self, function: Callable[[int], Any]) -> Any:
+    def _per_replica(self, function: Callable[[int], object]) -> tf.distribute.DistributedValues:
+        """Return a value for each device, from its number among those of all processes."""
         return self._strategy.experimental_distribute_values_from_function(
             lambda context: function(context.replica_id_in_sync_group)
         )
@@ -78,7 +92,7 @@ class Workers:
         """Turn TensorFlow's errors for a lost process into one that says so."""
         try:
             yield
-        except _LOST as error:
+        except _LOST_WORKER_ERRORS as error:
             if self.count == 1:
                 raise
             raise ConnectionError(
@@ -87,47 +101,56 @@ class Workers:
             ) from error
 
     def parts(self, length: int) -> list[slice]:
-        """The rows of this process's share that go to each of its devices."""
+        """Return the slices of `length` rows that go to each device of this process."""
         ends = np.linspace(0, length, len(self.devices) + 1).round().astype(int).tolist()
-        return list(map(slice, ends[:-1], ends[1:]))
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
-    def total(self, values: Any) -> Any:
-        """The sum over the processes of a number or an array."""
+    def total(self, values: _Summand) -> _Summand:
+        """Return the sum over the processes of a number or an array."""
         if self.count == 1:
             return values
-        own, first = np.asarray(values, np.float64), self.index * len(self.devices)
-        each = self._for_each(lambda replica: tf.constant(own * (replica == first), tf.float64))
+        # The strategy sums over devices, so only the first of each process contributes.
+        first = self.index * len(self.devices)
+        summand = np.asarray(values, np.float64)
+        summands = self._per_replica(
+            lambda replica: tf.constant(summand if replica == first else np.zeros_like(summand))
+        )
         with self.watching():
-            return self._strategy.reduce("SUM", each, axis=None).numpy()[()]
+            return self._strategy.reduce("SUM", summands, axis=None).numpy()[()]
 
-    def _from_each(self, value: float) -> Array:
+    def _gather(self, value: float) -> Array:
+        """Return the number that each process gave, [count]."""
         return self.total(np.where(np.arange(self.count) == self.index, value, 0.0))
 
     def sample(self, rows: Array) -> Array:
-        """The rows of all processes, or a random sample of them if they are many."""
+        """Return the rows [N, D] of all processes, or a random sample of them if they are many."""
         if self.count == 1:
             return rows
-        sizes = self._from_each(len(rows))
-        sizes = np.round(sizes * min(_SAMPLE_SIZE / max(sizes.sum(), 1), 1)).astype(int)
-        chosen = np.random.default_rng(self.index).choice(len(rows), sizes[self.index], False)
-        joined, start = np.zeros((sizes.sum(), rows.shape[1])), sizes[: self.index].sum()
+        sizes = self._gather(len(rows))
+        fraction = min(_MAX_SAMPLE_SIZE / max(sizes.sum(), 1), 1)
+        sizes = np.round(sizes * fraction).astype(int)
+        rng = np.random.default_rng(self.index)
+        chosen = rng.choice(len(rows), sizes[self.index], replace=False)
+        joined = np.zeros((sizes.sum(), rows.shape[1]))
+        start = sizes[: self.index].sum()
         joined[start : start + len(chosen)] = rows[chosen]
         return self.total(joined) if len(joined) else joined
 
-    def agree(self, value: Any, what: str) -> None:
+    def agree(self, value: object, what: str) -> None:
         """Refuse to go on unless the value's text is the same in every process."""
-        if self.count > 1 and np.ptp(self._from_each(_fingerprint(repr(value).encode()))):
+        if self.count > 1 and np.ptp(self._gather(_fingerprint(repr(value).encode()))):
             raise ValueError(
                 f"The workers of `strategy` differ in {what}; this one has {value!r}. Run the same "
                 "program on all of them, with only the events differing."
             )
 
     def count_elsewhere(self, events: Array) -> int:
-        """The number of the other processes' events, which must not be these again."""
+        """Return the number of the other processes' events. Refuse two shares that are equal."""
         if self.count == 1:
             return 0
-        sizes, marks = self._from_each(len(events)), self._from_each(_fingerprint(events.tobytes()))
-        if len(set(marks := marks[sizes >= _FEWEST_TO_COMPARE])) < len(marks):
+        sizes = self._gather(len(events))
+        fingerprints = self._gather(_fingerprint(events.tobytes()))[sizes >= _MIN_EVENTS_TO_COMPARE]
+        if len(set(fingerprints)) < len(fingerprints):
             raise ValueError(
                 "Two workers of `strategy` have the same `events`, which would be counted twice. "
                 f"Give each only its share, such as events[index::{self.count}]."
@@ -139,15 +162,15 @@ class Workers:
         if self.count == 1:
             return
         variables = module.variables
-        own = _flat(variables).numpy()
-        values = self.total(own if self.index == 0 else np.zeros_like(own))
+        values = _flatten(variables).numpy()
+        values = self.total(values if self.index == 0 else np.zeros_like(values))
         ends = np.cumsum([variable.shape.num_elements() for variable in variables])
         for variable, value in zip(variables, np.split(values, ends[:-1]), strict=True):
             variable.assign(value.reshape(variable.shape))
 
     def add_up(self, term: Callable[[int, float], tf.Tensor], model: tf.Module) -> tf.Tensor:
         """
-        The sum of a scalar over all devices, with its gradient in the model's trainable variables.
+        Return the sum of a scalar over all devices, differentiable in the trainable variables.
 
         Each device finds its own gradient, so one all-reduce carries both.
 
@@ -156,22 +179,24 @@ class Workers:
         """
         if self._strategy is None:
             return term(0, 1.0)
-        variables, strategy = model.trainable_variables, self._strategy
+        variables = model.trainable_variables
+        strategy = self._strategy
 
-        @tf.autograph.experimental.do_not_convert
+        @no_autograph
         def on_device(part: int) -> tf.Tensor:
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch(variables)
                 value = term(part, 1 / strategy.num_replicas_in_sync)
             gradients = tape.gradient(value, variables, unconnected_gradients="zero")
-            return tf.stop_gradient(_flat([value, *gradients]))
+            return tf.stop_gradient(_flatten([value, *gradients]))
 
         with self.watching():
-            parts = self._for_each(lambda replica: replica % len(self.devices))
+            parts = self._per_replica(lambda replica: replica % len(self.devices))
             sums = strategy.reduce("SUM", strategy.run(on_device, (parts,)), axis=None)
-        # This is zero, and has the sum's gradient.
-        point = _flat([tf.ones([], sums.dtype), *variables])
+        # The second term is zero, and has the sum's gradient.
+        point = _flatten([tf.ones([], sums.dtype), *variables])
         return sums[0] + tf.reduce_sum(tf.stop_gradient(sums) * (point - tf.stop_gradient(point)))
 
 
+# The workers of a model without a strategy.
 ALONE = Workers()

@@ -1,4 +1,4 @@
-"""Registers our inducing variables with GPflow's `Kuu` and `Kuf`."""
+"""GPflow's `Kuu` and `Kuf`, with the cases for our inducing variables and kernels registered."""
 
 from gpflow.covariances import Kuf, Kuu
 

@@ -1,4 +1,4 @@
-"""Covariances between the inducing variables and the function."""
+"""Our cases of `Kuf`, the covariance between the inducing variables and the function."""
 
 import numpy as np
 import tensorflow as tf
@@ -15,10 +15,12 @@ from ..linalg.kronecker import row_kron
 
 
 def _features_first(values: tf.Tensor) -> tf.Tensor:
+    """Return values [..., M] as [M, ...]."""
     return tf.experimental.numpy.moveaxis(values, -1, 0)
 
 
 def _coordinate(kernel: Kernel, X: TensorType) -> tf.Tensor:
+    """Return the points' coordinate on the one axis that the kernel reads."""
     return tf.convert_to_tensor(X)[..., single_axis(kernel, X.shape[-1])]
 
 
@@ -26,8 +28,10 @@ def _coordinate(kernel: Kernel, X: TensorType) -> tf.Tensor:
 @check_shapes("features: [M, D, 1]", "X: [batch..., N, D]", "return: [M, batch..., N]")
 def _kuf_fourier(features: FourierFeatures, kernel: Kernel, X: TensorType) -> tf.Tensor:
     """
-    φ(x) inside the interval. A Matérn process is Markov in its value and derivatives, so outside
-    it is the solution of (d/dr + λ)^(p+1) y = 0 that joins φ smoothly at the nearer end.
+    Return φ(x) inside the interval, and its continuation outside.
+
+    A Matérn process of order p is Markov in its value and derivatives, so outside the covariance
+    is the solution of (d/dr + λ)^(p+1) y = 0 that joins φ smoothly at the nearer end.
     """
     order = matern_order(kernel)
     start, length = tf.unstack(features.start_and_length)
@@ -36,14 +40,15 @@ def _kuf_fourier(features: FourierFeatures, kernel: Kernel, X: TensorType) -> tf
     beyond = tf.expand_dims(phase - inside, -1)
     r = tf.abs(beyond) * decay_rate(order, lengthscale(kernel) / length)
     decay = tf.exp(-r)
-    taylor = [decay, decay * (1 + r), decay * (1 + r + tf.square(r) / 2)]
+    envelopes = [decay, decay * (1 + r), decay * (1 + r + tf.square(r) / 2)]
 
-    omega, sine = 2 * np.pi * features.cycles(), features.is_sine()
-    values = features.at_phase(inside) * taylor[order]
+    # At either end the sines have a slope of ω, and the cosines a curvature of −ω².
+    omega = 2 * np.pi * features.cycles()
+    values = features.at_phase(inside) * envelopes[order]
     if order >= 1:
-        values += beyond * taylor[order - 1] * (omega * sine)
+        values += beyond * envelopes[order - 1] * np.where(features.is_sine(), omega, 0.0)
     if order == 2:
-        values -= tf.square(beyond) / 2 * decay * (omega**2 * ~sine)
+        values -= tf.square(beyond) / 2 * decay * np.where(features.is_sine(), 0.0, omega**2)
     return _features_first(values)
 
 
@@ -59,9 +64,8 @@ def _kuf_periodic(features: PeriodicFeatures, kernel: PeriodicMatern, X: TensorT
 @check_shapes("features: [M, D, 1]", "X: [batch..., N, D]", "return: [M, batch..., N]")
 def _kuf_product(features: ProductFeatures, kernel: Kernel, X: TensorType) -> tf.Tensor:
     rows = tf.reshape(X, [-1, X.shape[-1]])
-    parts = [
-        tf.transpose(Kuf(*pair, rows)) for pair in features.separate_pairs(kernel, X.shape[-1])
-    ]
+    pairs = features.separate_pairs(kernel, X.shape[-1])
+    parts = [tf.transpose(Kuf(*pair, rows)) for pair in pairs]
     shape = tf.concat([[features.num_inducing], tf.shape(X)[:-1]], axis=0)
     return tf.reshape(tf.transpose(row_kron(parts)), shape)
 
@@ -69,7 +73,7 @@ def _kuf_product(features: ProductFeatures, kernel: Kernel, X: TensorType) -> tf
 @Kuf.register(SumFeatures, Kernel, TensorLike)
 @check_shapes("features: [M, D, 1]", "X: [batch..., N, D]", "return: [M, batch..., N]")
 def _kuf_sum(features: SumFeatures, kernel: Kernel, X: TensorType) -> tf.Tensor:
-    return tf.concat([Kuf(*pair, X) for pair in features._pairs(kernel)], axis=0)
+    return tf.concat([Kuf(*pair, X) for pair in features.pairs(kernel)], axis=0)
 
 
 @Kuf.register(FallbackSharedIndependentInducingVariables, GaussianConvolution, TensorLike)
@@ -77,4 +81,4 @@ def _kuf_sum(features: SumFeatures, kernel: Kernel, X: TensorType) -> tf.Tensor:
 def _kuf_convolution(
     points: FallbackSharedIndependentInducingVariables, kernel: GaussianConvolution, X: TensorType
 ) -> tf.Tensor:
-    return kernel._blocks(points.inducing_variable.Z, X, latent=(True, False))
+    return kernel.latent_output_covariance(points.inducing_variable.Z, X)

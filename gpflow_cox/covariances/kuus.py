@@ -1,4 +1,4 @@
-"""Covariances between the inducing variables."""
+"""Our cases of `Kuu`, the covariance between the inducing variables."""
 
 import math
 
@@ -26,23 +26,27 @@ def matern_gram(
     features: HarmonicFeatures, order: int, relative_lengthscale: TensorType
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """
-    The features' RKHS Gram matrix diag(d) + VᵀV under a Matérn kernel of unit variance.
+    Return Kuu = diag(d) + VᵀV of Fourier features, under a Matérn kernel of unit variance.
 
+    This is the Gram matrix of φ in the kernel's reproducing kernel Hilbert space.
+
+    :param order: ν − 1/2.
     :param relative_lengthscale: [..., 1], the lengthscale over the length of the interval.
-    :return: d [..., M] and V [..., order + 1, M].
+    :returns: d [..., M] and V [..., order + 1, M].
     """
     omega = 2 * np.pi * features.cycles()
-    sine = features.is_sine().astype(float)
-    weight = np.where(omega == 0, 1.0, 0.5)
-    diagonal = weight / spectral_density(order, relative_lengthscale, omega)
+    mean_square = np.where(omega == 0, 1.0, 0.5)
+    diagonal = mean_square / spectral_density(order, relative_lengthscale, omega)
 
     # The boundary terms: value, slope and curvature at an end, where each cosine is 1.
+    sines = features.is_sine().astype(float)
+    cosines = 1 - sines
     ratio = omega / decay_rate(order, relative_lengthscale)
-    rows = [tf.ones_like(ratio) * (1 - sine)]
+    rows = [tf.ones_like(ratio) * cosines]
     if order >= 1:
-        rows.append(ratio * (math.sqrt(2 * order - 1) * sine))
+        rows.append(ratio * (math.sqrt(2 * order - 1) * sines))
     if order == 2:
-        rows.append((3 * tf.square(ratio) - 1) * ((1 - sine) / math.sqrt(8)))
+        rows.append((3 * tf.square(ratio) - 1) * (cosines / math.sqrt(8)))
     return diagonal, tf.stack(rows, axis=-2)
 
 
@@ -82,13 +86,13 @@ def _kuu_product(features: ProductFeatures, kernel: Kernel, *, jitter: float = 0
         f"A dense Kuu for {features.num_inducing:,} features",
         "Lower `num_frequencies`, or use gpflow_cox's models, which do not form it.",
     )
-    return _add_jitter(kron([Kuu(*pair) for pair in features._pairs(kernel)]), jitter)
+    return _add_jitter(kron([Kuu(*pair) for pair in features.pairs(kernel)]), jitter)
 
 
 @Kuu.register(SumFeatures, Kernel)
 @check_shapes("features: [M, D, 1]", "return: [M, M]")
 def _kuu_sum(features: SumFeatures, kernel: Kernel, *, jitter: float = 0.0) -> tf.Tensor:
-    blocks = [tf.linalg.LinearOperatorFullMatrix(Kuu(*pair)) for pair in features._pairs(kernel)]
+    blocks = [tf.linalg.LinearOperatorFullMatrix(Kuu(*pair)) for pair in features.pairs(kernel)]
     return _add_jitter(tf.linalg.LinearOperatorBlockDiag(blocks).to_dense(), jitter)
 
 

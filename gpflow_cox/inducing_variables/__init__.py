@@ -1,4 +1,4 @@
-"""Inducing variables with support across the whole domain."""
+"""Inducing variables with support across the whole domain. They work in any GPflow model."""
 
 import importlib
 

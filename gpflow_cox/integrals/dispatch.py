@@ -1,4 +1,4 @@
-"""The dispatchers."""
+"""The dispatchers for Ψ and Φ, with which the other modules here register their cases."""
 
 from gpflow.utilities import Dispatcher
 

@@ -1,6 +1,7 @@
 """Ψ and Φ for inducing points: the squared exponential in closed form, and product kernels."""
 
 import math
+from collections.abc import Callable
 
 import tensorflow as tf
 from check_shapes import check_shapes
@@ -16,7 +17,7 @@ from .quadrature import phi_by_quadrature, psi_by_quadrature
 def _scaled_axes(
     points: InducingPoints, kernel: SquaredExponential, domain: Box
 ) -> list[tuple[tf.Tensor, tf.Tensor]]:
-    """On each axis, the points from the lower end and the axis's length, in lengthscales."""
+    """Return, for each axis, the points [M] from its start and its length, in lengthscales."""
     axes = active_axes(kernel, domain.dim)
     lengthscales = tf.unstack(tf.broadcast_to(kernel.lengthscales, [len(axes)]))
     return [
@@ -26,7 +27,7 @@ def _scaled_axes(
 
 
 def _mean_gaussian(centre: tf.Tensor, length: tf.Tensor) -> tf.Tensor:
-    """The mean of exp(−(x − centre)²) over x in [0, length]."""
+    """Return the mean of exp(−(x − centre)²) over x in [0, length]."""
     return math.sqrt(math.pi) / 2 * (tf.math.erf(length - centre) + tf.math.erf(centre)) / length
 
 
@@ -37,7 +38,8 @@ def _psi_squared_exponential(
 ) -> tf.Tensor:
     psi = domain.volume * tf.square(kernel.variance)
     for z, length in _scaled_axes(points, kernel, domain):
-        half_gap, middle = (z[:, None] - z) / 2, (z[:, None] + z) / 2
+        half_gap = (z[:, None] - z) / 2
+        middle = (z[:, None] + z) / 2
         psi *= tf.exp(-tf.square(half_gap)) * _mean_gaussian(middle, length)
     return psi
 
@@ -53,19 +55,27 @@ def _phi_squared_exponential(
     return phi
 
 
+def _over_factors(
+    integral: Callable[..., tf.Tensor],
+    by_quadrature: Callable[..., tf.Tensor],
+    points: InducingPoints,
+    kernel: Product,
+    domain: Box,
+) -> tf.Tensor:
+    """Return Ψ or Φ of a product. On separate axes its mean is the product of the factors'."""
+    if not on_separate_axes(kernel.kernels, domain.dim):
+        return by_quadrature(points, kernel, domain)
+    means = [integral(points, factor, domain) / domain.volume for factor in kernel.kernels]
+    return domain.volume * math.prod(means)
+
+
 @Psi.register(InducingPoints, Product, Box)
 @check_shapes("points: [M, D, 1]", "return: [M, M]")
 def _psi_product(points: InducingPoints, kernel: Product, domain: Box) -> tf.Tensor:
-    if not on_separate_axes(kernel.kernels, domain.dim):
-        return psi_by_quadrature(points, kernel, domain)
-    means = [Psi(points, part, domain) / domain.volume for part in kernel.kernels]
-    return domain.volume * math.prod(means)
+    return _over_factors(Psi, psi_by_quadrature, points, kernel, domain)
 
 
 @Phi.register(InducingPoints, Product, Box)
 @check_shapes("points: [M, D, 1]", "return: [M]")
 def _phi_product(points: InducingPoints, kernel: Product, domain: Box) -> tf.Tensor:
-    if not on_separate_axes(kernel.kernels, domain.dim):
-        return phi_by_quadrature(points, kernel, domain)
-    means = [Phi(points, part, domain) / domain.volume for part in kernel.kernels]
-    return domain.volume * math.prod(means)
+    return _over_factors(Phi, phi_by_quadrature, points, kernel, domain)

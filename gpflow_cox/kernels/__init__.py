@@ -1,4 +1,4 @@
-"""Kernels that GPflow lacks."""
+"""Kernels that GPflow lacks. They work in any GPflow model."""
 
 from .convolution import GaussianConvolution
 from .matern import AnisotropicMatern, Matern

@@ -14,6 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._core.checks import Array
+from ..special import piecewise_polynomial
 
 MAX_SMOOTHNESS = 30.0
 
@@ -34,11 +35,15 @@ def _quintic_pieces() -> Array:
     exponents = np.minimum(np.exp(rows[:, None] - _LOG_NODES), 200)
     values = np.exp(-exponents)
     slopes = -exponents * values * _ROW_STEP
-    bends = slopes * (1 - exponents) * _ROW_STEP
-    at_ends = [part[ends] for ends in (np.s_[:-1], np.s_[1:]) for part in (values, slopes, bends)]
+    curvatures = slopes * (1 - exponents) * _ROW_STEP
+    # A quintic is fixed by its value and first two derivatives at both ends of its piece.
+    at_starts = [values[:-1], slopes[:-1], curvatures[:-1]]
+    at_ends = [values[1:], slopes[1:], curvatures[1:]]
     powers = [np.polynomial.Polynomial.basis(power) for power in range(_NUM_POWERS)]
-    conditions = [[p.deriv(order)(end) for p in powers] for end in (0, 1) for order in range(3)]
-    pieces = np.linalg.inv(conditions) @ np.stack(at_ends, axis=1)
+    conditions = [
+        [power.deriv(order)(end) for power in powers] for end in (0, 1) for order in range(3)
+    ]
+    pieces = np.linalg.inv(conditions) @ np.stack(at_starts + at_ends, axis=1)
     return pieces.reshape(-1, len(_LOG_NODES))
 
 
@@ -68,10 +73,5 @@ def matern_correlation(squared_distance: tf.Tensor, smoothness: tf.Tensor) -> tf
     smallest = tf.constant(np.exp(_FIRST_ROW), dtype)
     position = (tf.math.log(tf.maximum(argument, smallest)) - _FIRST_ROW) / _ROW_STEP
     position = tf.minimum(position, _NUM_PIECES - 0.5)
-    # A line search may try a NaN, which must come back as NaN and not as a bad index.
-    piece = tf.clip_by_value(tf.cast(position, tf.int32), 0, _NUM_PIECES - 1)
-    share = position - tf.cast(piece, dtype)
-    *lower, correlation = tf.unstack(tf.gather(pieces, piece), _NUM_POWERS, axis=-1)
-    for coefficient in reversed(lower):
-        correlation = coefficient + share * correlation
+    correlation = piecewise_polynomial(pieces, position)
     return tf.where(argument <= smallest, tf.ones([], dtype), correlation)

@@ -1,7 +1,7 @@
 """Checks on the kernels that users pass to the models."""
 
 import math
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from gpflow.kernels import (
@@ -15,23 +15,27 @@ from gpflow.kernels import (
 )
 from gpflow.utilities import deepcopy
 
-from .._core.checks import as_count
+from .._core.checks import as_optional_count
 from ..domains import Box
 from .periodic import PeriodicMatern
 from .spectral_mixture import SpectralMixture
 from .structure import active_axes, leaves
 
 
-def check_kernel(kernel: Any, domain: Box) -> None:
+def _is_single_output(kernel: object) -> TypeGuard[Kernel]:
+    return isinstance(kernel, Kernel) and not isinstance(kernel, MultioutputKernel)
+
+
+def check_kernel(kernel: object, domain: Box) -> None:
     """Refuse a user's `kernel` for one function unless it suits the domain."""
-    if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
+    if not _is_single_output(kernel):
         raise TypeError(f"`kernel` must be a single-output GPflow kernel; got {kernel!r}.")
     check_periodic_axes(kernel, domain)
 
 
-def check_grid_kernel(kernel: Any, domain: Box) -> None:
+def check_grid_kernel(kernel: object, domain: Box) -> None:
     """Refuse a user's `kernel` for a function on a grid unless it suits the domain."""
-    if not isinstance(kernel, Kernel) or isinstance(kernel, MultioutputKernel):
+    if not _is_single_output(kernel):
         raise TypeError(
             f"`kernel` must be one single-output GPflow kernel, not {type(kernel).__name__}. "
             "Multiply one for each axis: Matern32(active_dims=[0]) * Matern32(active_dims=[1])."
@@ -47,8 +51,9 @@ def check_periodic_axes(kernel: Kernel, domain: Box) -> None:
             length = domain.extent[axis]
             if isinstance(leaf, PeriodicMatern | Periodic):
                 period = np.broadcast_to(np.asarray(leaf.period), len(axes))[axes.index(axis)]
-                wraps = math.isclose(length / period, round(length / period), rel_tol=1e-7)
-                wraps &= not getattr(leaf.period, "trainable", False)
+                cycles = length / period
+                is_fixed = not getattr(leaf.period, "trainable", False)
+                wraps = math.isclose(cycles, round(cycles), rel_tol=1e-7) and is_fixed
             else:
                 # Of a kernel that we do not know, we have to trust that it wraps.
                 wraps = not isinstance(leaf, Stationary | Linear | ArcCosine | SpectralMixture)
@@ -61,9 +66,14 @@ def check_periodic_axes(kernel: Kernel, domain: Box) -> None:
                 )
 
 
-def count_latent(given: Any, kernel: Any, name: str) -> int | None:
-    """How many latent functions the argument `name` or a list of kernels asks for, if either."""
-    count = None if given is None else as_count(given, name)
+def count_latent(given: object, kernel: object, name: str) -> int | None:
+    """
+    Return how many latent functions the user asks for, or None if nothing says.
+
+    :param given: the value of the argument `name`, a number or None.
+    :param kernel: the user's `kernel`. If it lists several, their number must agree with `given`.
+    """
+    count = as_optional_count(given, name)
     if isinstance(kernel, SeparateIndependent):
         kernel = list(kernel.kernels)
     if not isinstance(kernel, list | tuple):
@@ -76,15 +86,15 @@ def count_latent(given: Any, kernel: Any, name: str) -> int | None:
     return len(kernel)
 
 
-def kernel_for_each(kernel: Any, count: int, name: str = "kernel") -> list[Any]:
-    """A user's list of kernels, or one kernel followed by copies, or None for each."""
+def kernel_for_each(kernel: object, count: int, name: str = "kernel") -> list[Any]:
+    """Return a user's list of kernels, or one kernel and copies of it, or `count` times None."""
     if isinstance(kernel, SeparateIndependent):
         kernel = list(kernel.kernels)
     kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel]
-    for own in kernels:
-        if not isinstance(own, Kernel | None) or isinstance(own, MultioutputKernel):
+    for entry in kernels:
+        if entry is not None and not _is_single_output(entry):
             raise TypeError(
                 f"`{name}` must be a single-output GPflow kernel, or a list of one for each latent "
-                f"function, not {type(own).__name__}. To share one, repeat it in the list."
+                f"function, not {type(entry).__name__}. To share one, repeat it in the list."
             )
-    return kernels + [kernel and deepcopy(kernel) for _ in range(count - len(kernels))]
+    return kernels + [deepcopy(kernel) if kernel else kernel for _ in range(count - len(kernels))]

@@ -24,6 +24,15 @@ class Matern(IsotropicStationary):
     k(r) = σ² · 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν · K_ν(√(2ν) r), with r in lengthscales. At ν = 1/2,
     3/2 and 5/2 it equals GPflow's `Matern12`, `Matern32` and `Matern52`.
 
+    >>> kernel = gc.kernels.Matern(smoothness=0.5)
+    >>> kernel(np.array([[0.0], [1.0]])).numpy().round(3)
+    array([[1.   , 0.368],
+           [0.368, 1.   ]])
+
+    Further keywords, such as `active_dims`, go to GPflow's `Stationary`.
+
+    :param variance: σ².
+    :param lengthscales: one for all axes, or one for each.
     :param smoothness: ν, above 0 and at most 30. If training takes it further it counts as 30,
         where the kernel is all but the squared exponential.
     """
@@ -50,6 +59,7 @@ class Matern(IsotropicStationary):
 
     @inherit_check_shapes
     def scaled_squared_euclid_dist(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
+        """Return the squared distances between points, in lengthscales."""
         # GPflow expands the square, which leaves a rounding error where two points agree. A rough
         # kernel falls so steeply from r = 0 that this would cost it much of its variance.
         differences = self._scale_differences(difference_matrix(X, X2))
@@ -68,11 +78,17 @@ class AnisotropicMatern(Matern):
     A Matérn kernel on a map, whose contours are ellipses in any direction.
 
     The correlation reaches lengthscale · √stretch along the direction `angle`, and lengthscale /
-    √stretch across it. For example, ridges that run north-east are
-    `AnisotropicMatern(lengthscales=100.0, stretch=4.0, angle=np.pi / 4)`.
+    √stretch across it. For example, with ridges that run north-east:
+
+    >>> kernel = gc.kernels.AnisotropicMatern(lengthscales=100.0, stretch=4.0, angle=np.pi / 4)
+    >>> along_and_across = np.array([[100.0, 100.0], [100.0, -100.0]])
+    >>> kernel(np.zeros((1, 2)), along_and_across).numpy().round(2)
+    array([[0.65, 0.04]])
+
+    The first three arguments and further keywords are those of `Matern`.
 
     :param stretch: the ratio of the ellipses' axes. At 1 this is `Matern`.
-    :param angle: of the long axis, in radians from the first axis towards the second.
+    :param angle: the direction of the long axis, in radians from the first axis towards the second.
     :param aspect: the length of one unit of the second axis, in units of the first. It is not
         trained. Lengthscales, stretch and angle all apply after this conversion.
     :ivar anisotropy: the parameter log(stretch) · (cos 2·angle, sin 2·angle). Unlike the stretch
@@ -91,8 +107,9 @@ class AnisotropicMatern(Matern):
     ) -> None:
         super().__init__(variance, lengthscales, smoothness, **kwargs)
         log_stretch = math.log(as_number(stretch, "stretch", positive=True))
-        doubled = 2 * as_number(angle, "angle")
-        self.anisotropy = Parameter(log_stretch * np.array([np.cos(doubled), np.sin(doubled)]))
+        double_angle = 2 * as_number(angle, "angle")
+        direction = np.array([np.cos(double_angle), np.sin(double_angle)])
+        self.anisotropy = Parameter(log_stretch * direction)
         self.aspect = as_number(aspect, "aspect", positive=True)
 
     @property
@@ -103,8 +120,8 @@ class AnisotropicMatern(Matern):
     @property
     def angle(self) -> tf.Tensor:
         """The current direction of the ellipses' long axis, from −π/2 to π/2."""
-        along, across = tf.unstack(self.anisotropy)
-        return tf.atan2(across, along) / 2
+        cosine_part, sine_part = tf.unstack(self.anisotropy)
+        return tf.atan2(sine_part, cosine_part) / 2
 
     def _scale_differences(self, differences: tf.Tensor) -> tf.Tensor:
         if differences.shape[-1] not in (2, None):

@@ -1,4 +1,4 @@
-"""A Matérn kernel whose smoothness is learned."""
+"""A mixture of a smooth and a rough Matérn kernel, whose shares are learned."""
 
 import math
 from typing import Any
@@ -12,15 +12,25 @@ from gpflow.kernels import IsotropicStationary
 
 from .._core.checks import as_number
 
+# The rough part has a lengthscale this many times shorter.
 _ROUGH_RATE = 3.0
 
 
 class MaternMixture(IsotropicStationary):
     """
-    k(r) = σ² · ((1 − roughness) · Matérn52(r) + roughness · Matérn12(3r)), with r in lengthscales.
+    A smooth Matérn kernel that gives a learned share of its variance to a rough one.
 
+    k(r) = σ² · ((1 − roughness) · Matérn52(r) + roughness · Matérn12(3r)), with r in lengthscales.
     Clustered patterns need a rough kernel and gentle trends a smooth one. This can be either.
 
+    >>> kernel = gc.kernels.MaternMixture(roughness=0.5)
+    >>> kernel(np.array([[0.0]]), np.array([[0.1], [1.0]])).numpy().round(2)
+    array([[0.87, 0.29]])
+
+    Further keywords, such as `active_dims`, go to GPflow's `Stationary`.
+
+    :param variance: σ².
+    :param lengthscales: one for all axes, or one for each.
     :param roughness: the share of the variance in the rough part, strictly between 0 and 1.
     """
 
@@ -32,15 +42,17 @@ class MaternMixture(IsotropicStationary):
         **kwargs: Any,
     ) -> None:
         super().__init__(variance, lengthscales, **kwargs)
-        if not 0 < (share := as_number(roughness, "roughness")) < 1:
+        roughness = as_number(roughness, "roughness")
+        if not 0 < roughness < 1:
             raise ValueError(
-                f"`roughness` must lie strictly between 0 and 1; got {share}. For the ends use "
+                f"`roughness` must lie strictly between 0 and 1; got {roughness}. For the ends use "
                 "gpflow.kernels.Matern52 or Matern12."
             )
-        self.roughness = Parameter(share, transform=tfp.bijectors.Sigmoid())
+        self.roughness = Parameter(roughness, transform=tfp.bijectors.Sigmoid())
 
     @check_shapes("r: [batch...]", "return: [batch...]")
     def K_r(self, r: TensorType) -> tf.Tensor:
+        """Return the covariance at distances, which are in lengthscales."""
         scaled = math.sqrt(5) * r
         smooth = (1 + scaled + scaled**2 / 3) * tf.exp(-scaled)
         return self.variance * (smooth + self.roughness * (tf.exp(-_ROUGH_RATE * r) - smooth))

@@ -1,4 +1,4 @@
-"""Likelihoods of point patterns and of counts."""
+"""Likelihoods of point patterns and of counts. They work in any GPflow model."""
 
 from .mixed_poisson import MixedPoisson
 from .negative_binomial import NegativeBinomial

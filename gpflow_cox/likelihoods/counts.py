@@ -1,12 +1,16 @@
-"""A GPflow likelihood with one observation for each cell, as a function of the latent values."""
+"""
+The likelihood of one observation in each cell of a grid, as a function of the latent values.
+
+It comes with the checks that a user's likelihood and observations suit the grid models.
+"""
 
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from gpflow.base import TensorType
 from gpflow.functions import Function
 from gpflow.likelihoods import Bernoulli, Likelihood, Poisson, ScalarLikelihood
 
@@ -14,62 +18,62 @@ from .._core.checks import Array, refuse_entries
 from ..patterns.counts import GridCounts
 from .negative_binomial import NegativeBinomial
 
+# A Gauss–Hermite rule for the mean over a standard normal variable.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS /= _WEIGHTS.sum()
 
+_MAX_NEWTON_STEPS = 200
+
 
 def is_for_counts(likelihood: Likelihood) -> bool:
-    """Whether exp(f) is a rate, to be multiplied by a cell's size and exposure."""
+    """Return whether exp(f) is a rate, to be multiplied by a cell's size and exposure."""
     return isinstance(likelihood, Poisson | NegativeBinomial)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CellLikelihood:
     """
-    :ivar values: [n], and 0 where nothing was observed.
-    :ivar offset: added to f: the logarithm of each cell's mass, or one for all.
-    :ivar observed: [n], or None if all are.
-    :ivar X: [n, D] for the likelihood, or [n, 0] if it has no use for them.
+    A GPflow likelihood together with the observations in n cells. The methods take f, [n].
+
+    :ivar values: the observations [n], with 0 where there is none.
+    :ivar offset: is added to f. It is the logarithm [n] of each cell's mass, or one for all.
+    :ivar observed: which cells [n] were observed, or None if all were.
+    :ivar X: the cells' centres [n, D], or [n, 0] if the likelihood has no use for them.
     :ivar total: the number of events, or of other observations.
-    :ivar latent_variance: average the log density over Gaussian noise in f, with these variances.
+    :ivar latent_variance: if given, the log density of counts is averaged over Gaussian noise in f,
+        with these variances [n].
     """
 
     likelihood: Likelihood
     values: tf.Tensor
-    offset: Any
+    offset: TensorType
     observed: tf.Tensor | None
     X: tf.Tensor
     total: float = 0.0
     latent_variance: tf.Tensor | None = None
 
-    def _only_observed(self, values: tf.Tensor) -> tf.Tensor:
-        zero = tf.zeros([], values.dtype)
-        return values if self.observed is None else tf.where(self.observed, values, zero)
-
-    def _terms(self, F: tf.Tensor) -> tf.Tensor:
-        if isinstance(self.likelihood, Poisson):
-            # GPflow takes the logarithm of exp(F), whose derivatives lose their digits.
-            return self.values * F - tf.exp(
-                F if self.latent_variance is None else F + self.latent_variance / 2
-            )
-        if isinstance(self.likelihood, NegativeBinomial):
-            if self.latent_variance is None:
-                return self.likelihood.varying_part(F, self.values)
-            at_nodes = F + tf.sqrt(self.latent_variance) * _NODES[:, None]
-            terms = self.likelihood.varying_part(at_nodes, self.values)
-            return tf.linalg.matvec(terms, _WEIGHTS, transpose_a=True)
-        return self.likelihood.log_prob(self.X, F[:, None], self.values[:, None])
-
     def with_latent_variance(self, variance: tf.Tensor) -> "CellLikelihood":
-        """With the expected log density of counts, for f with these variances."""
+        """Return a copy that gives the expected log density of counts, at these variances of f."""
         return dataclasses.replace(self, latent_variance=self._only_observed(variance))
 
     def terms(self, f: tf.Tensor) -> tf.Tensor:
-        """The log densities [n], less `constants`."""
-        return self._only_observed(self._terms(self._only_observed(f + self.offset)))
+        """Return the log densities [n] less `constants`, with 0 where nothing was observed."""
+        F = self._only_observed(f + self.offset)
+        if isinstance(self.likelihood, Poisson):
+            # GPflow takes the logarithm of exp(F), whose derivatives lose their digits.
+            terms = self.values * F - self._poisson_means(F)
+        elif not isinstance(self.likelihood, NegativeBinomial):
+            terms = self.likelihood.log_prob(self.X, F[:, None], self.values[:, None])
+        elif self.latent_variance is None:
+            terms = self.likelihood.varying_part(F, self.values)
+        else:
+            F_at_nodes = F + tf.sqrt(self.latent_variance) * _NODES[:, None]
+            terms_at_nodes = self.likelihood.varying_part(F_at_nodes, self.values)
+            terms = tf.linalg.matvec(terms_at_nodes, _WEIGHTS, transpose_a=True)
+        return self._only_observed(terms)
 
     def constants(self) -> tf.Tensor:
-        """What `terms` leaves out, [n]. It does not depend on f."""
+        """Return what `terms` leaves out, [n]. It does not depend on f."""
         if isinstance(self.likelihood, Poisson):
             return -tf.math.lgamma(self.values + 1)
         if isinstance(self.likelihood, NegativeBinomial):
@@ -77,12 +81,10 @@ class CellLikelihood:
         return tf.zeros_like(self.values)
 
     def derivatives(self, f: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The slope of each log density, and minus its curvature, both [n]."""
-        if isinstance(self.likelihood, Poisson):  # In a quarter of the memory that tapes take.
-            F = self._only_observed(f + self.offset)
-            means = self._only_observed(
-                tf.exp(F if self.latent_variance is None else F + self.latent_variance / 2)
-            )
+        """Return the slope of each log density, and minus its curvature, both [n]."""
+        if isinstance(self.likelihood, Poisson):
+            # The closed form needs a quarter of the memory that tapes take.
+            means = self._only_observed(self._poisson_means(self._only_observed(f + self.offset)))
             return self.values - means, means
         with tf.GradientTape(watch_accessed_variables=False) as outer:
             outer.watch(f)
@@ -94,7 +96,7 @@ class CellLikelihood:
 
     def log_predictive_density(self, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         """
-        That [n] of counts, for independent Gaussian f.
+        Return the log probability [n] of each count, for independent f ~ N(mean, variance).
 
         A large count's likelihood is far narrower than the Gaussian, so the rule is centred on the
         peak of their product.
@@ -102,25 +104,35 @@ class CellLikelihood:
         precision = 1 / tf.maximum(variance, 1e-14)
         guess = tf.math.log(tf.maximum(self.values, 1e-300)) - self.offset
         peak = (precision * mean + self.values * guess) / (precision + self.values)
-        for _ in range(200):
+        for _ in range(_MAX_NEWTON_STEPS):
             slope, curvature = self.derivatives(peak)
             width = tf.math.rsqrt(curvature + precision)
             step = (slope - precision * (peak - mean)) * width**2
             peak += tf.clip_by_value(step, -1.0, 1.0)
             if tf.reduce_all(tf.abs(step) < 0.01 * width):
                 break
-        logs = [
-            self.terms(f := peak + width * node)
-            + (node**2 - precision * (f - mean) ** 2) / 2
-            + math.log(weight)
-            for node, weight in zip(_NODES, _WEIGHTS, strict=True)
-        ]
-        scale = tf.math.log(width * tf.sqrt(precision))
-        return tf.reduce_logsumexp(logs, axis=0) + scale + self.constants()
+
+        logs = []
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            f = peak + width * node
+            log_integrand = self.terms(f) + (node**2 - precision * (f - mean) ** 2) / 2
+            logs.append(log_integrand + math.log(weight))
+        log_scale = tf.math.log(width * tf.sqrt(precision))
+        return tf.reduce_logsumexp(logs, axis=0) + log_scale + self.constants()
+
+    def _only_observed(self, values: tf.Tensor) -> tf.Tensor:
+        """Return the values with 0 in the cells that were not observed."""
+        if self.observed is None:
+            return values
+        return tf.where(self.observed, values, tf.zeros([], values.dtype))
+
+    def _poisson_means(self, F: tf.Tensor) -> tf.Tensor:
+        """Return exp(F), averaged over `latent_variance` if there is one."""
+        return tf.exp(F if self.latent_variance is None else F + self.latent_variance / 2)
 
 
-def as_likelihood(likelihood: Any) -> Likelihood:
-    """A user's `likelihood`, by default the Poisson."""
+def as_likelihood(likelihood: object) -> Likelihood:
+    """Return a user's `likelihood` for a grid model, which is the Poisson by default."""
     if likelihood is None:
         return Poisson()
     if not isinstance(likelihood, ScalarLikelihood):

@@ -25,7 +25,8 @@ class MixedCounts:
         self.counts = counts
         self.volumes = volumes
         constants = scipy.special.xlogy(counts, volumes) - scipy.special.gammaln(counts + 1)
-        self._rows = [tf.constant(x) for x in (cells, counts, volumes, constants.sum(axis=1))]
+        columns = (cells, counts, volumes, constants.sum(axis=1))
+        self._columns = [tf.constant(column) for column in columns]
 
     @classmethod
     def on_grid(cls, counts: TypedCounts, num_observations: int) -> "MixedCounts":
@@ -49,13 +50,13 @@ class MixedCounts:
         :param exact: let it be −inf where a mean rate does not exist. Otherwise it is continued
             with finite values from just short of there.
         """
-        rows = self._rows
+        columns = self._columns
         scale = 1.0
         if batch is not None:
             chosen = self._as_batch(batch)
-            rows = [tf.gather(column, chosen) for column in rows]
+            columns = [tf.gather(column, chosen) for column in columns]
             scale = len(self.cells) / tf.cast(tf.size(chosen), tf.float64)
-        cells, counts, volumes, constants = rows
+        cells, counts, volumes, constants = columns
         mean = tf.gather(tf.transpose(mean), cells)
         variance = tf.gather(tf.transpose(variance), cells)
         if exact:
@@ -70,7 +71,7 @@ class MixedCounts:
         self, mixture: MixedPoisson, mean: tf.Tensor, variance: tf.Tensor
     ) -> tf.Tensor:
         """Return the counts [n, P] that the objective expects, with 0 where none was observed."""
-        cells, counts, volumes, _ = self._rows
+        cells, counts, volumes, _ = self._columns
         shape = [mean.shape[1], counts.shape[1]]
         mean = tf.gather(tf.transpose(mean), cells)
         variance = tf.gather(tf.transpose(variance), cells)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -11,17 +10,22 @@ from gpflow.base import TensorType
 
 from .._core.checks import Array, as_floats, as_number
 from .._core.warnings import ModelWarning
+from ._quasi_monte_carlo import RatesAtNodes
 from .mixture import MultiTypePoisson
 
-_NARROWEST_GAP, _WALL = 0.01, 100.0  # In 1 − Ω·Σ, and in nats where that is 0.
-_HEADROOM = 8.0  # In the logarithm of a count.
+# The mean rate exists while each gap 1 − Ω·Σ is above 0. `bounded_counts` floors the gaps here.
+_MIN_GAP = 0.01
+# It adds a quadratic penalty below the floor, of this many nats at a gap of 0.
+_GAP_PENALTY = 100.0
+# It continues exp linearly, once the log of an expected count is this far above the observed one.
+_MAX_LOG_EXCESS = 8.0
 
 
-def _as_table(value: Any, shape: tuple[int, ...], name: str, *, signed: bool) -> Array:
+def _as_table(value: object, shape: tuple[int, ...], name: str, *, signed: bool) -> Array:
+    """Return a user's number or array in this shape. It may be negative only if `signed`."""
     values = as_floats(value, name)
-    if values.shape not in ((), shape) or not np.all(
-        np.isfinite(values) & (signed | (values >= 0))
-    ):
+    is_valid = np.isfinite(values).all() and (signed or np.all(values >= 0))
+    if values.shape not in ((), shape) or not is_valid:
         raise ValueError(
             f"`{name}` must be one finite number{'' if signed else ' of at least 0'}, or an array "
             f"of them of shape {list(shape)}; got {value!r}."
@@ -29,8 +33,8 @@ def _as_table(value: Any, shape: tuple[int, ...], name: str, *, signed: bool) ->
     return np.broadcast_to(values, shape)
 
 
-def as_weights(value: Any) -> Array:
-    """A user's `weights`, [P, Q]."""
+def as_weights(value: object) -> Array:
+    """Return a user's `weights` as a finite matrix [P, Q]."""
     weights = as_floats(value, "weights", booleans=True)
     if weights.ndim != 2 or not weights.size or not np.isfinite(weights).all():
         raise ValueError(
@@ -48,13 +52,20 @@ class MixedPoisson(MultiTypePoisson):
     with NaN for a missing one. In a GPflow model of Q latent functions the means are trained and
     the variances are held, as nothing there gives them a prior. `MCPM` learns both.
 
+    Here two types respond to one latent function in opposite ways:
+
+    >>> likelihood = gc.likelihoods.MixedPoisson(weights=[[1.0], [-1.0]])
+    >>> likelihood.expected_rate(Fmu=np.log([[2.0]]), Fvar=np.zeros((1, 1))).numpy().round(6)
+    array([[2. , 0.5]])
+
     :param weights: the means ω of w, [P, Q].
-    :param weight_variances: Ω, one number or [P, Q].
+    :param weight_variances: the variances Ω of w, one number or [P, Q].
     :param offsets: the means of φ, one number or [P].
-    :param offset_variances: likewise.
+    :param offset_variances: the variances of φ, one number or [P].
     """
 
-    _roots: Any = None  # Of the covariance across the types of each column, [Q + 1, P, P].
+    # Roots [Q + 1, P, P] of the covariance across the types in each column of `tables`, if any.
+    _roots: tf.Tensor | None = None
 
     def __init__(
         self,
@@ -65,66 +76,82 @@ class MixedPoisson(MultiTypePoisson):
     ) -> None:
         weights = as_weights(weights)
         super().__init__(*weights.shape)
-        whole, column = weights.shape, weights.shape[:1]
+        per_type = (self.num_types,)
+        offsets = _as_table(offsets, per_type, "offsets", signed=True)
+        variances = _as_table(weight_variances, weights.shape, "weight_variances", signed=False)
+        offset_variances = _as_table(offset_variances, per_type, "offset_variances", signed=False)
         self.weights = Parameter(weights)
-        self.offsets = Parameter(_as_table(offsets, column, "offsets", signed=True))
-        self.weight_variances = Parameter(
-            _as_table(weight_variances, whole, "weight_variances", signed=False), trainable=False
-        )
-        self.offset_variances = Parameter(
-            _as_table(offset_variances, column, "offset_variances", signed=False), trainable=False
-        )
+        self.offsets = Parameter(offsets)
+        self.weight_variances = Parameter(variances, trainable=False)
+        self.offset_variances = Parameter(offset_variances, trainable=False)
 
     @classmethod
     def from_posterior(
-        cls, mean: tf.Tensor, variance: tf.Tensor, roots: Any = None
+        cls, mean: tf.Tensor, variance: tf.Tensor, roots: tf.Tensor | None = None
     ) -> "MixedPoisson":
-        """With tensors [P, Q + 1] in the place of parameters. The last column is the offsets'."""
-        self = cls.__new__(cls)
-        MultiTypePoisson.__init__(self, mean.shape[0], mean.shape[1] - 1)
-        self.weights, self.weight_variances = mean[:, :-1], variance[:, :-1]
-        self.offsets, self.offset_variances, self._roots = mean[:, -1], variance[:, -1], roots
-        return self
+        """
+        Return a likelihood that holds tensors in the place of parameters. It is internal.
+
+        :param mean: the means [P, Q + 1] of the weights, and in the last column of the offsets.
+        :param variance: their variances [P, Q + 1].
+        :param roots: for draws, a root [Q + 1, P, P] of each column's covariance across the types.
+        """
+        likelihood = cls.__new__(cls)
+        MultiTypePoisson.__init__(likelihood, mean.shape[0], mean.shape[1] - 1)
+        likelihood.weights = mean[:, :-1]
+        likelihood.weight_variances = variance[:, :-1]
+        likelihood.offsets = mean[:, -1]
+        likelihood.offset_variances = variance[:, -1]
+        likelihood._roots = roots
+        return likelihood
 
     def tables(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the `mean` and `variance` that `from_posterior` takes. It is internal."""
         return (
             tf.concat([self.weights, tf.expand_dims(self.offsets, 1)], 1),
             tf.concat([self.weight_variances, tf.expand_dims(self.offset_variances, 1)], 1),
         )
 
     def of_types(self, types: Sequence[int]) -> "MixedPoisson":
-        mean, variance = (tf.gather(table, types) for table in self.tables())
-        return self.from_posterior(mean, variance)
+        mean, variance = self.tables()
+        return self.from_posterior(tf.gather(mean, types), tf.gather(variance, types))
 
     def expected_log_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
-        """E[log λ] [N, P], for f ~ N(Fmu, Fvar), each [N, Q]."""
+        """Return E[log λ] [N, P], for f ~ N(Fmu, Fvar), each [N, Q]."""
         return tf.matmul(Fmu, self.weights, transpose_b=True) + self.offsets
 
     def _log_moment(
-        self, Fmu: Any, Fvar: Any, order: float, least_gap: float
+        self, Fmu: TensorType, Fvar: TensorType, order: float, min_gap: float
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """log E[λ^order] [N, P], and the gaps 1 − order²·Ω·Σ [Q, N, P] before they are floored."""
-        Fmu, Fvar = (tf.convert_to_tensor(x, tf.float64) for x in (Fmu, Fvar))
-        mu, sigma = (tf.transpose(x)[:, :, None] for x in (Fmu, Fvar))
-        mean = order * tf.transpose(self.weights)[:, None]
-        variance = order**2 * tf.transpose(self.weight_variances)[:, None]
-        # As products of matrices, which unlike broadcasting have a quick gradient.
-        gaps = 1 - sigma @ variance
-        left = tf.concat([mu, tf.square(mu) / 2, sigma / 2], axis=2)
-        exponents = left @ tf.concat([mean, variance, tf.square(mean)], axis=1)
-        floored = tf.maximum(gaps, least_gap)
+        """
+        Return log E[λ^order] [N, P] (Aglietti, Damoulas and Bonilla, section 3.3), and the gaps.
+
+        The gaps [Q, N, P] are 1 − order²·Ω·Σ, where Σ is `Fvar`. The moment is computed with them
+        floored at `min_gap`, but they are returned as they were.
+        """
+        f_mean = tf.transpose(tf.convert_to_tensor(Fmu, tf.float64))[:, :, None]
+        f_variance = tf.transpose(tf.convert_to_tensor(Fvar, tf.float64))[:, :, None]
+        w_mean = order * tf.transpose(self.weights)[:, None]
+        w_variance = order**2 * tf.transpose(self.weight_variances)[:, None]
+        # These are products of matrices, which unlike broadcasting have a quick gradient.
+        gaps = 1 - f_variance @ w_variance
+        f_terms = tf.concat([f_mean, tf.square(f_mean) / 2, f_variance / 2], axis=2)
+        exponents = f_terms @ tf.concat([w_mean, w_variance, tf.square(w_mean)], axis=1)
+        floored = tf.maximum(gaps, min_gap)
         terms = tf.reduce_sum(exponents / floored - tf.math.log(floored) / 2, axis=0)
         return terms + order * (self.offsets + order / 2 * self.offset_variances), gaps
 
-    def unchecked_moment(self, Fmu: Any, Fvar: Any, order: float) -> tuple[tf.Tensor, tf.Tensor]:
-        """E[λ^order], and whether it exists."""
+    def unchecked_moment(
+        self, Fmu: TensorType, Fvar: TensorType, order: float
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return E[λ^order] [N, P] and where it exists, without a warning. It is internal."""
         logs, gaps = self._log_moment(Fmu, Fvar, order, 1e-16)
         exists = tf.reduce_all(gaps > 0, axis=0)
         return tf.where(exists, tf.exp(tf.where(exists, logs, 0)), np.float64(np.inf)), exists
 
     def rate_moment(self, Fmu: TensorType, Fvar: TensorType, order: float) -> tf.Tensor:
         """
-        E[λ^order] [N, P], for any real `order`.
+        Return E[λ^order] [N, P] for any real `order`, and f ~ N(Fmu, Fvar), each [N, Q].
 
         It exists only where order² · Ω_pq · Fvar_q < 1 for every q. Elsewhere it is infinite,
         with a `ModelWarning` unless the call is compiled.
@@ -145,30 +172,34 @@ class MixedPoisson(MultiTypePoisson):
         return values
 
     def expected_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
-        """E[λ] [N, P]: `rate_moment` of order 1."""
+        """Return E[λ] [N, P]: `rate_moment` of order 1."""
         return self.rate_moment(Fmu, Fvar, 1)
 
     def _rate_variance(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
-        second, first = self.rate_moment(Fmu, Fvar, 2), self.unchecked_moment(Fmu, Fvar, 1)[0]
+        second = self.rate_moment(Fmu, Fvar, 2)
+        first, _ = self.unchecked_moment(Fmu, Fvar, 1)
         return tf.nn.relu(second - tf.where(tf.math.is_inf(second), 0, tf.square(first)))
 
-    def bounded_counts(self, Fmu: Any, Fvar: Any, counts: Any, volumes: Any) -> tf.Tensor:
+    def bounded_counts(
+        self, Fmu: TensorType, Fvar: TensorType, counts: TensorType, volumes: TensorType
+    ) -> tf.Tensor:
         """
-        E[λ] · volumes [N, P], continued so that a wild step meets a finite slope leading back.
+        Return E[λ] · volumes [N, P], made finite everywhere for training. It is internal.
 
-        It differs only where Ω·Σ > 0.99 or where it would pass 3,000 times the count plus 1.
+        It is continued so that a wild step meets a finite slope leading back. It differs from the
+        exact value only where Ω·Σ > 0.99, or where it would pass 3,000 times the count plus 1.
         """
-        logs, gaps = self._log_moment(Fmu, Fvar, 1.0, _NARROWEST_GAP)
-        wall = _WALL * tf.reduce_sum(tf.square(tf.nn.relu(1 - gaps / _NARROWEST_GAP)), axis=0)
-        seen = volumes > 0
-        logs += tf.math.log(tf.where(seen, volumes, 1))
-        capped = tf.minimum(logs, tf.math.log1p(counts) + _HEADROOM)
-        return tf.where(seen, tf.exp(capped) * (1 + logs - capped) + wall, 0)
+        logs, gaps = self._log_moment(Fmu, Fvar, 1.0, _MIN_GAP)
+        penalty = _GAP_PENALTY * tf.reduce_sum(tf.square(tf.nn.relu(1 - gaps / _MIN_GAP)), axis=0)
+        is_observed = volumes > 0
+        logs += tf.math.log(tf.where(is_observed, volumes, 1))
+        capped = tf.minimum(logs, tf.math.log1p(counts) + _MAX_LOG_EXCESS)
+        return tf.where(is_observed, tf.exp(capped) * (1 + logs - capped) + penalty, 0)
 
-    def _at_nodes(self, nodes: Array) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
+    def _rates_at(self, nodes: Array) -> RatesAtNodes:
         # Given the weights the log rate is Gaussian, which the first axis of the nodes stands for.
-        count = self._shape[1]
-        spread = tf.sqrt(self.weight_variances)[..., None] * nodes[1 : 1 + count]
+        # The next Q stand for the weights.
+        spread = tf.sqrt(self.weight_variances)[..., None] * nodes[1 : 1 + self.latent_dim]
         weights = tf.expand_dims(self.weights, -1) + spread
 
         def rates(Fmu: tf.Tensor, Fvar: tf.Tensor) -> tf.Tensor:

@@ -11,7 +11,8 @@ from gpflow.utilities import positive
 
 from .._core.checks import as_number
 
-_LEAST_DISPERSION = 1e-8  # Below it the difference of log-gamma functions is mostly rounding.
+# Below this the difference of log-gamma functions is mostly rounding.
+_MIN_DISPERSION = 1e-8
 
 
 class NegativeBinomial(ScalarLikelihood):
@@ -21,8 +22,15 @@ class NegativeBinomial(ScalarLikelihood):
     They are Poisson counts whose mean is multiplied by an independent Gamma variable with mean 1
     and variance `dispersion`.
 
-    :param dispersion: 1 / r in Flaxman et al. (2015). Near 0 the counts are Poisson. A `Parameter`
-        keeps its transform and prior.
+    >>> likelihood = gc.likelihoods.NegativeBinomial(dispersion=0.5)
+    >>> X, F = np.zeros((1, 1)), np.log([[4.0]])
+    >>> likelihood.conditional_variance(X, F).numpy().round(6)
+    array([[12.]])
+
+    Further keywords go to GPflow's `ScalarLikelihood`.
+
+    :param dispersion: 1 / r in Flaxman et al. (2015, section 7). Near 0 the counts are Poisson. A
+        `Parameter` keeps its transform and prior.
     """
 
     def __init__(self, dispersion: TensorType = 0.1, **kwargs: Any) -> None:
@@ -34,15 +42,17 @@ class NegativeBinomial(ScalarLikelihood):
             self.dispersion = Parameter(value, transform=positive())
 
     def _size(self) -> tf.Tensor:
-        return 1 / tf.maximum(self.dispersion, _LEAST_DISPERSION)
+        """Return r, the shape of the Gamma variable."""
+        return 1 / tf.maximum(self.dispersion, _MIN_DISPERSION)
 
     def varying_part(self, F: TensorType, Y: TensorType) -> tf.Tensor:
-        """The terms of the log density that depend on f."""
+        """Return the terms of the log density that depend on f. It is internal."""
         size = self._size()
-        odds = F - tf.math.log(size)
-        return -Y * tf.math.softplus(-odds) - size * tf.math.softplus(odds)
+        log_odds = F - tf.math.log(size)
+        return -Y * tf.math.softplus(-log_odds) - size * tf.math.softplus(log_odds)
 
     def constant_part(self, Y: TensorType) -> tf.Tensor:
+        """Return the terms of the log density that do not depend on f. It is internal."""
         size = self._size()
         return tf.math.lgamma(Y + size) - tf.math.lgamma(size) - tf.math.lgamma(Y + 1)
 
@@ -66,7 +76,9 @@ class NegativeBinomial(ScalarLikelihood):
         return count_moments(Fmu, Fvar, self.dispersion)
 
 
-def count_moments(mean: TensorType, variance: TensorType, dispersion: Any) -> MeanAndVariance:
-    """Those of a count whose mean has a Gaussian logarithm."""
+def count_moments(
+    mean: TensorType, variance: TensorType, dispersion: TensorType
+) -> MeanAndVariance:
+    """Return the mean and variance of a count whose own mean is exp(f), f ~ N(mean, variance)."""
     count = tf.exp(mean + variance / 2)
     return count, count + count**2 * (tf.math.expm1(variance) + dispersion * tf.exp(variance))

@@ -11,39 +11,41 @@ from gpflow.base import TensorType
 
 from .._core.checks import Array
 from ..special import expected_log_square
+from ._quasi_monte_carlo import RatesAtNodes
 from .mixture import MultiTypePoisson
 
 _TINY = np.finfo(float).tiny
-_SCORES = np.linspace(-4.5, 4.5, 91)  # Of the quantiles between which the others are interpolated.
+# The weights' quantiles are computed at these normal scores, and interpolated between them.
+_NORMAL_SCORES = np.linspace(-4.5, 4.5, 91)
 
 
 class WeightDistribution(abc.ABC):
-    """A law of positive weights [P, T], independent across the topics."""
+    """A distribution of the positive weights [P, T] of P types, independent across T topics."""
 
     @abc.abstractmethod
     def moments(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """The mean and the variance."""
+        """Return the mean and the variance, each [P, T]."""
 
     @abc.abstractmethod
     def expected_log(self) -> tf.Tensor:
-        """The mean of the logarithm."""
+        """Return the mean of the logarithm, [P, T]."""
 
     @abc.abstractmethod
     def take(self, types: Sequence[int]) -> "WeightDistribution":
-        """The law of some rows."""
+        """Return the distribution of the weights of the types at these positions."""
 
     @abc.abstractmethod
     def quantiles(self, levels: Array) -> Array:
-        """[P, T, K], or [P, T, 1] if they do not depend on the level."""
+        """Return the quantiles [P, T, K] at K levels, or [P, T, 1] if they are all the same."""
 
     @abc.abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """[S, P, T]."""
+        """Return `count` random draws, [count, P, T]."""
 
 
 @dataclass(frozen=True)
 class KnownWeights(WeightDistribution):
-    """WeightDistribution without uncertainty."""
+    """Weights [P, T] without uncertainty."""
 
     values: tf.Tensor
 
@@ -65,7 +67,12 @@ class KnownWeights(WeightDistribution):
 
 @dataclass(frozen=True)
 class DirichletWeights(WeightDistribution):
-    """Some rows of a Dirichlet in each column, whose `counts` add up to `totals` [T] over all."""
+    """
+    Weights with a Dirichlet distribution in each topic, of which these may be only some types.
+
+    :ivar counts: the concentrations [P, T] of these types.
+    :ivar totals: the sum [T] of the concentrations of all types.
+    """
 
     counts: tf.Tensor
     totals: tf.Tensor
@@ -81,19 +88,20 @@ class DirichletWeights(WeightDistribution):
         return DirichletWeights(tf.gather(self.counts, types), self.totals)
 
     def quantiles(self, levels: Array) -> Array:
-        own, rest = self.counts.numpy()[..., None], (self.totals - self.counts).numpy()[..., None]
-        return scipy.special.betaincinv(own, rest, levels)
+        others = (self.totals - self.counts).numpy()
+        return scipy.special.betaincinv(self.counts.numpy()[..., None], others[..., None], levels)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        rest = np.maximum(self.totals - np.sum(self.counts, axis=0), 0)
-        shapes = np.vstack([self.counts, rest])
+        # The types that were left out are drawn as one.
+        others = np.maximum(self.totals - np.sum(self.counts, axis=0), 0)
+        shapes = np.vstack([self.counts, others])
         draws = rng.gamma(shapes, size=(count, *shapes.shape)) + _TINY
         return draws[:, :-1] / draws.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)
 class GammaWeights(WeightDistribution):
-    """Independent weights with these shapes, and `rates` [T]."""
+    """Independent Gamma weights, with the shapes `counts` [P, T] and the `rates` [T]."""
 
     counts: tf.Tensor
     rates: tf.Tensor
@@ -117,52 +125,60 @@ class GammaWeights(WeightDistribution):
 
 class TopicPoisson(MultiTypePoisson):
     """
-    Counts of P types with rates λ_p = Σ_t γ_pt (f_t + β_t)².
+    Counts of P types with rates λ_p = Σ_t γ_pt (f_t + β_t)², as in `LPPA`.
 
+    :param weight_posterior: the distribution of γ.
     :param offsets: β, [T].
     """
 
     def __init__(self, weight_posterior: WeightDistribution, offsets: tf.Tensor) -> None:
-        self._mean, self._variance = weight_posterior.moments()
-        super().__init__(*self._mean.shape)
-        self.weight_posterior, self.offsets = weight_posterior, offsets
+        self._weight_means, self._weight_variances = weight_posterior.moments()
+        super().__init__(*self._weight_means.shape)
+        self.weight_posterior = weight_posterior
+        self.offsets = offsets
 
     def of_types(self, types: Sequence[int]) -> "TopicPoisson":
         return TopicPoisson(self.weight_posterior.take(types), self.offsets)
 
     def mix(self, topics: TensorType) -> tf.Tensor:
-        """Σ_t E[γ_pt] · topics[n, t], [N, P]."""
-        return tf.matmul(topics, self._mean, transpose_b=True)
+        """Return Σ_t E[γ_pt] · topics[n, t], [N, P], for any values [N, T] of the topics."""
+        return tf.matmul(topics, self._weight_means, transpose_b=True)
 
     def expected_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
         return self.mix(tf.square(Fmu + self.offsets) + Fvar)
 
     def _rate_variance(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
         squares = tf.square(Fmu + self.offsets)
-        spread = 2 * Fvar * (2 * squares + Fvar)
-        own = tf.matmul(spread, tf.square(self._mean) + self._variance, transpose_b=True)
-        return own + tf.matmul(tf.square(squares + Fvar), self._variance, transpose_b=True)
+        topic_variances = 2 * Fvar * (2 * squares + Fvar)
+        weight_squares = tf.square(self._weight_means) + self._weight_variances
+        from_topics = tf.matmul(topic_variances, weight_squares, transpose_b=True)
+        topic_means = squares + Fvar
+        from_weights = tf.matmul(tf.square(topic_means), self._weight_variances, transpose_b=True)
+        return from_topics + from_weights
 
     def expected_log_rate(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
-        """The collapsed lower bound, log Σ_t exp E[log γ_pt (f_t + β_t)²]."""
+        """Return the collapsed lower bound, log Σ_t exp E[log γ_pt (f_t + β_t)²]."""
         topics = tf.exp(expected_log_square(Fmu + self.offsets, Fvar))
-        weights = self.weight_posterior.expected_log()
-        largest = tf.reduce_max(weights, axis=1, keepdims=True)
-        mixed = tf.matmul(topics, tf.exp(weights - largest), transpose_b=True)
+        log_weights = self.weight_posterior.expected_log()
+        largest = tf.reduce_max(log_weights, axis=1, keepdims=True)
+        mixed = tf.matmul(topics, tf.exp(log_weights - largest), transpose_b=True)
         return tf.math.log(mixed) + largest[:, 0]
 
-    def _at_nodes(self, nodes: Array) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
-        count = self._shape[1]
-        logs = np.log(self.weight_posterior.quantiles(scipy.special.ndtr(_SCORES)) + _TINY)
-        logs = np.broadcast_to(logs, (*self._shape, len(_SCORES)))
-        weights = [
-            [np.interp(nodes[count + t], _SCORES, own[t]) for t in range(count)] for own in logs
-        ]
-        by_node = tf.constant(np.exp(weights).transpose(2, 1, 0))
+    def _rates_at(self, nodes: Array) -> RatesAtNodes:
+        # The first T axes of the nodes stand for the latent values, and the next T for the weights.
+        num_topics = self.latent_dim
+        shape = (self.num_types, num_topics)
+        quantiles = self.weight_posterior.quantiles(scipy.special.ndtr(_NORMAL_SCORES))
+        log_quantiles = np.broadcast_to(np.log(quantiles + _TINY), (*shape, len(_NORMAL_SCORES)))
+        log_weights = np.empty((*shape, nodes.shape[1]))
+        for p, t in np.ndindex(shape):
+            scores = nodes[num_topics + t]
+            log_weights[p, t] = np.interp(scores, _NORMAL_SCORES, log_quantiles[p, t])
+        weights = tf.constant(np.exp(log_weights).transpose(2, 1, 0))
 
         def rates(Fmu: tf.Tensor, Fvar: tf.Tensor) -> tf.Tensor:
-            roots = Fmu + self.offsets + tf.sqrt(Fvar) * nodes[:count].T[:, None]
-            return tf.transpose(tf.square(roots) @ by_node, [1, 2, 0])
+            roots = Fmu + self.offsets + tf.sqrt(Fvar) * nodes[:num_topics].T[:, None]
+            return tf.transpose(tf.square(roots) @ weights, [1, 2, 0])
 
         return rates
 
