@@ -151,6 +151,7 @@ def thinning_settings(
         num_levels=num_levels,
         redraws=thinning == "redraw",
         cells=cells,
+        lattice_shape=tuple(int(size) for size in shape),
         latent_outputs=tuple(latent_outputs),
         inducing_points=output_rows(lattice, latent_outputs),
         first_max_rate=np.array([pilot.max_rate for pilot in pilots]),

@@ -23,6 +23,7 @@ from ..posteriors.base import DrawBatches, RatePosterior
 from ..posteriors.laplace.fisher import Curvature
 from ..samplers.chains import ChainLengths, Chains, Progress
 from ..samplers.diagnostics import ChainDiagnostics
+from ._old_names import KnowsOldNames
 
 _Model = TypeVar("_Model", bound="CoxProcess")
 
@@ -86,7 +87,7 @@ class ModelState:
     num_latent_gps: int
 
 
-class CoxProcess(GPModel, InternalDataTrainingLossMixin, RatePosterior):
+class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePosterior):
     """
     The base of the models: a GPflow model that holds its data, and a posterior over their rate.
 
@@ -129,8 +130,10 @@ class CoxProcess(GPModel, InternalDataTrainingLossMixin, RatePosterior):
 
     def get_state(self) -> Any:
         """Return all that `from_state` needs, with every default resolved. Nothing is copied."""
+        # A `likelihood` that is computed is no attribute, and so no part of the state.
+        likelihood = vars(self).get("likelihood")
         return ModelState(
-            self.pattern, self.kernel, self.likelihood, self.mean_function, self.num_latent_gps
+            self.pattern, self.kernel, likelihood, self.mean_function, self.num_latent_gps
         )
 
     @classmethod

@@ -22,13 +22,14 @@ from ..patterns.pattern import PointPattern
 from ..posteriors.sparse import marginals
 from ..posteriors.sparse.function import SparseFunction
 from ..posteriors.sparse.gaussian import Posterior
+from ._old_names import KnowsOldNames
 from .base import CoxProcess
 
 # The most axes of a model with the square link.
 MAX_SQUARE_LINK_DIM = 4
 
 
-class SparseGP(Module):
+class SparseGP(Module, KnowsOldNames):
     """
     A mixin for one latent function f + β, with a variational posterior on inducing variables.
 

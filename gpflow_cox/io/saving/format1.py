@@ -213,7 +213,9 @@ class _Converter:
             fields = self._pick("parameters.kernels", self._fields(old["kernel"]))
             return fields | {"state.counts": self._emit("MixedCounts", observed)}
         if kind in ("SGCP", "ConvolvedSGCP"):
-            settings = self._emit("ThinningSettings", self._pick(_THINNING_SETTINGS, old))
+            _, *shape = self._array(self._fields(old["levels"])["value"]).shape
+            fields = self._pick(_THINNING_SETTINGS, old) | {"lattice_shape": {"tuple": shape}}
+            settings = self._emit("ThinningSettings", fields)
             fields = {"settings": settings} | self._pick("levels residuals=known", old)
             return {"state.thinning": self._emit("Thinning", fields)}
         return {}

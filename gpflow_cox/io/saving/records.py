@@ -167,9 +167,6 @@ class ByState(RecordType):
         if fields["draws"]:
             require(model.mcmc is not None, f"{self.name} has draws, but is not sampled")
             model.mcmc.chains.assign_by_name(model, fields["draws"])
-        elif attributes and model.mcmc is not None:
-            chains = model.mcmc.chains
-            chains.replace(chains.empty(model).values.numpy())
         return model
 
     def known_attributes(self, value: CoxProcess) -> set[str]:

@@ -18,6 +18,7 @@ from gpflow.likelihoods import Likelihood
 from ... import models
 from ...defaults.thinning_start import ThinnedState
 from ...defaults.topic_start import TopicState
+from ...domains import Box
 from ...likelihoods.mixed_counts import MixedCounts
 from ...models.base import ModelState
 from ...models.grid import GridState
@@ -37,6 +38,7 @@ from .fields import (
     COUNT,
     FLAG,
     INDEX,
+    MAX_SIZE,
     NONE,
     NUMBER,
     SCALAR,
@@ -93,9 +95,8 @@ def _within(attribute: str, fields: Sequence[Field]) -> list[Field]:
     return [field._replace(at=f"{attribute}.{field.path}") for field in fields]
 
 
-def _centre(fields: Fields) -> tf.Tensor:
-    """Return the centre [1, D] of the bounds of a model's domain."""
-    box = fields["pattern"].domain.bounds
+def _centre(box: Box) -> tf.Tensor:
+    """Return the centre of a box, [1, D]."""
     return tf.constant((box.lower + box.upper)[None] / 2)
 
 
@@ -150,7 +151,7 @@ def _check_sparse(fields: Fields) -> dict[str, Size]:
     box = fields["state.whitening"].rule.measure.bounds
     inducing_variable = fields["parameters.inducing_variable"]
     factors = factorise(inducing_variable, kernel, box, dense=fields["settings.is_dense"])
-    _check_kernel(kernel, tf.constant((box.lower + box.upper)[None] / 2))
+    _check_kernel(kernel, _centre(box))
     return {"M": tuple(factor.size for factor in factors), "F": len(factors)}
 
 
@@ -232,7 +233,7 @@ def _count_cells(directions: Sequence[Any]) -> int:
 
 
 def _check_grid_model(fields: Fields) -> dict[str, Size]:
-    point = _centre(fields)
+    point = _centre(fields["pattern"].domain.bounds)
     _check_kernel(fields["parameters.kernel"], point)
     mean = fields["parameters.mean_function"](point)
     require(mean.shape == (1, 1), "the mean function gives one value for a point")
@@ -322,7 +323,7 @@ def _check_mcpm(fields: Fields) -> None:
     for directions in fields["state.directions"]:
         require(_count_cells(directions) == num_cells, "the directions span the grid")
     for kernel in fields["parameters.kernels"]:
-        _check_kernel(kernel, _centre(fields))
+        _check_kernel(kernel, _centre(fields["pattern"].domain.bounds))
 
 
 _MIXTURE_SETTINGS = (
@@ -371,6 +372,7 @@ THINNING_SETTINGS = ByArguments(
         Field("num_levels", integer(1, 10**4), "of adaptive thinning"),
         Field("redraws", FLAG, "whether thinned events are drawn afresh, or moved"),
         Field("cells", CELLS.sharing("D"), "the C cells in each of which the level is constant"),
+        Field("lattice_shape", ListOf(integer(1, MAX_SIZE, "G_k"), "D"), "that of the levels"),
         Field("latent_outputs", ListOf(INDEX, "Q"), "the functions that have inducing points"),
         Field("inducing_points", array("J, D+1"), "the rows at which `V` holds them"),
         Field("first_max_rate", array("P"), "a first estimate of λ*"),
@@ -378,34 +380,22 @@ THINNING_SETTINGS = ByArguments(
     ],
     rules=lambda fields: {"C": len(fields["cells"].masses)},
 )
-
-
-def _check_levels(fields: Fields) -> None:
-    cells = fields["settings"].cells
-    shape = fields["levels"].shape[1:]
-    require(len(shape) == len(cells.edges), "the levels have an axis for each of the domain's")
-    # On the axes of sites, the levels of an unsampled model can have any size.
-    for size, edges in zip(shape, cells.edges, strict=True):
-        require(edges is None or size == len(edges) - 1, "each cell has a level")
-
-
 THINNING = ByArguments(
     "Thinning",
     Thinning,
     "What the draws hold besides the parameters.",
     [
-        Field("settings", THINNING_SETTINGS.sharing("D", "J", "P", "Q"), "its settings"),
+        Field("settings", THINNING_SETTINGS.sharing("D", "G", "J", "P", "Q"), "its settings"),
         Field("levels", variable("P, *G"), "the level of each type in each cell of the whole grid"),
         Field("residuals", variable("_, D+3"), "the number of a draw, a row, and its residual"),
     ],
-    rules=_check_levels,
     make=lambda settings, levels, residuals: Thinning(settings, levels.numpy(), residuals.numpy()),
 )
 
 
 def _check_thinned(fields: Fields) -> None:
     kernel = fields["parameters.kernel"]
-    _check_kernel(kernel, _centre(fields))
+    _check_kernel(kernel, _centre(fields["pattern"].domain.bounds))
     num_types = fields["pattern"].num_types
     outputs = [0]
     if isinstance(kernel, MultioutputKernel):

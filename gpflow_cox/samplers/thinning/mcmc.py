@@ -40,6 +40,7 @@ class ThinningSettings:
     :ivar num_levels: the number of levels of adaptive thinning.
     :ivar redraws: whether the thinned events are drawn afresh, or moved by Metropolis steps.
     :ivar cells: the C cells in each of which the level is constant.
+    :ivar lattice_shape: that of the table of levels, whose cells are equal even on axes of sites.
     :ivar latent_outputs: the numbers of the kernel's functions that have inducing points, which are
         also those that `predict_f` gives.
     :ivar inducing_points: the rows [J, D + 1] at which `V` holds those functions.
@@ -50,6 +51,7 @@ class ThinningSettings:
     num_levels: int
     redraws: bool
     cells: Cells
+    lattice_shape: tuple[int, ...]
     latent_outputs: tuple[int, ...]
     inducing_points: Array
     first_max_rate: Array
@@ -61,7 +63,7 @@ class ThinningSettings:
 
     def first_envelope(self, num_observations: int) -> Envelope:
         """Return the levels from which the chains start."""
-        shape = [len(self.first_max_rate), *self.cells.kept.shape]
+        shape = [len(self.first_max_rate), *self.lattice_shape]
         envelope = Envelope(self.cells, np.ones(shape), num_observations)
         envelope.cover(2 * self.first_sigmoids, self.num_levels)
         return envelope
