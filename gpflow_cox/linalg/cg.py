@@ -1,72 +1,80 @@
 """Preconditioned conjugate gradients, for many right-hand sides and shifts at once."""
 
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import tensorflow as tf
 
 from .._core.checks import Array
 
-Operator: TypeAlias = Callable[[tf.Tensor], tf.Tensor]  # From rows [S, n] to rows [S, n].
+# A linear function from rows [S, n] to rows [S, n].
+Operator: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
+Tolerance: TypeAlias = float | tf.Tensor
 
-MAX_ITERATIONS, _BLOCK = 5000, 24
+MAX_ITERATIONS = 5000
+_ITERATIONS_PER_BLOCK = 24
 
 
 class Solution(NamedTuple):
-    """`converged` is false if the iterations ran out or the residual is not finite."""
+    """
+    The result of an iterative method.
+
+    :ivar converged: is false if the iterations ran out or the residual is not finite.
+    """
 
     x: tf.Tensor
     converged: tf.Tensor
 
 
-def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """The inner products of rows [..., n], as [..., 1]."""
-    return tf.reduce_sum(a * b, axis=-1, keepdims=True)
+def _dot(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+    """Return the inner products of rows [..., n], as [..., 1]."""
+    return tf.reduce_sum(left * right, axis=-1, keepdims=True)
+
+
+def _max_norm(squared_norms: tf.Tensor) -> tf.Tensor:
+    # The maximum alone may pass over a NaN.
+    return tf.sqrt(tf.reduce_max(tf.abs(squared_norms)) + 0 * tf.reduce_sum(squared_norms))
 
 
 class _State(NamedTuple):
-    """`size` is the residual's square, as measured by the preconditioner."""
+    """The residual r, the search direction, and rᵀ P⁻¹ r."""
 
     residual: tf.Tensor
     direction: tf.Tensor
-    size: tf.Tensor
+    squared_norm: tf.Tensor
 
     @classmethod
     def start(cls, precondition: Operator, rhs: tf.Tensor) -> "_State":
         preconditioned = precondition(rhs)
-        return cls(rhs, preconditioned, dot(rhs, preconditioned))
+        return cls(rhs, preconditioned, _dot(rhs, preconditioned))
 
-    def advance(self, multiply: Operator, precondition: Operator) -> tuple[Any, ...]:
-        """The next state, the step's length, the old direction's share, and P⁻¹ residual."""
+    def advance(
+        self, multiply: Operator, precondition: Operator
+    ) -> tuple["_State", tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Return the next state, the step's length, the old direction's share β, and P⁻¹ r."""
         product = multiply(self.direction)
-        step = tf.math.divide_no_nan(self.size, dot(self.direction, product))
+        step = tf.math.divide_no_nan(self.squared_norm, _dot(self.direction, product))
         residual = self.residual - step * product
         preconditioned = precondition(residual)
-        size = dot(residual, preconditioned)
-        turn = tf.math.divide_no_nan(size, self.size)
-        direction = preconditioned + turn * self.direction
-        return _State(residual, direction, size), step, turn, preconditioned
-
-
-def _longest(squares: tf.Tensor) -> tf.Tensor:
-    # The maximum alone may pass over a NaN.
-    return tf.sqrt(tf.reduce_max(tf.abs(squares)) + 0 * tf.reduce_sum(squares))
+        squared_norm = _dot(residual, preconditioned)
+        beta = tf.math.divide_no_nan(squared_norm, self.squared_norm)
+        direction = preconditioned + beta * self.direction
+        return _State(residual, direction, squared_norm), step, beta, preconditioned
 
 
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, rhs: tf.Tensor, tolerance: Any
+    multiply: Operator, precondition: Operator, rhs: tf.Tensor, tolerance: Tolerance
 ) -> Solution:
     """
     Solve B x = rhs for each row of `rhs` [S, n].
 
     :param multiply: applies B, which is symmetric and positive definite.
     :param precondition: applies P⁻¹, for such a P near B.
-    :param tolerance: on the length of each row's residual.
+    :param tolerance: bounds the length of each row's residual.
     """
 
     def error(state: _State) -> tf.Tensor:
-        return _longest(dot(state.residual, state.residual))
+        return _max_norm(_dot(state.residual, state.residual))
 
     def iterate(state: _State, x: tf.Tensor) -> tuple[_State, tf.Tensor]:
         following, step, *_ = state.advance(multiply, precondition)
@@ -82,8 +90,23 @@ def conjugate_gradients(
     return Solution(x, error(state) <= tolerance)
 
 
+class _Shifted(NamedTuple):
+    """
+    The state of the J shifted systems.
+
+    :ivar scale: their residuals over the unshifted one, [S, J, 1].
+    :ivar carry: what the last iteration adds to the shifts in the recurrence of `scale`.
+    :ivar x: their solutions [S, J, n]. Within a block, it and `direction` hold coefficients.
+    """
+
+    scale: tf.Tensor
+    carry: tf.Tensor
+    x: tf.Tensor
+    direction: tf.Tensor
+
+
 def shifted_conjugate_gradients(
-    multiply: Operator, precondition: Operator, rhs: tf.Tensor, tolerance: Any, shifts: Array
+    multiply: Operator, precondition: Operator, rhs: tf.Tensor, tolerance: Tolerance, shifts: Array
 ) -> Solution:
     """
     Solve (B + shift · P) x = rhs for J positive shifts, as [S, J, n], with the products for one.
@@ -91,96 +114,113 @@ def shifted_conjugate_gradients(
     The shifted residuals are multiples of the unshifted one. Their solutions and directions are
     followed as coefficients of a block of those residuals, and formed once for each block.
 
-    :param tolerance: on each row's residual as measured by P⁻¹, which suits quadratic forms.
+    :param tolerance: bounds each row's residual as measured by P⁻¹, which suits quadratic forms.
     """
-    one_hot, ones = (
-        tf.eye(1 + _BLOCK, dtype=rhs.dtype),
-        tf.ones([rhs.shape[0], len(shifts), 1], rhs.dtype),
-    )
+    one_hot = tf.eye(1 + _ITERATIONS_PER_BLOCK, dtype=rhs.dtype)
+    ones = tf.ones([rhs.shape[0], len(shifts), 1], rhs.dtype)
 
-    def is_unsolved(state: _State, *_: Any) -> tf.Tensor:
-        return _longest(state.size) > tolerance
+    def is_unsolved(state: _State, *_: object) -> tf.Tensor:
+        return _max_norm(state.squared_norm) > tolerance
 
-    def iterate(state: _State, scale: Any, carry: Any, x: Any, direction: Any, basis: Any) -> Any:
-        state, step, turn, preconditioned = state.advance(multiply, precondition)
-        step, turn, count = step[..., None], turn[..., None], basis.size()
-        ratio = 1 / (1 + step * (shifts[:, None] + carry))
-        return (
-            state,
-            scale * ratio,
-            tf.math.divide_no_nan(turn, step) * (1 - ratio),
-            x + step * ratio * direction,
-            scale * ratio * one_hot[1 + count] + turn * ratio**2 * direction,
-            basis.write(count, preconditioned),
+    def iterate(
+        state: _State, shifted: _Shifted, basis: tf.TensorArray
+    ) -> tuple[_State, _Shifted, tf.TensorArray]:
+        state, step, beta, preconditioned = state.advance(multiply, precondition)
+        step = step[..., None]
+        beta = beta[..., None]
+        count = basis.size()
+        ratio = 1 / (1 + step * (shifts[:, None] + shifted.carry))
+        scale = shifted.scale * ratio
+        shifted = _Shifted(
+            scale,
+            carry=tf.math.divide_no_nan(beta, step) * (1 - ratio),
+            x=shifted.x + step * ratio * shifted.direction,
+            direction=scale * one_hot[1 + count] + beta * ratio**2 * shifted.direction,
         )
+        return state, shifted, basis.write(count, preconditioned)
 
-    def run_block(state: _State, scale: Any, carry: Any, x: Any, direction: Any) -> Any:
+    def run_block(state: _State, shifted: _Shifted) -> tuple[_State, _Shifted]:
+        # The first coefficient belongs to the direction with which the block starts.
+        block = shifted._replace(x=ones * tf.zeros_like(one_hot[0]), direction=ones * one_hot[0])
         basis = tf.TensorArray(rhs.dtype, 0, dynamic_size=True, element_shape=rhs.shape)
-        start = state, scale, carry, ones * tf.zeros_like(one_hot[0]), ones * one_hot[0], basis
-        state, scale, carry, *coefficients, basis = tf.while_loop(
-            is_unsolved, iterate, start, maximum_iterations=_BLOCK, parallel_iterations=1
+        state, block, basis = tf.while_loop(
+            is_unsolved,
+            iterate,
+            (state, block, basis),
+            maximum_iterations=_ITERATIONS_PER_BLOCK,
+            parallel_iterations=1,
         )
         vectors = tf.transpose(basis.stack(), [1, 0, 2])
         move, direction = (
-            own[..., :1] * direction + own[..., 1 : 1 + basis.size()] @ vectors
-            for own in coefficients
+            weights[..., :1] * shifted.direction + weights[..., 1 : 1 + basis.size()] @ vectors
+            for weights in (block.x, block.direction)
         )
-        return state, scale, carry, x + move, direction
+        return state, block._replace(x=shifted.x + move, direction=direction)
 
     state = _State.start(precondition, rhs)
     directions = ones * state.direction[:, None]
-    state, _, _, x, _ = tf.while_loop(
+    state, shifted = tf.while_loop(
         is_unsolved,
         run_block,
-        (state, ones, 0 * ones, tf.zeros_like(directions), directions),
-        maximum_iterations=max(MAX_ITERATIONS // _BLOCK, 1),
+        (state, _Shifted(ones, 0 * ones, tf.zeros_like(directions), directions)),
+        maximum_iterations=max(MAX_ITERATIONS // _ITERATIONS_PER_BLOCK, 1),
         parallel_iterations=1,
     )
-    return Solution(x, _longest(state.size) <= tolerance)
+    return Solution(shifted.x, _max_norm(state.squared_norm) <= tolerance)
 
 
 def conjugate_gradients_by_parts(
-    diagonal: tf.Tensor, other: Operator, precondition: Operator, rhs: tf.Tensor, tolerance: Any
+    diagonal: tf.Tensor,
+    other: Operator,
+    precondition: Operator,
+    rhs: tf.Tensor,
+    tolerance: Tolerance,
 ) -> Solution:
     """
-    A x, where (A + diag(diagonal)) x = rhs, without a product with A, which may be infinite.
+    Return A x, where (A + diag(diagonal)) x = rhs, without a product with A, which may be infinite.
 
+    :param other: applies a matrix near diag(diagonal).
     :param precondition: applies (A + other)⁻¹. A times its result is then known by subtraction.
-    :param tolerance: on each row's residual as measured by the preconditioner.
+    :param tolerance: bounds each row's residual as measured by the preconditioner.
     """
 
-    # Each vector is replaced as soon as it can be, since on the largest grids memory is short.
-    def iterate(v: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
-        product = v["image"] + diagonal * v["direction"]
-        step = tf.math.divide_no_nan(v["size"], dot(v["direction"], product))
-        v["residual"] -= step * product
+    # On the largest grids memory is short. So the state is a dict, in which each vector is replaced
+    # as soon as it can be.
+    def iterate(state: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
+        product = state["A direction"] + diagonal * state["direction"]
+        step = tf.math.divide_no_nan(state["squared norm"], _dot(state["direction"], product))
+        state["residual"] -= step * product
         del product
-        v["x"] += step * v["image"]
-        preconditioned = precondition(v["residual"])
-        size = dot(v["residual"], preconditioned)
-        turn, v["size"] = tf.math.divide_no_nan(size, v["size"]), size
-        v["direction"] *= turn
-        v["direction"] += preconditioned
+        state["A x"] += step * state["A direction"]
+        preconditioned = precondition(state["residual"])
+        squared_norm = _dot(state["residual"], preconditioned)
+        beta = tf.math.divide_no_nan(squared_norm, state["squared norm"])
+        state["squared norm"] = squared_norm
+        state["direction"] *= beta
+        state["direction"] += preconditioned
         preconditioned = other(preconditioned)
-        v["image"] *= turn
-        v["image"] += v["residual"] - preconditioned
-        return v
+        state["A direction"] *= beta
+        state["A direction"] += state["residual"] - preconditioned
+        return state
 
-    def is_unsolved(v: dict[str, tf.Tensor]) -> tf.Tensor:
-        return _longest(v["size"]) > tolerance
+    def is_unsolved(state: dict[str, tf.Tensor]) -> tf.Tensor:
+        return _max_norm(state["squared norm"]) > tolerance
 
-    v = {"residual": rhs, "direction": precondition(rhs), "x": tf.zeros_like(rhs)}
-    v |= {"image": rhs - other(v["direction"]), "size": dot(rhs, v["direction"])}
-    if tf.executing_eagerly():  # There `tf.while_loop` would hold on to two more sets.
-        for _ in itertools.takewhile(lambda _: is_unsolved(v), range(MAX_ITERATIONS)):
-            iterate(v)
+    state = {"residual": rhs, "direction": precondition(rhs), "A x": tf.zeros_like(rhs)}
+    state["A direction"] = rhs - other(state["direction"])
+    state["squared norm"] = _dot(rhs, state["direction"])
+    if tf.executing_eagerly():
+        # Here `tf.while_loop` would hold on to two more sets of vectors.
+        for _ in range(MAX_ITERATIONS):
+            if not is_unsolved(state):
+                break
+            iterate(state)
     else:
-        (v,) = tf.while_loop(
+        (state,) = tf.while_loop(
             is_unsolved,
-            lambda v: [iterate(dict(v))],
-            [v],
-            None,
-            1,
+            lambda state: [iterate(dict(state))],
+            [state],
             maximum_iterations=MAX_ITERATIONS,
+            parallel_iterations=1,
         )
-    return Solution(v["x"], _longest(v["size"]) <= tolerance)
+    return Solution(state["A x"], _max_norm(state["squared norm"]) <= tolerance)

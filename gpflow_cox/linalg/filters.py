@@ -17,10 +17,9 @@ def blend_neighbours(
         size = values.shape[axis]
         if size < 2:
             continue
-        first, rest = tf.split(values, [1, size - 1], axis)
-        most, last = tf.split(values, [size - 1, 1], axis)
-        if axis in periodic:
-            first, last = last, first
-        neighbours = tf.concat([first, most], axis) + tf.concat([rest, last], axis)
+        first, but_first = tf.split(values, [1, size - 1], axis)
+        but_last, last = tf.split(values, [size - 1, 1], axis)
+        before, after = (last, first) if axis in periodic else (first, last)
+        neighbours = tf.concat([before, but_last], axis) + tf.concat([but_first, after], axis)
         values = (1 - 2 * share) * values + share * neighbours
     return values

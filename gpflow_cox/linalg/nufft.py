@@ -13,8 +13,8 @@ The TensorFlow twin is `kronecker.contract_rows`.
 import functools
 import math
 import threading
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import finufft
 import numpy as np
@@ -26,8 +26,10 @@ from .kronecker import Tucker, kron_matvec
 
 MAX_DIM = 3
 
-_MARGIN = 9  # Cells beyond the outermost point: FINUFFT's kernels span at most 16.
-_MIN_CELLS = 32  # FINUFFT needs twice the kernel's span.
+# The cells beyond the outermost point. FINUFFT's kernels span at most 16.
+_MARGIN = 9
+# FINUFFT needs twice the kernel's span.
+_MIN_CELLS = 32
 _POINTS_PER_THREAD = 20_000
 
 
@@ -36,8 +38,8 @@ class _Accuracy(NamedTuple):
     tolerance: float
 
 
-def _accuracy(dim: int, precise: bool) -> _Accuracy:
-    """The grid costs more than the interpolation, so it is coarse and the kernel wide."""
+def _accuracy(dim: int, *, precise: bool) -> _Accuracy:
+    """Return a coarse grid and a wide kernel, since the grid costs more than the interpolation."""
     if dim == 1:
         return _Accuracy(2.0, 1e-12)
     if precise:
@@ -46,10 +48,10 @@ def _accuracy(dim: int, precise: bool) -> _Accuracy:
 
 
 def _interpolator(shape: Sequence[int], cells: Array, accuracy: _Accuracy) -> finufft.Plan:
-    """FINUFFT's interpolation from a periodic grid to `cells` [N, D], in units of one cell."""
+    """Return FINUFFT's interpolation from a periodic grid to points [N, D], given in cells."""
     plan = finufft.Plan(
-        2,
-        tuple(shape),
+        nufft_type=2,
+        n_modes_or_dim=tuple(shape),
         eps=accuracy.tolerance,
         upsampfac=accuracy.oversampling,
         spreadinterponly=1,
@@ -61,8 +63,9 @@ def _interpolator(shape: Sequence[int], cells: Array, accuracy: _Accuracy) -> fi
 
 @functools.cache
 def _kernel_samples(dim: int, accuracy: _Accuracy) -> tuple[Array, Array]:
-    """Offsets in cells and quadrature weights of FINUFFT's kernel, found by spreading a point."""
-    offsets, weights = [], []
+    """Return offsets in cells and quadrature weights of FINUFFT's kernel, by spreading a point."""
+    offsets = []
+    weights = []
     shifts = (np.arange(4) + 0.5) / 4
     for position in _MIN_CELLS / 2 + shifts:
         plan = _interpolator([_MIN_CELLS] * dim, np.full((1, dim), position), accuracy)
@@ -77,7 +80,7 @@ def _cells_per_period(num_nodes: int, accuracy: _Accuracy) -> int:
 
 
 def grid_size(num_nodes: Sequence[int]) -> int:
-    """The most cells that the training grid of these polynomials can have."""
+    """Return the most cells that the training grid of these polynomials can have."""
     accuracy = _accuracy(len(num_nodes), precise=False)
     return math.prod(_cells_per_period(n, accuracy) for n in num_nodes)
 
@@ -105,7 +108,7 @@ class _Layout:
 
 class NonUniformFFT:
     """
-    Evaluates trigonometric polynomials at fixed points.
+    A function that evaluates trigonometric polynomials at fixed points.
 
     :param points: [N, D], with N ≥ 1 and D ≤ MAX_DIM.
     :param num_nodes: on each axis, 2 · degree + 1. A polynomial is given by its values at that
@@ -114,11 +117,13 @@ class NonUniformFFT:
     """
 
     def __init__(self, points: Array, num_nodes: Sequence[int], *, precise: bool = False) -> None:
-        self._points, self._num_nodes, self._precise = points, tuple(num_nodes), precise
+        self._points = points
+        self._num_nodes = tuple(num_nodes)
+        self._precise = precise
         self._lock = threading.Lock()
         self._cached: tuple[bytes, _Layout] | None = None
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable, tuple]:
         # FINUFFT's plan is a C pointer, so a copy makes its own.
         rebuild = functools.partial(NonUniformFFT, precise=self._precise)
         return rebuild, (self._points, self._num_nodes)
@@ -127,7 +132,7 @@ class NonUniformFFT:
         self, periods: tf.Tensor, first: Tucker, second: Sequence[Tucker]
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """
-        The values [N] of the first polynomial, and of the second, which is a sum of terms.
+        Return the values [N] of the first polynomial, and of the second, which is a sum of terms.
 
         :param periods: [2, D], the start and length of each axis's period. It is a tensor so that
             a traced function follows when it changes. It gets no gradient.
@@ -145,8 +150,8 @@ class NonUniformFFT:
             return kron_matvec(list(map(tf.matmul, matrices, columns)), core)
 
         @custom_gradient
-        def interpolate(real: tf.Tensor, imag: tf.Tensor) -> Any:
-            def gradient(*upstream: tf.Tensor) -> Any:
+        def interpolate(real: tf.Tensor, imag: tf.Tensor) -> tuple[tuple, Callable]:
+            def gradient(*upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
                 arguments = [periods, tf.complex(*upstream)]
                 grid = tf.numpy_function(self._spread, arguments, tf.complex128)
                 grid.set_shape(real.shape)
@@ -160,9 +165,10 @@ class NonUniformFFT:
         return interpolate(on_grid(first), tf.add_n(list(map(on_grid, second))))
 
     def _layout(self, periods: Array) -> _Layout:
+        """Return the layout for these periods, which is kept until they change."""
         if self._cached is None or self._cached[0] != periods.tobytes():
             start, length = periods
-            accuracy = _accuracy(len(start), self._precise)
+            accuracy = _accuracy(len(start), precise=self._precise)
             layout = _Layout((self._points - start) / length, self._num_nodes, accuracy)
             self._cached = periods.tobytes(), layout
         return self._cached[1]

@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from .._core.checks import Array
 from .._core.graphs import custom_gradient
+from .chunks import batch_sizes
 
 _REAL_FFTS = tf.signal.rfft, tf.signal.rfft2d, tf.signal.rfft3d
 _INVERSE_REAL_FFTS = tf.signal.irfft, tf.signal.irfft2d, tf.signal.irfft3d
@@ -36,14 +37,26 @@ def _along_axes(
     return values
 
 
+def _pad(values: tf.Tensor, torus: Sequence[int]) -> tf.Tensor:
+    """Return the values with zeros added after their last axes, up to the `torus`."""
+    dim = len(torus)
+    widths = [[0, length - size] for length, size in zip(torus, values.shape[-dim:], strict=True)]
+    return tf.pad(values, [[0, 0]] * (values.shape.rank - dim) + widths)
+
+
+def circulant_row(lags: tf.Tensor, torus: Sequence[int]) -> tf.Tensor:
+    """Return the first row of the circulant matrix on a `torus`, from lags with 0 in the middle."""
+    return tf.roll(
+        _pad(lags, torus), [-(size // 2) for size in lags.shape], list(range(len(torus)))
+    )
+
+
 def real_fft(values: tf.Tensor, torus: Sequence[int]) -> tf.Tensor:
     """Return the transform of the last axes of `values`, after padding them to the `torus`."""
-    dim = len(torus)
-    widths = [[0, size - own] for size, own in zip(torus, values.shape[-dim:], strict=True)]
-    values = tf.pad(values, [[0, 0]] * (values.shape.rank - dim) + widths)
+    values = _pad(values, torus)
     # TensorFlow transforms at most three axes at once.
-    spectrum = _REAL_FFTS[min(dim, 3) - 1](values, torus[-3:])
-    return _along_axes(tf.signal.fft, spectrum, range(-dim, -3))
+    spectrum = _REAL_FFTS[min(len(torus), 3) - 1](values, torus[-3:])
+    return _along_axes(tf.signal.fft, spectrum, range(-len(torus), -3))
 
 
 def inverse_real_fft(spectrum: tf.Tensor, torus: Sequence[int]) -> tf.Tensor:
@@ -60,8 +73,8 @@ def in_batches(
     size = max(_FLOATS_PER_BATCH // floats_per_row, 1)
     if count is None or count <= size:
         return function(rows)
-    sizes = [min(size, count - start) for start in range(0, count, size)]
-    return tf.concat([function(batch) for batch in tf.split(rows, sizes)], axis=0)
+    batches = tf.split(rows, batch_sizes(count, size))
+    return tf.concat([function(batch) for batch in batches], axis=0)
 
 
 class Toeplitz(NamedTuple):
@@ -123,12 +136,14 @@ class Toeplitz(NamedTuple):
             transformed = self._transform(batch)
 
             def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-                pulled = self._transform(upstream)
-                cross_spectrum = tf.reduce_sum(pulled * tf.math.conj(transformed), axis=0)
+                upstream_spectrum = self._transform(upstream)
+                cross_spectrum = tf.reduce_sum(
+                    upstream_spectrum * tf.math.conj(transformed), axis=0
+                )
                 by_lag = inverse_real_fft(cross_spectrum, torus_shape(shape))
                 by_lag = tf.roll(by_lag, [size - 1 for size in shape], list(range(len(shape))))
                 by_lag = tf.slice(by_lag, [0] * len(shape), lags.shape)
-                return tf.cast(by_lag, lags.dtype), self._product(pulled)
+                return tf.cast(by_lag, lags.dtype), self._product(upstream_spectrum)
 
             return self._product(transformed), gradient
 
@@ -145,7 +160,8 @@ class Toeplitz(NamedTuple):
         """
         core = self.lags
         for table in correlations:
-            core = tf.matmul(tf.reshape(core, [table.shape[1], -1]), table, True, True)
+            core = tf.reshape(core, [table.shape[1], -1])
+            core = tf.matmul(core, table, transpose_a=True, transpose_b=True)
         sizes = [math.isqrt(table.shape[0]) for table in correlations]
         core = tf.reshape(core, [size for size in sizes for _ in range(2)])
         core = tf.transpose(core, [*range(0, 2 * len(sizes), 2), *range(1, 2 * len(sizes), 2)])
@@ -154,10 +170,8 @@ class Toeplitz(NamedTuple):
     def eigenvalue_bounds(self) -> tf.Tensor:
         """Return upper bounds [n] on the sorted eigenvalues: the torus's, which interlace them."""
         shape = self.grid_shape
-        widths = [[0, extra] for extra in np.subtract(torus_shape(shape), self.lags.shape)]
-        axes = list(range(len(shape)))
-        first_row = tf.roll(tf.pad(self.lags, widths), [1 - size for size in shape], axes)
-        spectrum = _along_axes(tf.signal.fft, tf.cast(first_row, tf.complex128), axes)
+        first_row = tf.cast(circulant_row(self.lags, torus_shape(shape)), tf.complex128)
+        spectrum = _along_axes(tf.signal.fft, first_row, range(len(shape)))
         return tf.math.top_k(tf.reshape(tf.math.real(spectrum), [-1]), math.prod(shape)).values
 
 

@@ -95,7 +95,7 @@ ON_A_GPU = {
 @pytest.mark.parametrize("name", ON_A_GPU)
 def test_with_a_gpu_no_step_calls_python_or_lacks_a_kernel(name, monkeypatch):
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: ["a GPU"])
-    monkeypatch.setattr("gpflow_cox.linalg.logdet._LONGEST_SORT", 1)
+    monkeypatch.setattr("gpflow_cox.linalg.logdet._MAX_TENSORFLOW_SORT", 1)
     used = operations(with_gradient(ON_A_GPU[name]()))
     assert "MatMul" in used and not used & PYTHON_CALLS
     if tf.test.is_built_with_gpu_support():

@@ -64,7 +64,7 @@ def test_the_bound_is_the_same_with_either_sort(monkeypatch):
         return value, *map(tf.convert_to_tensor, tape.gradient(value, [weights, *matrices]))
 
     twin = bound()
-    monkeypatch.setattr(logdet, "_LONGEST_SORT", 0)
+    monkeypatch.setattr(logdet, "_MAX_TENSORFLOW_SORT", 0)
     for own, expected in zip(bound(), twin, strict=True):
         assert_close(own, expected, 1e-13)
     assert twin[0] > np.linalg.slogdet(np.eye(80) + kron(matrices) * DIAGONAL)[1]
