@@ -1,7 +1,8 @@
-"""Reasons to distrust a fit on a grid, each with its cure."""
+"""Reasons to distrust a fit, each with its cure. The models' `diagnose` collects them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -16,50 +17,71 @@ from ..patterns.pattern import PointPattern
 from ..posteriors.laplace.factors import GridFactor
 from ..posteriors.sparse.function import SparseFunction
 
-_LEAST_CORRELATION = 0.3  # Between neighbouring cells, on an axis that the grid resolves.
-_LEAST_CORRELATION_IF_TIED = 0.9
+# The correlation between neighbouring cells on an axis that the grid resolves.
+_MIN_CORRELATION = 0.3
+# Where the events are rounded to steps longer than the cells, it must be higher.
+_MIN_CORRELATION_IF_TIED = 0.9
+# Below this correlation the cells count as independent.
+_MAX_WHITE_CORRELATION = 1e-3
 
 
 def _neighbour_correlations(factors: Sequence[GridFactor], grid: Grid) -> dict[int, float]:
-    result = {}
+    """Return the prior correlation of the two middle cells on each axis that has as many."""
+    correlations = {}
     for factor in factors:
         for axis in set(factor.axes) & set(grid.edges):
-            if (size := grid.shape[axis]) > 1:
+            size = grid.shape[axis]
+            if size > 1:
                 pair = grid.centres([axis])[[size // 2 - 1, size // 2]]
-                (a, between), (_, b) = factor.prior(tf.constant(pair), full_cov=True).numpy()
-                result[axis] = between / np.sqrt(a * b)
-    return result
+                matrix = factor.prior(tf.constant(pair), full_cov=True).numpy()
+                correlations[axis] = matrix[0, 1] / np.sqrt(matrix[0, 0] * matrix[1, 1])
+    return correlations
 
 
 def is_white(factors: Sequence[GridFactor], grid: Grid) -> bool:
-    """Whether neighbouring cells are all but independent along some axis."""
-    return min(_neighbour_correlations(factors, grid).values(), default=1) < 1e-3
+    """Return whether neighbouring cells are all but independent along some axis."""
+    return min(_neighbour_correlations(factors, grid).values(), default=1) < _MAX_WHITE_CORRELATION
 
 
-def _noise(data: CellLikelihood) -> tuple[float, float, float] | None:
-    """If a Gaussian noise variance is trained: it, its lower bound, and the data's variance."""
+class _Noise(NamedTuple):
+    variance: float
+    lower_bound: float
+    data_variance: float
+
+
+def _trained_noise(data: CellLikelihood) -> _Noise | None:
+    """Return the noise of a Gaussian likelihood whose variance is trained, or else None."""
     likelihood = data.likelihood
-    if not (isinstance(likelihood, Gaussian) and isinstance(likelihood.variance, Parameter)):
+    if not isinstance(likelihood, Gaussian):
         return None
-    seen = data.values.numpy()[slice(None) if data.observed is None else data.observed.numpy()]
-    figures = float(likelihood.variance.numpy()), likelihood.variance_lower_bound, seen.var()
-    return figures if likelihood.variance.trainable else None
+    if not (isinstance(likelihood.variance, Parameter) and likelihood.variance.trainable):
+        return None
+    values = data.values.numpy()
+    if data.observed is not None:
+        values = values[data.observed.numpy()]
+    return _Noise(float(likelihood.variance.numpy()), likelihood.variance_lower_bound, values.var())
 
 
 def noise_to_restart_from(data: CellLikelihood) -> float | None:
-    """A better start for a trained noise variance that is nothing beside the data's."""
-    noise = _noise(data)
-    return 0.1 * noise[2] if noise and noise[0] < 1e-4 * noise[2] else None
+    """Return a better start for a trained noise variance, if it is nothing beside the data's."""
+    noise = _trained_noise(data)
+    if noise and noise.variance < 1e-4 * noise.data_variance:
+        return 0.1 * noise.data_variance
+    return None
 
 
 def grid_warnings(factors: Sequence[GridFactor], grid: Grid, events: Array, cure: str) -> list[str]:
-    """Cells too small for the events' rounding, or too large for their rate, which has a `cure`."""
-    correlations, steps = _neighbour_correlations(factors, grid), rounding_steps(events)
+    """
+    Return a warning if the cells are too small for the events' rounding or too large for the rate.
+
+    :param cure: what to do about cells that are too large.
+    """
+    steps = rounding_steps(events)
     tied = [
         axis
-        for axis, correlation in sorted(correlations.items())
+        for axis, correlation in sorted(_neighbour_correlations(factors, grid).items())
         if steps[axis] > 1.2 * np.median(np.diff(grid.edges[axis]))
-        and correlation < _LEAST_CORRELATION_IF_TIED
+        and correlation < _MIN_CORRELATION_IF_TIED
     ]
     if tied:
         sizes = ", ".join(f"{steps[axis]:.6g}" for axis in tied)
@@ -72,24 +94,28 @@ def grid_warnings(factors: Sequence[GridFactor], grid: Grid, events: Array, cure
 
 
 def coarse_grid_warnings(factors: Sequence[GridFactor], grid: Grid, cure: str) -> list[str]:
-    """Yield a warning with this `cure` if the cells are too large for the rate."""
+    """Return a warning with this `cure` if the cells are too large for the rate."""
     correlations = _neighbour_correlations(factors, grid)
-    coarse = sorted(axis for axis, value in correlations.items() if value < _LEAST_CORRELATION)
+    coarse = sorted(axis for axis, value in correlations.items() if value < _MIN_CORRELATION)
     if not coarse:
         return []
     return [f"The rate varies within a cell on axes {coarse}, which limits the detail. {cure}"]
 
 
 def likelihood_warnings(data: CellLikelihood, mode: tf.Tensor) -> list[str]:
-    """A log density that curves upwards at the mode, or a noise that is held up by its bound."""
+    """Return warnings of a noise that its bound holds up, and of a log density that is convex."""
     messages = []
-    if (noise := _noise(data)) and noise[0] < 2 * noise[1] and noise[1] > 1e-3 * noise[2] > 0:
+    noise = _trained_noise(data)
+    is_at_bound = noise and noise.variance < 2 * noise.lower_bound
+    if noise and is_at_bound and noise.lower_bound > 1e-3 * noise.data_variance > 0:
+        bound = noise.lower_bound
         messages.append(
-            f"The noise variance is at the lower bound of the `likelihood`, {noise[1]:.3g}, which "
+            f"The noise variance is at the lower bound of the `likelihood`, {bound:.3g}, which "
             "is large beside the data. Use larger units, or lower its `variance_lower_bound`."
         )
     weights = data.derivatives(mode)[1].numpy()
-    if count := np.count_nonzero(weights < -0.01 * np.mean(np.abs(weights))):
+    count = np.count_nonzero(weights < -0.01 * np.mean(np.abs(weights)))
+    if count:
         messages.append(
             f"The `likelihood` is not log-concave at the mode in {count} cells. They count as "
             "giving no information, so the variances and the marginal likelihood are rough. Use a "
@@ -101,13 +127,18 @@ def likelihood_warnings(data: CellLikelihood, mode: tf.Tensor) -> list[str]:
 @dataclass(frozen=True)
 class NodalLines:
     """
-    Where the posterior mean of f + β has the opposite sign to that at most events. True if any
-    nodal line matters.
+    Where the posterior mean of f + β has the opposite sign to that at most events.
+
+    `VBPP.nodal_lines` returns it. It is true if any nodal line matters.
 
     A change of sign in an empty region is harmless, since the rate there is near zero anyway. It
     matters when events lie on both sides, for the rate between them is then forced down to zero.
 
-    :ivar events: [K, D], the events on the far side by more than a posterior standard deviation.
+    >>> lines = gc.models.NodalLines(events=np.zeros((0, 2)), volume_fraction=0.02)
+    >>> bool(lines)
+    False
+
+    :ivar events: the events [K, D] on the far side by more than a posterior standard deviation.
     :ivar volume_fraction: the share of the domain on the far side, with or without events.
     """
 
@@ -130,21 +161,26 @@ class NodalLines:
 def find_nodal_lines(
     events: Array, mean: Array, variance: Array, in_cells: Array, volumes: Array
 ) -> NodalLines:
-    """From the mean and variance of f + β at the events, and its mean in cells over the domain."""
+    """
+    Return the nodal lines of f + β.
+
+    :param mean: its mean [N] at the events, where it has the `variance` [N].
+    :param in_cells: its mean in cells that cover the domain, and have these `volumes`.
+    """
     sign = -1 if np.sum(mean < 0) > len(mean) / 2 else 1
     cut_off = sign * mean < -np.sqrt(variance)
     return NodalLines(events[cut_off], float(np.average(sign * in_cells < 0, weights=volumes)))
 
 
 def low_max_rate_warnings(expected: float, count: int, cure: str) -> list[str]:
-    """The flaw of a fit that expects far fewer events than there are, if it is one."""
+    """Return a warning with this `cure` if a fit expects far fewer events than their `count`."""
     if count - expected <= max(2 * count**0.5, 0.05 * count, 5):
         return []
     return [f"λ* is held too low: the fit expects {expected:.0f} of the {count} events. {cure}"]
 
 
 def wider_prior_cure(max_rate: float) -> str:
-    """The cure for that, given the posterior mean of λ*."""
+    """Return the cure for a λ* that is held too low, given its posterior mean."""
     example = f"tfp.distributions.Gamma(1.0, {0.5 / max_rate:.2g})"
     return f"Pass a wider `max_rate_prior`, such as {example}, or use LGCP."
 

@@ -6,7 +6,6 @@ Here each step costs one evaluation, and is no longer than the curvature has lat
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -14,22 +13,18 @@ from scipy.optimize import OptimizeResult
 
 from .._core.checks import Array
 from ..models import CoxProcess
-from .optimiser import Optimiser
+from .optimiser import Evaluation, Objective, Optimiser
 
 # Lengths are in the logarithms of positive parameters.
 _FIRST_RADIUS = 1.5
-_LARGEST_RADIUS = 2.0
-_SMALLEST_RADIUS = 1e-6
+_MAX_RADIUS = 2.0
+_MIN_RADIUS = 1e-6
 # After a step that is long and gains much the curvature is computed afresh, and else only updated.
 _LONG_STEP = 0.5
-_LARGE_GAIN = 20.0  # In nats, or in tolerances if those are larger.
-_LEAST_REACH = 0.01  # Per standard error, for an unbounded parameter.
-
-
-class _Point(NamedTuple):
-    x: Array
-    loss: Array
-    gradient: Array
+# In nats, or in tolerances if those are larger.
+_LARGE_GAIN = 20.0
+# The length that one standard error of an unbounded parameter counts for.
+_LENGTH_OF_STANDARD_ERROR = 0.01
 
 
 def bounded_step(matrix: Array, gradient: Array, radius: float) -> Array:
@@ -64,11 +59,11 @@ def secant_update(matrix: Array, step: Array, change: Array) -> Array:
 
 
 class ScoringOptimiser(Optimiser):
-    """It runs eagerly, since it is done sooner than the loss could be traced."""
+    """Fisher scoring. It runs eagerly, since it is done sooner than the loss could be traced."""
 
     def __init__(self, model: CoxProcess) -> None:
         super().__init__(model)
-        self._point: _Point | None = None
+        self._point: Evaluation | None = None
         self._radius = _FIRST_RADIUS
 
     def _compute_curvature(self) -> None:
@@ -76,34 +71,35 @@ class ScoringOptimiser(Optimiser):
         curvature = self._model.curvature()
         assert curvature is not None
         self._matrix = curvature.matrix
-        least = _LEAST_REACH * np.sqrt(np.diag(curvature.matrix))
-        self._reach = np.where(curvature.reach > 0, curvature.reach, least)
+        # The length that a unit step in each variable counts for.
+        scales = curvature.inverse_max_step
+        if_unbounded = _LENGTH_OF_STANDARD_ERROR * np.sqrt(np.diag(curvature.matrix))
+        self._scales = np.where(scales > 0, scales, if_unbounded)
 
-    def _move_to(self, point: _Point) -> None:
+    def _move_to(self, point: Evaluation) -> None:
         self._point = point
         self._latest = point
-        self._root = np.linalg.cholesky(self._matrix)
+        self._cholesky = np.linalg.cholesky(self._matrix)
         self._assign(point.x)
 
-    def _try_step(
-        self, point: _Point, evaluate: Callable[[Array], tuple[Array, Array]], tolerance: float
-    ) -> _Point:
+    def _try_step(self, point: Evaluation, evaluate: Objective, tolerance: float) -> Evaluation:
         """Return the better of a point and the end of a step from it, and learn from that step."""
-        reach = self._reach
-        scaled = self._matrix / np.outer(reach, reach)
-        step = bounded_step(scaled, point.gradient / reach, self._radius) / reach
-        length = float(np.linalg.norm(step * reach))
+        scales = self._scales
+        scaled = self._matrix / np.outer(scales, scales)
+        step = bounded_step(scaled, point.gradient / scales, self._radius) / scales
+        length = float(np.linalg.norm(step * scales))
         predicted = -step @ (point.gradient + self._matrix @ step / 2)
-        state = self._snapshot()
-        trial = _Point(point.x + step, *evaluate(point.x + step))
-        is_sound = self._latest is not None and self._latest[1] == trial.loss
+        snapshot = self._snapshot()
+        trial = Evaluation(point.x + step, *evaluate(point.x + step))
+        # The latest evaluation is not this one if the loss was not finite.
+        is_sound = self._latest is not None and self._latest.loss == trial.loss
         is_sound = is_sound and not self._model.solver_failure()
         gain = point.loss - trial.loss if is_sound else -np.inf
 
         if gain < 0.25 * predicted:
             self._radius = length / 2.5
         elif gain > 0.75 * predicted:
-            self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
+            self._radius = min(max(self._radius, 2 * length), _MAX_RADIUS)
         large_gain = _LARGE_GAIN * max(tolerance, 1)
         if gain > large_gain and length > _LONG_STEP:
             self._compute_curvature()
@@ -111,7 +107,7 @@ class ScoringOptimiser(Optimiser):
             self._matrix = secant_update(self._matrix, step, trial.gradient - point.gradient)
         if gain > 0:
             return trial
-        self.assign_tensors(self._model.variables, state)
+        self.assign_tensors(self._model.variables, snapshot)
         return point
 
     def run(
@@ -119,15 +115,15 @@ class ScoringOptimiser(Optimiser):
     ) -> OptimizeResult:
         """Take up to so many steps, unless `callback` stops them. Return the loss as `fun`."""
         evaluate = self.eval_func(self._model.training_loss, self._variables, {}, compile=False)
-        start = self.initial_parameters(self._variables).numpy()
+        start = self._position()
         point = self._point
         if point is None or not np.array_equal(point.x, start):
-            point = _Point(start, *evaluate(start))
+            point = Evaluation(start, *evaluate(start))
             self._radius = _FIRST_RADIUS
             self._compute_curvature()
         self._move_to(point)
         for _ in range(iterations):
-            if self.is_flat(tolerance) or self._radius < _SMALLEST_RADIUS:
+            if self.is_flat(tolerance) or self._radius < _MIN_RADIUS:
                 break
             point = self._try_step(point, evaluate, tolerance)
             self._move_to(point)

@@ -13,11 +13,11 @@ from ..._core.checks import Array
 from ...domains.grid import Grid
 from ...likelihoods.counts import CellLikelihood, dispersion_of, is_for_counts
 from ...linalg.toeplitz import Toeplitz
-from . import fisher
 from . import mode as laplace
 from .circulant import Directions, grid_prior, kronecker_product
 from .cosines import Cosines
 from .factors import GridFactor
+from .fisher import Eigenbasis, InformationSource, marginal_precision
 from .kriged import KrigedPosterior, Moments
 from .mode import Mode
 from .pathwise import Pathwise
@@ -60,7 +60,7 @@ class LaplaceApproximation:
     A view of a model on a grid. It refers to the parameters, and reads their current values.
 
     :ivar factors: the kernel's Kronecker factors.
-    :ivar prior_mean: returns that of f on the grid, [n], or [1] if it is constant.
+    :ivar prior_mean: returns the prior mean of f on the grid, [n], or [1] if it is constant.
     :ivar features: the intercept and covariates on the grid [C, n], which are integrated out.
     :ivar directions: for each factor, the functions that the solves treat exactly.
     :ivar allowed_error: how far from the mode a solve may stop, in posterior deviations, or 0.
@@ -116,25 +116,25 @@ class LaplaceApproximation:
         return prior, mean, mode
 
     def log_marginal_likelihood(
-        self, num_probes: int | None, warn_unless_converged: Callable[[tf.Tensor], None]
+        self, num_probes: int | None, on_solve: Callable[[tf.Tensor], None]
     ) -> tf.Tensor:
         """
         Return the approximate log marginal likelihood, and note whether its solves converged.
 
         :param num_probes: for the estimate of the log-determinant, or None for Fiedler's bound.
-        :param warn_unless_converged: is told whether each solve converged.
+        :param on_solve: is told whether each solve converged.
         """
         prior, mean, mode = self.find_mode()
         value, converged = laplace.log_marginal_likelihood(
-            prior, mean, self.data, mode, num_probes, warn_unless_converged, self.allowed_error
+            prior, mean, self.data, mode, num_probes, on_solve, self.allowed_error
         )
         self.last.is_solved.assign(tf.cast(converged, tf.int32))
-        warn_unless_converged(converged)
+        on_solve(converged)
         return value
 
     def moments(self, num_samples: int, counts: CellLikelihood | None) -> tuple[Moments, Pathwise]:
         """
-        Return the posterior's moments on the grid, and what draws from it.
+        Return the posterior's moments on the grid, and the source of its draws.
 
         :param num_samples: the number of draws from which the variance is estimated.
         :param counts: with which the mean rate is to agree. Without them the mean is the mode.
@@ -144,7 +144,7 @@ class LaplaceApproximation:
         first_f = tf.identity(last.f)
         prior, mean, mode = self.find_mode()
         _, weights = self.data.derivatives(mode.f)
-        tolerance = TOLERANCE_OF_DRAWS * laplace.looseness(self.data)
+        tolerance = TOLERANCE_OF_DRAWS * laplace.tolerance_scale(self.data)
         pathwise = Pathwise(self.factors, prior, self.directions, weights, tolerance)
         covariance = pathwise.covariance(num_samples)
         covariance = covariance._replace(converged=covariance.converged & mode.converged)
@@ -166,11 +166,11 @@ class LaplaceApproximation:
 
     def information_sources(
         self, kernel: Kernel, mean_function: MeanFunction, dense_spectra: Sequence[Spectrum]
-    ) -> list[fisher.InformationSource]:
+    ) -> list[InformationSource]:
         """
-        Return how the kernel, the mean function and the likelihood reach the objective.
+        Return how the kernel, the mean function and the likelihood enter the objective.
 
-        :param dense_spectra: those of the factors. They are needed only if none is circulant.
+        :param dense_spectra: the spectra of the factors. They are needed only if none is circulant.
         """
         data = self.data
         last = self.last
@@ -181,28 +181,22 @@ class LaplaceApproximation:
         def means() -> list[tf.Tensor]:
             return [self.prior_mean() + 0 * last.f]
 
-        of_likelihood = fisher.InformationSource(data.likelihood, log_densities, tf.identity)
+        of_likelihood = InformationSource(data.likelihood, log_densities, tf.identity)
         if not self.has_circulant:
-            basis = fisher.Eigenbasis(dense_spectra)
-            of_kernel = fisher.InformationSource(kernel, self.matrices, basis.embed_kernel_change)
-            return [
-                of_kernel,
-                fisher.InformationSource(mean_function, means, basis.embed_mean_change),
-                of_likelihood,
-            ]
+            basis = Eigenbasis(dense_spectra)
+            of_kernel = InformationSource(kernel, self.matrices, basis.embed_kernel_change)
+            of_mean = InformationSource(mean_function, means, basis.embed_mean_change)
+            return [of_kernel, of_mean, of_likelihood]
 
         # The latest mode is near enough, if there has been one.
         prior = self.prior() if np.any(last.alpha) else self.find_mode()[0]
         _, weights = data.derivatives(last.f.value())
-        metric = fisher.marginal_precision(System(prior, weights), laplace.looseness(data))
+        metric = marginal_precision(System(prior, weights), laplace.tolerance_scale(data))
 
-        def pulls() -> list[tf.Tensor]:
+        def k_alpha() -> list[tf.Tensor]:
             # The square of this one's change is the mean of the observed and expected information.
             return [kronecker_product(self.matrices(), last.alpha[None])[0] / math.sqrt(2)]
 
-        of_kernel = fisher.InformationSource(kernel, pulls, tf.identity, metric)
-        return [
-            of_kernel,
-            fisher.InformationSource(mean_function, means, tf.identity, metric),
-            of_likelihood,
-        ]
+        of_kernel = InformationSource(kernel, k_alpha, tf.identity, metric)
+        of_mean = InformationSource(mean_function, means, tf.identity, metric)
+        return [of_kernel, of_mean, of_likelihood]

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import tensorflow as tf
 
 from ..._core.checks import Array
-from ...linalg.kronecker import kron_apply, outer
+from ...linalg.kronecker import kron_apply
 from ...linalg.toeplitz import Toeplitz
 from .cosines import Cosines, cosine_variances
 from .prior import (
@@ -18,6 +18,7 @@ from .prior import (
     Matrix,
     Spectrum,
     feature_product,
+    kronecker_variance,
     low_rank_shape,
     marginal_weights,
     nystrom,
@@ -26,20 +27,10 @@ from .prior import (
 )
 
 # Rounding errors in K grow by about this factor in I + W^½ K W^½, and must stay well below I.
-_MOST_GAIN_IN_SINGLE_PRECISION = 2e6
+_MAX_GAIN_IN_SINGLE_PRECISION = 2e6
 
-# Those of a dense factor's head are a matrix [n_d, M_d].
+# What spans one factor's low-rank part. For a dense factor it is a matrix [n_d, M_d].
 Directions: TypeAlias = tf.Variable | Cosines
-
-
-def has_circulant(matrices: Sequence[Matrix]) -> bool:
-    """Return whether any of the factors is applied by FFT."""
-    return any(isinstance(matrix, Toeplitz) for matrix in matrices)
-
-
-def diagonal(matrix: Matrix) -> tf.Tensor:
-    """Return the diagonal [n_d] of either kind of factor."""
-    return matrix.diagonal() if isinstance(matrix, Toeplitz) else tf.linalg.diag_part(matrix)
 
 
 def _row_length(matrix: Matrix) -> tf.Tensor:
@@ -60,21 +51,21 @@ class CirculantPrior(NamedTuple):
     """
     The `GridPrior` with at least one Toeplitz factor.
 
-    The head of such a factor is its projection on products of cosines. That keeps one small matrix
-    for each axis, though the kernel itself is no product over the axes.
+    The low-rank part of such a factor is its projection on products of cosines. That keeps one
+    small matrix for each axis, though the kernel itself is no product over the axes.
 
-    :ivar tail: what the head leaves of the diagonal, [n].
+    :ivar tail: what the low-rank part leaves of the diagonal, [n].
     """
 
     matrices: Sequence[Matrix]
-    head: LowRankBasis
+    low_rank: LowRankBasis
     tail: tf.Tensor
 
     @classmethod
     def along(
         cls, matrices: Sequence[Matrix], directions: Sequence[Directions], features: tf.Tensor
     ) -> "CirculantPrior":
-        """Return the prior with a head along fixed directions, which is smooth in the kernel."""
+        """Return the prior with a low-rank part along fixed directions, smooth in the kernel."""
         columns: list[tf.Tensor] = []
         mixing = []
         for matrix, along in zip(matrices, directions, strict=True):
@@ -84,13 +75,13 @@ class CirculantPrior(NamedTuple):
             else:
                 columns.append(nystrom(matrix, along)[1])
                 mixing.append(tf.eye(along.shape[1], dtype=tf.float64))
-        head = LowRankBasis(tuple(columns), features, tuple(mixing))
-        variance = tf.reshape(outer(list(map(diagonal, matrices))), [-1])
-        return cls(tuple(matrices), head, tf.nn.relu(variance - head.captured()))
+        low_rank = LowRankBasis(tuple(columns), features, tuple(mixing))
+        tail = tf.nn.relu(kronecker_variance(matrices) - low_rank.prior_variance())
+        return cls(tuple(matrices), low_rank, tail)
 
     @property
     def is_exact(self) -> bool:
-        return all(column.shape[0] == column.shape[1] for column in self.head.columns)
+        return all(column.shape[0] == column.shape[1] for column in self.low_rank.columns)
 
     def constant(self) -> "CirculantPrior":
         return tf.nest.map_structure(tf.stop_gradient, self)
@@ -101,7 +92,7 @@ class CirculantPrior(NamedTuple):
         if not tf.executing_eagerly():
             return prior
         gain = tf.reduce_max(weights) * math.prod(map(_row_length, prior.matrices))
-        if not gain < _MOST_GAIN_IN_SINGLE_PRECISION:
+        if not gain < _MAX_GAIN_IN_SINGLE_PRECISION:
             return prior
         matrices = [
             matrix.in_single_precision() if isinstance(matrix, Toeplitz) else matrix
@@ -110,12 +101,12 @@ class CirculantPrior(NamedTuple):
         return prior._replace(matrices=tuple(matrices))
 
     def without_features(self) -> "CirculantPrior":
-        return self._replace(head=self.head._replace(features=self.head.features[:0]))
+        return self._replace(low_rank=self.low_rank.without_features())
 
     def multiply(self, rows: tf.Tensor) -> tf.Tensor:
         values = kronecker_product(self.matrices, rows)
-        if self.head.features.shape[0]:
-            values += feature_product(self.head.features, rows)
+        if self.low_rank.features.shape[0]:
+            values += feature_product(self.low_rank.features, rows)
         return values
 
     def tail_variance(self) -> tf.Tensor:
@@ -126,7 +117,8 @@ def grid_prior(
     matrices: Sequence[Matrix], directions: Sequence[Directions], features: tf.Tensor
 ) -> GridPrior:
     """Return the prior of the kind that suits these factors."""
-    kind = CirculantPrior if has_circulant(matrices) else KroneckerPrior
+    has_circulant = any(isinstance(matrix, Toeplitz) for matrix in matrices)
+    kind = CirculantPrior if has_circulant else KroneckerPrior
     return kind.along(matrices, directions, features)
 
 
@@ -134,12 +126,13 @@ def choose_directions(
     matrices: Sequence[Matrix], weights: tf.Tensor, rank: int
 ) -> tuple[list[Directions], list[Spectrum]]:
     """
-    Return the directions of a head of up to `rank` functions, and the dense factors' spectra.
+    Return the directions for up to `rank` low-rank functions, and the dense factors' spectra.
 
-    :param weights: a guess at the likelihood's, [n].
+    :param weights: a guess at W, [n].
     """
     shapes = [m.grid_shape if isinstance(m, Toeplitz) else [m.shape[0]] for m in matrices]
     marginals = iter(marginal_weights(weights, [size for shape in shapes for size in shape]))
+    # For each factor, its spectrum if it is dense, and else the weights along its axes.
     sources: list[Spectrum | list[Array]] = []
     variances = []
     for matrix, shape in zip(matrices, shapes, strict=True):

@@ -1,6 +1,5 @@
-"""The directions of a prior's head along the axes of a circulant factor."""
+"""The directions that span the low-rank part of a circulant factor."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -11,11 +10,13 @@ import tensorflow as tf
 
 from ..._core.checks import Array
 from ...linalg.kronecker import kron
-from ...linalg.toeplitz import Toeplitz, lagged_products, torus_shape
+from ...linalg.toeplitz import Toeplitz, circulant_row, lagged_products, torus_shape
 
-_SMOOTHING = 1 / 40  # Of the marginal weights, as a share of the axis.
-_WARP_POWER = 0.4  # Waves crowd together in proportion to this power of the weights.
-_MOST_TABLE_ENTRIES = 2**22
+# The marginal weights are smoothed over this share of the axis.
+_SMOOTHING = 1 / 40
+# Waves crowd together in proportion to this power of the weights.
+_WARP_POWER = 0.4
+_MAX_TABLE_ENTRIES = 2**22
 
 
 def _cosines(weights: Array, count: int) -> tuple[Array, Array]:
@@ -38,7 +39,7 @@ def _cosines(weights: Array, count: int) -> tuple[Array, Array]:
 
 class Cosines:
     """
-    The slowest few cosines on each axis of a factor. Their products span that factor's head.
+    The slowest few cosines on each axis of a factor. Their products span its low-rank part.
 
     :param weights: for each axis, the marginal [n_a] of the likelihood's weights.
     :param counts: the number of cosines on each axis.
@@ -53,7 +54,9 @@ class Cosines:
         self._duals = tuple(duals for _, duals in pairs)
         self._lagged_products = ()
         if len(self.counts) > 1:
-            self._lagged_products = tuple(tf.constant(lagged_products(u)) for u in self._duals)
+            self._lagged_products = tuple(
+                tf.constant(lagged_products(duals)) for duals in self._duals
+            )
 
     def covariance(self, matrix: Toeplitz) -> tf.Tensor:
         """Return the covariance [M, M] of the coefficients of a function's projection on them."""
@@ -63,38 +66,38 @@ class Cosines:
         duals = tf.constant(self._duals[0])
         return tf.matmul(duals, matrix @ duals, transpose_a=True)
 
-    def directions(self, most: int) -> tf.Tensor:
-        """Return the products [n, M] of the duals, with M cut down to about `most`."""
-        share = min(most / math.prod(self.counts), 1) ** (1 / len(self.counts))
+    def directions(self, max_count: int) -> tf.Tensor:
+        """Return the products [n, M] of the duals, with M cut down to about `max_count`."""
+        share = min(max_count / math.prod(self.counts), 1) ** (1 / len(self.counts))
         counts = [math.ceil(share * count) for count in self.counts]
-        return kron([tf.constant(u[:, :m]) for u, m in zip(self._duals, counts, strict=True)])
+        pairs = zip(self._duals, counts, strict=True)
+        return kron([tf.constant(duals[:, :count]) for duals, count in pairs])
 
 
-def cosine_variances(matrix: Toeplitz, weights: Sequence[Array], most: int) -> list[Array]:
+def cosine_variances(matrix: Toeplitz, weights: Sequence[Array], max_count: int) -> list[Array]:
     """
-    For each axis, return the prior variances of up to `most` of its cosines, with the other axes at
-    their first. They never rise, and play the part of eigenvalues in sharing out a head's rank.
+    Return, for each axis, the prior variances of its cosines, with the other axes at their first.
+
+    They never rise, and play the part of eigenvalues in sharing out the prior's rank.
+
+    :param weights: for each axis, the marginal [n_a] of the likelihood's weights.
+    :param max_count: the most cosines on an axis.
     """
     if len(weights) > 1:
-        limits = [min(most, math.isqrt(_MOST_TABLE_ENTRIES // (2 * len(w)))) for w in weights]
+        limits = [math.isqrt(_MAX_TABLE_ENTRIES // (2 * len(marginal))) for marginal in weights]
     else:
-        limits = [min(most, _MOST_TABLE_ENTRIES // (8 * len(weights[0])))]
+        limits = [_MAX_TABLE_ENTRIES // (8 * len(weights[0]))]
     torus = torus_shape(matrix.grid_shape)
-    axes = range(len(torus))
-    first_row = np.zeros(torus)
-    first_row[tuple(map(slice, matrix.lags.shape))] = matrix.lags
-    first_row = np.roll(first_row, [1 - size for size in matrix.grid_shape], tuple(axes))
-    spectrum = scipy.fft.fftn(first_row).real
+    spectrum = scipy.fft.fftn(circulant_row(matrix.lags, torus).numpy()).real
     powers = []
     for marginal, limit, length in zip(weights, limits, torus, strict=True):
-        _, duals = _cosines(marginal, min(max(limit, 1), len(marginal)))
+        _, duals = _cosines(marginal, min(max(min(limit, max_count), 1), len(marginal)))
         powers.append(np.abs(scipy.fft.fft(duals, length, axis=0)) ** 2)
     variances = []
-    for axis in axes:
-        tables = [power if other == axis else power[:, :1] for other, power in enumerate(powers)]
-        values = functools.reduce(
-            lambda core, table: np.tensordot(core, table, (0, 0)), tables, spectrum
-        )
+    for axis in range(len(torus)):
+        values = spectrum
+        for other, power in enumerate(powers):
+            values = np.tensordot(values, power if other == axis else power[:, :1], (0, 0))
         values = np.maximum(values.ravel(), np.finfo(float).tiny)
         variances.append(np.maximum.accumulate(values[::-1])[::-1])
     return variances

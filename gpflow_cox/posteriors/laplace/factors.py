@@ -16,11 +16,12 @@ from ...domains.measure import Measure
 from ...kernels.structure import active_axes, is_stationary, leaves
 from ...linalg.toeplitz import Toeplitz
 
-_LARGEST_GROUP = 4096  # Cells on several axes that a kernel couples.
+# The most cells of a dense factor on several axes.
+_MAX_COUPLED_CELLS = 4096
 
 
 class _Part(NamedTuple):
-    """A kernel, or its section along some axes, of which only one carries the variance."""
+    """A kernel on one factor. If it is spread over several, only one carries its variance."""
 
     kernel: Kernel
     carries_variance: bool
@@ -30,12 +31,14 @@ class GridFactor:
     """
     The parts of a product kernel that lie on some neighbouring axes.
 
+    :ivar size: the number of its cells, n_d.
     :ivar points: the grid's section along those axes, [n_d, D].
     """
 
     def __init__(self, parts: Sequence[_Part], axes: list[int], grid: Grid) -> None:
-        self._parts, self.axes = parts, axes
-        self._own = np.isin(range(grid.dim), axes).astype(float)
+        self._parts = parts
+        self.axes = axes
+        self._axis_mask = np.isin(range(grid.dim), axes).astype(float)
         self._origin = grid.measure.bounds.lower
         self.points = grid.centres(axes)
         self.size = len(self.points)
@@ -48,32 +51,33 @@ class GridFactor:
         )
 
     def _evaluate(
-        self, sets: Sequence[tf.Tensor], full_cov: bool, *, from_origin: bool = True
+        self, sets: Sequence[tf.Tensor], *, full_cov: bool = True, from_origin: bool = True
     ) -> tf.Tensor:
+        """Return the product of the parts on one set of points, or between two."""
         sizes = [tf.shape(X)[0] for X in (sets[0], sets[-1])]
         result = tf.ones(sizes if full_cov else sizes[:1], tf.float64)
         for kernel, carries_variance in self._parts:
             # GPflow's squared distances lose their digits far from zero.
             origin = self._origin if from_origin and is_stationary(kernel) else 0.0
-            result *= kernel(*((X - origin) * self._own for X in sets), full_cov=full_cov)
+            result *= kernel(*((X - origin) * self._axis_mask for X in sets), full_cov=full_cov)
             if not carries_variance:
                 result /= kernel.variance
         return result
 
     def prior(self, X: tf.Tensor, *, full_cov: bool) -> tf.Tensor:
-        """The factor at `X`: [N, N], or its diagonal [N]."""
-        return self._evaluate([X], full_cov)
+        """Return the factor at `X`: [N, N], or its diagonal [N]."""
+        return self._evaluate([X], full_cov=full_cov)
 
     def between(self, X: tf.Tensor, X2: tf.Tensor) -> tf.Tensor:
-        """The factor between two sets of points, [N, N2]."""
-        return self._evaluate([X, X2], True)
+        """Return the factor between two sets of points, [N, N2]."""
+        return self._evaluate([X, X2])
 
     def kuf(self, X: tf.Tensor) -> tf.Tensor:
-        """The factor between the grid and `X`, [n_d, N]."""
+        """Return the factor between the grid and `X`, [n_d, N]."""
         return self.between(tf.constant(self.points), X)
 
     def matrix(self) -> tf.Tensor:
-        """The factor on the grid, [n_d, n_d]."""
+        """Return the factor on the grid, [n_d, n_d]."""
         points = tf.constant(self.points)
         if not self._is_toeplitz:
             return tf.ensure_shape(self.prior(points, full_cov=True), [self.size] * 2)
@@ -94,19 +98,20 @@ class CirculantFactor(GridFactor):
         self.shape = [grid.shape[axis] for axis in axes]
         self.widths = [np.ptp(grid.edges[axis]) / grid.shape[axis] for axis in axes]
 
-    def at_lags(self, reach: Sequence[int]) -> tf.Tensor:
-        """Return the factor at lags from −reach to reach cells, with an array axis for each."""
-        pairs = zip(self.widths, reach, strict=True)
-        steps = [width * np.arange(-most, most + 1) for width, most in pairs]
+    def at_lags(self, max_lags: Sequence[int]) -> tf.Tensor:
+        """Return the factor at lags of up to so many cells either way, on each of its axes."""
+        pairs = zip(self.widths, max_lags, strict=True)
+        steps = [width * np.arange(-max_lag, max_lag + 1) for width, max_lag in pairs]
         lags = cartesian(steps)
         # The lags before the middle are the opposites of those after it.
-        later = np.zeros((len(lags) // 2, len(self._own)))
+        later = np.zeros((len(lags) // 2, len(self._axis_mask)))
         later[:, self.axes] = lags[len(lags) // 2 + 1 :]
-        origin = tf.zeros([1, len(self._own)], tf.float64)
+        origin = tf.zeros([1, len(self._axis_mask)], tf.float64)
         with disable_check_shapes():  # GPflow's checks would take as long as the kernel.
-            values = self._evaluate([tf.constant(later), origin], True, from_origin=False)
+            values = self._evaluate([tf.constant(later), origin], from_origin=False)
             # `White` adds to the variance alone, and not to a covariance at lag 0.
-            variance = tf.reshape(self._evaluate([origin], False, from_origin=False), [1])
+            variance = self._evaluate([origin], full_cov=False, from_origin=False)
+        variance = tf.reshape(variance, [1])
         values = tf.reshape(values, [len(later)])
         values = tf.concat([tf.reverse(values, [0]), variance, values], axis=0)
         return tf.reshape(values, [len(step) for step in steps])
@@ -117,6 +122,7 @@ class CirculantFactor(GridFactor):
 
 
 def _factors_of(kernel: Kernel) -> list[Kernel]:
+    """Return the kernels of which this one is the product."""
     if isinstance(kernel, Product):
         return [leaf for part in kernel.kernels for leaf in _factors_of(part)]
     return [kernel]
@@ -160,33 +166,37 @@ def factorise(
     :param use_fft: says from a factor's shape whether to make it circulant, where that is possible.
         Without it all factors are dense.
     """
-    parts = [(part, active_axes(part, grid.dim)) for part in _factors_of(kernel)]
+    kernels = [(part, active_axes(part, grid.dim)) for part in _factors_of(kernel)]
     factors: list[GridFactor] = []
     for group in coupled_axes(kernel, grid.measure):
         shape = [grid.shape[axis] for axis in group]
-        own = [_Part(part, min(axes) in group) for part, axes in parts if set(axes) & set(group)]
-        obstacle = _circulant_obstacle(own, group, grid)
+        parts = [
+            _Part(part, carries_variance=min(axes) in group)
+            for part, axes in kernels
+            if set(axes) & set(group)
+        ]
+        obstacle = _circulant_obstacle(parts, group, grid)
         if use_fft is not None and use_fft(shape) and not obstacle:
-            factors.append(CirculantFactor(own, group, grid))
+            factors.append(CirculantFactor(parts, group, grid))
             continue
         size = math.prod(shape)
         if is_too_large_to_form(shape):
             reason = f" when {obstacle}" if use_fft is not None else ""
             raise ValueError(
                 f"The `kernel` couples axes {group}, which have {size:,} cells together, and at "
-                f"most {_LARGEST_GROUP:,} can share a factor{reason}. Multiply one kernel for each "
-                "axis, as in Matern32(active_dims=[0]) * Matern32(active_dims=[1]), or use fewer "
-                "cells."
+                f"most {_MAX_COUPLED_CELLS:,} can share a factor{reason}. Multiply one kernel for "
+                "each axis, as in Matern32(active_dims=[0]) * Matern32(active_dims=[1]), or use "
+                "fewer cells."
             )
         require_memory(
             16.0 * size**2,
             f"The `kernel` on the {size:,} cells of axes {group}",
             "Lower `grid_shape` there, or use fewer sites.",
         )
-        factors.append(GridFactor(own, group, grid))
+        factors.append(GridFactor(parts, group, grid))
     return factors
 
 
 def is_too_large_to_form(shape: Sequence[int]) -> bool:
     """Return whether a factor on several axes has too many cells for a dense matrix."""
-    return math.prod(shape) > max(_LARGEST_GROUP, *shape)
+    return math.prod(shape) > max(_MAX_COUPLED_CELLS, *shape)

@@ -1,11 +1,13 @@
 """
-The Fisher information of a log-Gaussian model's parameters, as if the likelihood's weights were the
-product of their marginals. It scales the parameters, and preconditions `fit`.
+The Fisher information of a log-Gaussian model's parameters.
+
+It scales the parameters, and preconditions `fit`. With dense factors it is computed as if the
+likelihood's weights were the product of their marginals.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -25,28 +27,34 @@ from ...parameters import (
 from .prior import Spectrum, low_rank_shape
 from .system import System
 
-_NUDGE = 1e-6
-_TRUSTED_DEVIATIONS = 2.5  # Of a normal prior, in one step.
-_MOST_ENTRIES = 200  # Of a parameter whose information is computed.
-_MOST_EIGENFUNCTIONS = 2**16
+# The relative step of the finite differences.
+_DIFFERENCE_STEP = 1e-6
+# How many standard deviations of a normal prior one step may cross.
+_MAX_DEVIATIONS = 2.5
+# A parameter with more entries has no information computed.
+_MAX_ENTRIES = 200
+_MAX_EIGENFUNCTIONS = 2**16
 
 
 class Curvature(NamedTuple):
     """
-    :ivar matrix: about the Hessian of the training loss in the flat trainable variables, [P, P].
-    :ivar reach: for each of those, 1 over the longest step for which that can be trusted, [P].
+    What an optimiser is told of the training loss, in the P flat trainable variables.
+
+    :ivar matrix: about its Hessian, [P, P].
+    :ivar inverse_max_step: 1 over the longest step for which that can be trusted, [P].
     """
 
     matrix: Array
-    reach: Array
+    inverse_max_step: Array
 
 
 class InformationSource(NamedTuple):
     """
-    How the parameters of a module reach the marginal likelihood.
+    The way in which the parameters of one module enter the marginal likelihood.
 
-    :ivar embed: takes the derivatives of what `evaluate` returns, in one parameter, to a vector.
-        The information is the inner product of those vectors.
+    :ivar evaluate: returns the tensors through which they enter.
+    :ivar embed: takes the derivatives of those tensors, in one parameter, to a vector. The
+        information is the inner product of those vectors.
     :ivar metric: multiplies such vectors [P, n] by the matrix of that inner product, if it has one.
     """
 
@@ -56,22 +64,35 @@ class InformationSource(NamedTuple):
     metric: Callable[[Array], Array] | None = None
 
     def parameters(self) -> list[Parameter]:
-        return [p for p in self.module.trainable_parameters if _size(p) <= _MOST_ENTRIES]
+        """Return the trainable parameters that are small enough to have their information."""
+        trainable = self.module.trainable_parameters
+        return [p for p in trainable if p.shape.num_elements() <= _MAX_ENTRIES]
+
+    def _derivative(
+        self, variable: tf.Variable, index: tuple[int, ...], before: Sequence[tf.Tensor]
+    ) -> tf.Tensor:
+        """Return the embedded finite difference in one entry of a variable."""
+        moved = np.array(variable.numpy())
+        step = _DIFFERENCE_STEP * max(abs(moved[index]), 1)
+        moved[index] += step
+        with restoring([variable]):
+            variable.assign(moved)
+            pairs = zip(self.evaluate(), before, strict=True)
+            return self.embed(*((new - old) / step for new, old in pairs))
 
     def information(self) -> Array:
-        """That of the unconstrained entries of `parameters`, [P, P]."""
-        parameters, vectors = self.parameters(), []
-        before = self.evaluate() if parameters else ()
-        for variable in (parameter.unconstrained_variable for parameter in parameters):
-            for index in np.ndindex(*variable.shape):
-                moved = np.array(variable.numpy())
-                moved[index] += (nudge := _NUDGE * max(abs(moved[index]), 1))
-                with restoring([variable]):
-                    variable.assign(moved)
-                    pairs = zip(self.evaluate(), before, strict=True)
-                    vectors.append(self.embed(*((new - old) / nudge for new, old in pairs)))
-        rows = np.nan_to_num(vectors, posinf=0, neginf=0) if vectors else np.zeros((0, 1))
-        if self.metric is None or not vectors:
+        """Return the information [P, P] in the unconstrained entries of `parameters`."""
+        variables = [parameter.unconstrained_variable for parameter in self.parameters()]
+        before = self.evaluate() if variables else ()
+        vectors = [
+            self._derivative(variable, index, before)
+            for variable in variables
+            for index in np.ndindex(*variable.shape)
+        ]
+        if not vectors:
+            return np.zeros((0, 0))
+        rows = np.nan_to_num(vectors, posinf=0, neginf=0)
+        if self.metric is None:
             return rows @ rows.T
         weighted = self.metric(rows)
         # The metric is applied roughly, which may leave the products a little indefinite.
@@ -89,91 +110,118 @@ def marginal_precision(system: System, tolerance: float) -> Callable[[Array], Ar
     return multiply
 
 
-def _size(parameter: Parameter) -> int:
-    return parameter.shape.num_elements()
-
-
 class Eigenbasis:
     """The leading eigenfunctions of W^½ K W^½, in which B is diagonal."""
 
     def __init__(self, spectra: Sequence[Spectrum]) -> None:
-        shape = low_rank_shape([own.values for own in spectra], _MOST_EIGENFUNCTIONS)
-        self._directions = [own.directions(m) for own, m in zip(spectra, shape, strict=True)]
-        self._values = [own.values[:m] for own, m in zip(spectra, shape, strict=True)]
-        self._damping = 1 / (1 + outer(self._values))
+        shape = low_rank_shape([spectrum.values for spectrum in spectra], _MAX_EIGENFUNCTIONS)
+        pairs = list(zip(spectra, shape, strict=True))
+        self._directions = [spectrum.directions(count) for spectrum, count in pairs]
+        self._values = [spectrum.values[:count] for spectrum, count in pairs]
+        self._inverse_b = 1 / (1 + outer(self._values))
 
-    def _with(self, d: int, values: tf.Tensor) -> tf.Tensor:
-        """B⁻¹ times the eigenvalues, with those of one factor replaced."""
-        return self._damping * outer([*self._values[:d], values, *self._values[d + 1 :]])
+    def _gains(self, d: int, values: tf.Tensor) -> tf.Tensor:
+        """Return B⁻¹ times the eigenvalues, with those of factor d replaced by these."""
+        return self._inverse_b * outer([*self._values[:d], values, *self._values[d + 1 :]])
 
     @functools.cached_property
-    def _couplings(self) -> list[tf.Tensor]:
-        result = []
+    def _couplings(self) -> list[Array]:
+        """For each factor, the weights [M_d, M_d] of the changes off its diagonal."""
+        couplings = []
         for d, values in enumerate(self._values):
-            gains = np.moveaxis(self._with(d, tf.ones_like(values)), d, 0).reshape(len(values), -1)
-            result.append(np.sqrt(gains @ gains.T) * (1 - np.eye(len(values))))
-        return result
+            gains = np.moveaxis(self._gains(d, tf.ones_like(values)), d, 0).reshape(len(values), -1)
+            couplings.append(np.sqrt(gains @ gains.T) * (1 - np.eye(len(values))))
+        return couplings
 
     def embed_kernel_change(self, *changes: tf.Tensor) -> tf.Tensor:
-        """For ½ tr B⁻¹ dB B⁻¹ dB, from the derivatives of the factors."""
+        """Return a vector whose square is ½ tr B⁻¹ dB B⁻¹ dB, from the factors' derivatives."""
         pairs = zip(self._directions, changes, strict=True)
-        rotated = [tf.matmul(own, change @ own, transpose_a=True) for own, change in pairs]
-        diagonal = sum(self._with(d, tf.linalg.diag_part(m)) for d, m in enumerate(rotated))
+        rotated = [tf.matmul(basis, change @ basis, transpose_a=True) for basis, change in pairs]
+        diagonal = sum(self._gains(d, tf.linalg.diag_part(part)) for d, part in enumerate(rotated))
         parts = [diagonal, *map(tf.multiply, rotated, self._couplings)]
         return tf.concat([tf.reshape(part, [-1]) for part in parts], 0) / np.sqrt(2)
 
     def embed_mean_change(self, change: tf.Tensor) -> tf.Tensor:
-        """For dmᵀ (K + W⁻¹)⁻¹ dm, from the derivative [n] of the mean."""
-        rotated = kron_rows([tf.transpose(own) for own in self._directions], change[None])[0]
-        return rotated * tf.sqrt(tf.reshape(self._damping, [-1]))
+        """Return a vector whose square is dmᵀ (K + W⁻¹)⁻¹ dm, from the mean's derivative [n]."""
+        rotated = kron_rows([tf.transpose(basis) for basis in self._directions], change[None])[0]
+        return rotated * tf.sqrt(tf.reshape(self._inverse_b, [-1]))
 
 
-def _reach(parameter: Parameter) -> Array:
-    """How far a unit step moves each entry's logarithm or logit. 0 for an unbounded parameter."""
+def _is_scaled_chain(transform: tfp.bijectors.Bijector) -> bool:
+    """
+    Return whether a transform is a `Chain` whose innermost link is a `ScaleTransform`.
+
+    This misses TFP's private `_Chain`, which then counts as any other bounded transform.
+    """
+    is_chain = isinstance(transform, tfp.bijectors.Chain)
+    return is_chain and isinstance(transform.bijectors[-1], ScaleTransform)
+
+
+def _log_steps(parameter: Parameter) -> Array:
+    """Return how far a unit step moves each entry's logarithm or logit, or 0 if it is unbounded."""
+    transform: tfp.bijectors.Bijector = parameter.transform
     step: Array | float
-    transform = parameter.transform
-    if isinstance(transform, tfp.bijectors.Chain) and isinstance(
-        transform.bijectors[-1], ScaleTransform
-    ):
+    if _is_scaled_chain(transform):
         step = transform.bijectors[-1].step
     elif isinstance(transform, ScaleTransform):
-        step = transform.step * transform.log
+        step = transform.step if transform.log else 0.0
     else:
-        step = 1.0 * (not isinstance(transform, tfp.bijectors.Identity))
+        step = 0.0 if isinstance(transform, tfp.bijectors.Identity) else 1.0
     return np.broadcast_to(step, parameter.unconstrained_variable.shape).ravel()
 
 
-def _diagonal(information: Array, reach: Array) -> Array:
-    """With a weak prior, which also keeps a parameter that has no effect from taking any step."""
-    known = np.diag(information) + reach**2
-    return np.where(known > 0, known, 1.0)
+def _regularised_diagonal(information: Array, log_steps: Array) -> Array:
+    """Add a weak prior, which also keeps a parameter that has no effect from taking any step."""
+    diagonal = np.diag(information) + log_steps**2
+    return np.where(diagonal > 0, diagonal, 1.0)
+
+
+def _rescaled(transform: tfp.bijectors.Bijector, steps: Array) -> tfp.bijectors.Bijector:
+    """Return the transform that first multiplies its argument by these steps."""
+    if isinstance(transform, tfp.bijectors.Identity):
+        return ScaleTransform(steps, log=False)
+    if isinstance(transform, ScaleTransform):
+        return transform.times(steps)
+    if _is_scaled_chain(transform):
+        *outer_links, innermost = transform.bijectors
+        return tfp.bijectors.Chain([*outer_links, innermost.times(steps)])
+    return tfp.bijectors.Chain([transform, ScaleTransform(steps, log=False)])
 
 
 def scale_parameters(source: InformationSource) -> None:
     """Make a unit step about a standard error, in place. GPflow's softplus becomes exp."""
     replace_softplus(source.module, include_bounded=True)
-    if not (parameters := source.parameters()):
+    parameters = source.parameters()
+    if not parameters:
         return
-    steps = _diagonal(source.information(), np.concatenate(list(map(_reach, parameters)))) ** -0.5
+    log_steps = np.concatenate([_log_steps(parameter) for parameter in parameters])
+    errors = _regularised_diagonal(source.information(), log_steps) ** -0.5
     scaled = {}
     for parameter in parameters:
-        shape, transform = parameter.unconstrained_variable.shape, parameter.transform
-        own, steps = np.split(steps, [shape.num_elements()])
-        if isinstance(transform, tfp.bijectors.Identity):
-            transform = ScaleTransform(1.0, log=False)
-        inner: Any = ScaleTransform(own.reshape(shape), log=False)
-        if isinstance(transform, ScaleTransform):
-            transform = transform.times(inner.step)
-        elif isinstance(transform, tfp.bijectors.Chain) and isinstance(
-            transform.bijectors[-1], ScaleTransform
-        ):
-            *outer_ones, last = transform.bijectors
-            transform = tfp.bijectors.Chain([*outer_ones, last.times(inner.step)])
-        else:
-            transform = tfp.bijectors.Chain([transform, inner])
+        shape = parameter.unconstrained_variable.shape
+        steps, errors = np.split(errors, [shape.num_elements()])
         if may_retransform(parameter):
+            transform = _rescaled(parameter.transform, steps.reshape(shape))
             scaled[id(parameter)] = retransform(parameter, transform)
     replace_parameters(source.module, lambda _, parameter: scaled.get(id(parameter), parameter))
+
+
+def curvature(sources: Sequence[InformationSource], parameters: Sequence[Parameter]) -> Curvature:
+    """Return the curvature of the loss in the unconstrained entries of the parameters."""
+    log_steps: list[float] = []
+    places = {}
+    for parameter in parameters:
+        start = len(log_steps)
+        log_steps.extend(_log_steps(parameter))
+        places[id(parameter)] = range(start, len(log_steps))
+    matrix = np.zeros((len(log_steps), len(log_steps)))
+    for source in sources:
+        index = [place for parameter in source.parameters() for place in places[id(parameter)]]
+        if index:
+            matrix[np.ix_(index, index)] += source.information()
+    inverse_max_step = np.array(log_steps)
+    np.fill_diagonal(matrix, (1 + 1e-9) * _regularised_diagonal(matrix, inverse_max_step))
+    return Curvature(matrix, inverse_max_step)
 
 
 def with_normal_priors(curvature: Curvature, parameters: Sequence[Parameter]) -> Curvature:
@@ -181,27 +229,11 @@ def with_normal_priors(curvature: Curvature, parameters: Sequence[Parameter]) ->
     entries = []
     for parameter in parameters:
         precision = np.zeros(parameter.unconstrained_variable.shape)
-        if isinstance(parameter.prior, tfp.distributions.Normal) and not _reach(parameter).any():
+        prior = parameter.prior
+        if isinstance(prior, tfp.distributions.Normal) and not _log_steps(parameter).any():
             step = getattr(parameter.transform, "step", 1.0)
-            precision = precision + (step / parameter.prior.scale.numpy()) ** 2
+            precision = precision + (step / prior.scale.numpy()) ** 2
         entries.append(precision.ravel())
     precisions = np.concatenate(entries)
-    reach = curvature.reach + np.sqrt(precisions) / _TRUSTED_DEVIATIONS
-    return Curvature(curvature.matrix + np.diag(precisions), reach)
-
-
-def curvature(sources: Sequence[InformationSource], parameters: Sequence[Parameter]) -> Curvature:
-    """That of the loss in the unconstrained entries of the parameters."""
-    reaches = list(map(_reach, parameters))
-    reach, ends = np.concatenate(reaches), np.cumsum([len(own) for own in reaches])
-    places = {
-        id(parameter): np.arange(end - len(own), end)
-        for parameter, own, end in zip(parameters, reaches, ends, strict=True)
-    }
-    matrix = np.zeros((len(reach), len(reach)))
-    for source in sources:
-        if own_places := [places[id(parameter)] for parameter in source.parameters()]:
-            index = np.concatenate(own_places)
-            matrix[np.ix_(index, index)] += source.information()
-    np.fill_diagonal(matrix, (1 + 1e-9) * _diagonal(matrix, reach))
-    return Curvature(matrix, reach)
+    inverse_max_step = curvature.inverse_max_step + np.sqrt(precisions) / _MAX_DEVIATIONS
+    return Curvature(curvature.matrix + np.diag(precisions), inverse_max_step)

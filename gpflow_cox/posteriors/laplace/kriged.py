@@ -9,15 +9,16 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
+from ..._core.arrays import row_slices
 from ..._core.checks import Array, require_memory
 from ...domains.grid import Grid
+from ...linalg.chunks import batch_sizes
 from ...linalg.kronecker import row_kron
 from ..sparse.draws import standard_normal
-from .extension import Extension
 from .factors import GridFactor
-from .kriging import Kriging, Predictors, at_own_cells, contract
+from .kriging import Extension, Kriging, Predictors, at_centres, predict_from_grid
 from .mode import Mode, warn_unless_converged
-from .pathwise import Covariance, Pathwise
+from .pathwise import GridCovariance, Pathwise
 from .prior import GridPrior
 from .system import System, feature_covariance
 
@@ -37,7 +38,7 @@ class Moments(NamedTuple):
     """
     The posterior on the grid, as a nest of tensors.
 
-    :ivar mean: of f, [n].
+    :ivar mean: the mean of f, [n].
     :ivar field: the mean of its Kronecker part alone, [n].
     :ivar coefficients: the mean of the features' weights, [C].
     """
@@ -45,11 +46,11 @@ class Moments(NamedTuple):
     mean: tf.Tensor
     field: tf.Tensor
     coefficients: tf.Tensor
-    covariance: Covariance
+    covariance: GridCovariance
 
     @classmethod
     def around(
-        cls, centre: Mode, prior_mean: tf.Tensor, features: tf.Tensor, covariance: Covariance
+        cls, centre: Mode, prior_mean: tf.Tensor, features: tf.Tensor, covariance: GridCovariance
     ) -> "Moments":
         """Return the moments of the Gaussian with this centre and covariance."""
         coefficients = tf.linalg.matvec(features, centre.alpha)
@@ -60,15 +61,13 @@ class Moments(NamedTuple):
 
 class KrigedPosterior:
     """
-    The calls of `GridPosterior`, for a prior that may have circulant factors.
+    The `GridPosterior` of a prior that may have circulant factors.
 
     The moments are plain TensorFlow, and can be compiled. Draws and coefficients run eagerly.
 
-    :param features: on the grid, [C, n].
+    :param features: their values on the grid, [C, n].
     :param prior: returns the prior on the grid.
     :param pathwise: draws from this posterior. A compiled one has none.
-    :ivar mean: of f on the grid, [n].
-    :ivar variance: of f on the grid, [n].
     """
 
     def __init__(
@@ -92,17 +91,16 @@ class KrigedPosterior:
 
     @functools.cached_property
     def krigings(self) -> list[Kriging]:
-        """What predicts along each factor."""
+        """The predictor along each factor."""
         return list(map(Kriging, self._factors))
 
     def coefficients(self) -> MeanAndVariance:
-        """Return the mean [C] and covariance [C, C] of the features' weights."""
         assert self._pathwise is not None
         covariance, converged = feature_covariance(self._pathwise.system)
         warn_unless_converged(converged)
         return self.moments.coefficients, covariance
 
-    def _own_cells(self, X: Array) -> list[Array]:
+    def _centre_cells(self, X: Array) -> list[Array]:
         """For each factor, return the cell [N] whose centre each point is, or else −1."""
         nodes, places = self._grid.locate(X)
         is_centre = self._grid.within(nodes.cell) & (np.abs(places) < 1e-6)
@@ -113,51 +111,58 @@ class KrigedPosterior:
             cells.append(np.where(is_centre[:, factor.axes].all(axis=1), numbers, -1))
         return cells
 
-    def _predictors(self, X: tf.Tensor, own_cells: Sequence[Array | None]) -> list[Predictors]:
-        """Return those of each factor. One on whose centres all the points lie needs no kriging."""
+    def _predictors(self, X: tf.Tensor, centre_cells: Sequence[Array | None]) -> list[Predictors]:
+        """
+        Return the predictors along each factor.
+
+        :param centre_cells: for each factor, the points' cells if all are centres, or else None.
+        """
         return [
             kriging(X)
             if cells is None
-            else at_own_cells(tf.constant(cells), kriging.factor.prior(X, full_cov=False))
-            for kriging, cells in zip(self.krigings, own_cells, strict=True)
+            else at_centres(tf.constant(cells), kriging.factor.prior(X, full_cov=False))
+            for kriging, cells in zip(self.krigings, centre_cells, strict=True)
         ]
 
     def _mean_and_root(
         self, predictors: Sequence[Predictors], features: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the mean [N] of the predictions, and rows whose products are their covariance."""
-        moments, covariance = self.moments, self.moments.covariance
+        moments = self.moments
+        covariance = self.moments.covariance
         features = tf.transpose(features)
-        mean = contract(moments.field[:, None], predictors, self._sizes)[:, 0]
+        mean = predict_from_grid(moments.field[:, None], predictors, self._sizes)[:, 0]
         mean += tf.linalg.matvec(features, moments.coefficients)
 
         columns = map(Predictors.apply, predictors, covariance.columns)
         functions = tf.concat([row_kron(list(columns)), features], axis=1)
-        head = tf.matmul(functions, covariance.head_root, transpose_b=True)
+        low_rank = tf.matmul(functions, covariance.low_rank_root, transpose_b=True)
 
-        tails = contract(covariance.tail_field, predictors, self._sizes)
+        tails = predict_from_grid(covariance.tail_field, predictors, self._sizes)
         tails += features @ covariance.tail_coefficients
         nearest = tf.zeros([], tf.int64)
         for part, size in zip(predictors, self._sizes, strict=True):
             nearest = nearest * size + part.nearest
         scale = tf.gather(covariance.tail_scale, nearest) / covariance.tail_field.shape[1]
-        return mean, tf.concat([head, tails * tf.sqrt(scale)[:, None]], axis=1)
+        return mean, tf.concat([low_rank, tails * tf.sqrt(scale)[:, None]], axis=1)
 
-    def chunk_size(self, own_cells: Sequence[Array | None] | None = None) -> int:
+    def chunk_size(self, centre_cells: Sequence[Array | None] | None = None) -> int:
         """Return how many points `marginals` can take at once in bounded memory."""
-        own_cells = own_cells or [None] * len(self._sizes)
-        pairs = zip(self.krigings, own_cells, strict=True)
+        centre_cells = centre_cells or [None] * len(self._sizes)
+        pairs = zip(self.krigings, centre_cells, strict=True)
         blocks = [kriging.block_size if cells is None else 1 for kriging, cells in pairs]
         covariance = self.moments.covariance
-        floats = math.prod(blocks) * covariance.tail_field.shape[1] + covariance.head_root.shape[0]
+        floats = (
+            math.prod(blocks) * covariance.tail_field.shape[1] + covariance.low_rank_root.shape[0]
+        )
         for block, columns in zip(blocks, covariance.columns, strict=True):
             floats += min(block, 64) * columns.shape[1]
         return max(_FLOATS_PER_CHUNK // floats, 16)
 
     def _marginals(
-        self, X: tf.Tensor, features: tf.Tensor, own_cells: Sequence[Array | None]
+        self, X: tf.Tensor, features: tf.Tensor, centre_cells: Sequence[Array | None]
     ) -> tf.Tensor:
-        predictors = self._predictors(X, own_cells)
+        predictors = self._predictors(X, centre_cells)
         mean, root = self._mean_and_root(predictors, features)
         prior = math.prod(part.variance for part in predictors)
         residual = tf.nn.relu(prior - math.prod(part.explained for part in predictors))
@@ -166,30 +171,24 @@ class KrigedPosterior:
     def marginals(
         self, X: Array | tf.Tensor, features: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """
-        Return the mean [N] of f less its prior mean, its variance, and the residual's part of that.
-
-        :param X: [N, D]. A tensor keeps its gradient, but an array may be found to lie on centres.
-        :param features: at those points, [C, N].
-        """
-        own_cells: list[Array | None] = [None] * len(self._sizes)
+        centre_cells: list[Array | None] = [None] * len(self._sizes)
         if not tf.is_tensor(X):
-            own_cells = [cells if np.all(cells >= 0) else None for cells in self._own_cells(X)]
+            centre_cells = [
+                cells if np.all(cells >= 0) else None for cells in self._centre_cells(X)
+            ]
         X = tf.convert_to_tensor(X)
-        if not tf.executing_eagerly():
-            mean, variance, residual = tf.unstack(self._marginals(X, features, own_cells))
-            return mean, variance, residual
-        size = self.chunk_size(own_cells)
-        parts = []
-        for start in range(0, max(len(X), 1), size):
-            rows = slice(start, start + size)
-            cells = [None if own is None else own[rows] for own in own_cells]
-            parts.append(self._marginals(X[rows], features[:, rows], cells))
-        mean, variance, residual = tf.unstack(tf.concat(parts, axis=1))
+        if tf.executing_eagerly():
+            chunks = []
+            for rows in row_slices(len(X), self.chunk_size(centre_cells)):
+                in_chunk = [None if cells is None else cells[rows] for cells in centre_cells]
+                chunks.append(self._marginals(X[rows], features[:, rows], in_chunk))
+            moments = tf.concat(chunks, axis=1)
+        else:
+            moments = self._marginals(X, features, centre_cells)
+        mean, variance, residual = tf.unstack(moments)
         return mean, variance, residual
 
     def joint(self, X: Array | tf.Tensor, features: tf.Tensor) -> MeanAndVariance:
-        """Return the mean [N] of f less its prior mean, and its covariance [N, N]."""
         if X.shape[0] is not None:
             require_memory(
                 _FLOATS_PER_SOLVED_CELL * X.shape[0] * self._grid.size,
@@ -217,22 +216,15 @@ class KrigedPosterior:
     def draw(
         self, cells: Array, X: Array, features: tf.Tensor, count: int, rng: np.random.Generator
     ) -> Iterator[tf.Tensor]:
-        """
-        Yield batches [S, G + N] of joint draws of f less its posterior mean.
-
-        :param cells: the numbers of G cells of the grid.
-        :param X: N other points, with their `features` [C, N].
-        """
         pathwise = self._pathwise
         assert pathwise is not None
         normal = functools.partial(standard_normal, rng=rng)
-        extension = (
-            Extension(self.krigings, pathwise.roots, X, self._own_cells(X)) if len(X) else None
-        )
+        extension = None
+        if len(X):
+            extension = Extension(self.krigings, pathwise.roots, X, self._centre_cells(X))
         width = extension.size if extension else self._grid.size
-        size = max(_FLOATS_PER_SOLVE // width, 1)
-        for start in range(0, count, size):
-            draws = pathwise.draw(min(size, count - start), normal)
+        for size in batch_sizes(count, _FLOATS_PER_SOLVE // width):
+            draws = pathwise.draw(size, normal)
             warn_unless_converged(draws.converged)
             values = tf.gather(draws.field + draws.coefficients @ self._features, cells, axis=1)
             if extension:

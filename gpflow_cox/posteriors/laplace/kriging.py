@@ -1,17 +1,26 @@
-"""A function between and beyond the cells of a grid, given its values at their centres."""
+"""Predictions and draws of a function off its grid, given its values at the cells' centres."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.spatial
 import tensorflow as tf
 
+from ..._core.arrays import distinct_rows
+from ..._core.checks import Array, require_memory
 from ...domains.edges import cartesian
-from ...linalg.kronecker import row_kron
+from ...linalg.kronecker import kron_apply, row_kron
 from .factors import CirculantFactor, GridFactor
 from .prior import with_jitter
+from .roots import DenseRoot, NormalSource, Root
 
-_BLOCK_SIDES = (512, 6, 3, 2)  # By the number of the factor's axes. The last serves for any more.
+# The side of a block of predicting cells, by the number of axes. The last serves for any more.
+_BLOCK_SIDES = (512, 6, 3, 2)
+# The most points of one factor whose residuals are factorised.
+_MAX_ANCHORS = 512
 
 
 class Predictors(NamedTuple):
@@ -87,7 +96,7 @@ class Kriging:
             first + tf.gather(self._offsets, tf.argmax(covariance, axis=0)),
         )
 
-    def matrix(self, X: tf.Tensor) -> tf.Tensor:
+    def _weight_matrix(self, X: tf.Tensor) -> tf.Tensor:
         """Return the weights [N, n_d] of all the factor's cells in the predictions of points."""
         cells, weights, *_ = self(X)
         if not isinstance(self.factor, CirculantFactor):
@@ -96,24 +105,22 @@ class Kriging:
         rows = tf.broadcast_to(tf.range(count)[:, None], tf.shape(cells))
         return tf.scatter_nd(tf.stack([rows, cells], -1), weights, [count, self.factor.size])
 
-
-def residual_covariance(krigings: Sequence[Kriging], X: tf.Tensor) -> tf.Tensor:
-    """Return the prior covariance [N, N] of a function's departures from its predictions."""
-    prior = cross = predicted = tf.ones([], tf.float64)
-    for kriging in krigings:
-        factor, weights = kriging.factor, kriging.matrix(X)
-        prior *= factor.prior(X, full_cov=True)
-        cross *= weights @ factor.kuf(X)
-        predicted *= weights @ (factor.matrix() @ tf.transpose(weights))
-    return prior - cross - tf.transpose(cross) + predicted
+    def residual_covariance(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the prior covariance [N, N] of a function's departures from its predictions."""
+        weights = self._weight_matrix(X)
+        cross = weights @ self.factor.kuf(X)
+        predicted = weights @ (self.factor.matrix() @ tf.transpose(weights))
+        return self.factor.prior(X, full_cov=True) - cross - tf.transpose(cross) + predicted
 
 
-def at_own_cells(cells: tf.Tensor, variance: tf.Tensor) -> Predictors:
+def at_centres(cells: tf.Tensor, variance: tf.Tensor) -> Predictors:
     """Return the predictors of points that are the centres of these cells [N] of a factor."""
     return Predictors(cells[:, None], tf.ones_like(variance)[:, None], variance, variance, cells)
 
 
-def contract(table: tf.Tensor, predictors: Sequence[Predictors], sizes: Sequence[int]) -> tf.Tensor:
+def predict_from_grid(
+    table: tf.Tensor, predictors: Sequence[Predictors], sizes: Sequence[int]
+) -> tf.Tensor:
     """Return the predictions [N, K] of functions with the values [n, K] on the whole grid."""
     cells = predictors[0].cells
     for part, size in zip(predictors[1:], sizes[1:], strict=True):
@@ -121,3 +128,101 @@ def contract(table: tf.Tensor, predictors: Sequence[Predictors], sizes: Sequence
         cells = tf.reshape(pairs, [-1, cells.shape[1] * part.cells.shape[1]])
     weights = row_kron([part.weights for part in predictors])
     return predictors[0]._replace(cells=cells, weights=weights).apply(table)
+
+
+class _Section:
+    """
+    The U distinct places of some points along one factor.
+
+    :param centre_cells: the cell of the factor whose centre each point is, or −1.
+    :ivar index: which of the places each point has, [N].
+    :ivar residual: draws the departures from the predictions. None if all places are centres.
+    """
+
+    def __init__(self, kriging: Kriging, grid_root: Root, X: Array, centre_cells: Array) -> None:
+        places, self.index = distinct_rows(X, kriging.factor.axes)
+        self.size = len(places)
+        self.noise_size = grid_root.noise_size
+        self._grid_root = grid_root
+        cells = np.zeros(self.size, int)
+        cells[self.index] = centre_cells
+        self.residual = None
+        if np.all(cells >= 0):
+            self._predictors = at_centres(tf.constant(cells), tf.ones(self.size, tf.float64))
+        else:
+            self._predictors = kriging(tf.constant(places))
+            self.residual = self._residual_root(kriging, places, cells < 0)
+
+    def _residual_root(self, kriging: Kriging, places: Array, is_off: Array) -> DenseRoot:
+        """
+        Return the root of the residuals' covariance at the places, which is 0 unless `is_off`.
+
+        Among very many places only some, the anchors, are factorised. Each place takes the nearest
+        anchor's residual, at its own variance.
+        """
+        chosen = np.linspace(0, is_off.sum() - 1, min(is_off.sum(), _MAX_ANCHORS))
+        anchors = np.flatnonzero(is_off)[chosen.round().astype(int)]
+        covariance = kriging.residual_covariance(tf.constant(places[anchors]))
+        values, vectors = tf.linalg.eigh(covariance)
+        coordinates = (places - places[0])[:, kriging.factor.axes]
+        coordinates /= np.ptp(coordinates, axis=0) + np.finfo(float).tiny
+        _, nearest = scipy.spatial.KDTree(coordinates[anchors]).query(coordinates)
+        rows = tf.gather(vectors * tf.sqrt(tf.nn.relu(values)), nearest)
+        variance = tf.nn.relu(self._predictors.variance - self._predictors.explained) * is_off
+        ratio = tf.math.divide_no_nan(variance, tf.reduce_sum(tf.square(rows), axis=1))
+        return DenseRoot(rows * tf.sqrt(ratio)[:, None])
+
+    def predict(self, rows: tf.Tensor) -> tf.Tensor:
+        """Return the predictions [S, U] of functions with the values [S, n_d] on the grid."""
+        return tf.transpose(self._predictors.apply(tf.transpose(rows)))
+
+    def __call__(self, noise: tf.Tensor) -> tf.Tensor:
+        """Return the predictions [S, U] of prior draws, from standard normal noise."""
+        return self.predict(self._grid_root(noise))
+
+
+class Extension:
+    """
+    The continuation of draws from their grid to some points off it.
+
+    Along each factor, a value is a prediction from the grid plus an independent residual. So the
+    function is a sum with a term for each choice of the two on every factor. The term that is all
+    predictions depends on the data, and the others keep their priors.
+
+    :param X: the points, [N, D].
+    :param centre_cells: for each factor, the cell [N] whose centre each point is, or −1.
+    :ivar size: about how many numbers a draw holds on the way.
+    """
+
+    def __init__(
+        self,
+        krigings: Sequence[Kriging],
+        roots: Sequence[Root],
+        X: Array,
+        centre_cells: Sequence[Array],
+    ) -> None:
+        self._grid_sizes = [kriging.factor.size for kriging in krigings]
+        self._sections = [
+            _Section(kriging, root, X, cells)
+            for kriging, root, cells in zip(krigings, roots, centre_cells, strict=True)
+        ]
+        shape = [section.size for section in self._sections]
+        self._index = np.ravel_multi_index([section.index for section in self._sections], shape)
+        self.size = math.prod(map(max, shape, self._grid_sizes))
+        require_memory(
+            12.0 * self.size,
+            f"A joint draw at {len(X):,} points off the model's grid",
+            "Draw at fewer points, or at points that share their times.",
+        )
+
+    def __call__(self, field: tf.Tensor, normal: NormalSource) -> tf.Tensor:
+        """Return the values [S, N] at the points of draws that are `field` [S, n] on the grid."""
+        values = kron_apply([part.predict for part in self._sections], self._grid_sizes, field)
+        choices: list[list[Root]] = [
+            [part, part.residual] if part.residual else [part] for part in self._sections
+        ]
+        # The first choice is all predictions, which is the term above.
+        for roots in itertools.islice(itertools.product(*choices), 1, None):
+            sizes = [root.noise_size for root in roots]
+            values += kron_apply(roots, sizes, normal([len(field), math.prod(sizes)]))
+        return tf.gather(values, self._index, axis=1)

@@ -14,6 +14,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.likelihoods import Likelihood
 
+from ..._core.arrays import row_slices
 from ..._core.checks import Array
 from ...domains.cells import Cells
 from ...domains.grid import CellLocations, Grid
@@ -27,11 +28,14 @@ from ..log_gaussian import LogGaussianRates
 from .posterior import GridPosterior
 
 _POINTS_PER_CHUNK = 2**18
+_FLOATS_PER_BATCH = 2**23
 
 
 class CellRates:
     """
-    :param prior_mean: takes points [N, D] to that of f, [N].
+    The posterior of the rate in the cells of a grid and past its ends, at fixed parameters.
+
+    :param prior_mean: takes points [N, D] to the prior mean of f, [N].
     :param features: takes the covariates' values [C, N] to the posterior's features.
     """
 
@@ -43,8 +47,11 @@ class CellRates:
         prior_mean: Callable[[Array], tf.Tensor],
         features: Callable[[Array], tf.Tensor],
     ) -> None:
-        self.posterior, self._grid, self._covariates = posterior, grid, covariates
-        self._prior_mean, self._features = prior_mean, features
+        self.posterior = posterior
+        self._grid = grid
+        self._covariates = covariates
+        self._prior_mean = prior_mean
+        self._features = features
 
     @functools.cached_property
     def _table(self) -> Array:
@@ -54,49 +61,55 @@ class CellRates:
         return table
 
     def _off_grid(
-        self, nodes: CellLocations, covariates_in: Callable[[CellLocations], Array]
+        self, cells: CellLocations, covariates_in: Callable[[CellLocations], Array]
     ) -> Array:
         """Return `_moments` in cells off the grid, with this source of the covariates there."""
-        others, inverse = self._grid.distinct(nodes)
+        others, inverse = self._grid.distinct(cells)
         values = covariates_in(others)
         moments = np.array(self.posterior.marginals(others.points, self._features(values)))
         moments[0] += self._prior_mean(others.points).numpy()
         moments[:, np.isnan(values).any(axis=0)] = np.nan
         return moments[:, inverse]
 
-    def _moments(self, nodes: CellLocations) -> Array:
-        """The mean and variance of f and the residual's variance, [3, N]. NaN where unknown."""
-        flat, result = self._grid.flat(nodes.cell), np.zeros((3, len(nodes.cell)))
-        result[:2] = self._table[:, flat]
-        if (off := flat < 0).any():
-            result[:, off] = self._off_grid(nodes.take(off), self._covariates.in_cells)
-        return result
+    def _moments(self, cells: CellLocations) -> Array:
+        """Return f's mean and variance and the residual's variance [3, N], or NaN if unknown."""
+        flat = self._grid.flat(cells.cell)
+        moments = np.zeros((3, len(flat)))
+        moments[:2] = self._table[:, flat]
+        is_off = flat < 0
+        if is_off.any():
+            moments[:, is_off] = self._off_grid(cells.take(is_off), self._covariates.in_cells)
+        return moments
 
-    def _require_known(self, nodes: CellLocations, moments: Array, X: Array) -> None:
-        if (unknown := np.isnan(moments[0])).any():
-            self._covariates.require(self._covariates.in_cells(nodes.take(unknown)), X[unknown])
+    def _require_known(self, cells: CellLocations, mean: Array, X: Array) -> None:
+        """Raise an error that names the cause if the mean [N] in the points' cells has a NaN."""
+        unknown = np.isnan(mean)
+        if unknown.any():
+            self._covariates.require(self._covariates.in_cells(cells.take(unknown)), X[unknown])
             raise FloatingPointError(
                 f"The posterior is not finite at {X[unknown][0].tolist()}. Check the "
                 "`mean_function` and the `kernel` there."
             )
 
     def in_cells(self, X: Array) -> tuple[CellLocations, Array]:
-        """The cells of points [N, D], and the mean and variance [2, N] of f there."""
-        nodes, _ = self._grid.locate(X)
-        self._require_known(nodes, moments := self._moments(nodes), X)
-        return nodes, moments[:2]
+        """Return the cells of points [N, D], and the mean and variance [2, N] of f there."""
+        cells, _ = self._grid.locate(X)
+        moments = self._moments(cells)
+        self._require_known(cells, moments[0], X)
+        return cells, moments[:2]
 
-    def _at(self, X: Array) -> Array:
+    def _tilted_moments(self, X: Array) -> Array:
         stencil = Stencil(self._grid, X)
-        moments = self._moments(stencil.with_neighbours)
-        self._require_known(stencil.cells, result := moments[:, : len(X)], X)
-        result[0] += stencil.log_tilt(moments[:1] + moments[1] / 2)[0]
-        return result
+        nearby = self._moments(stencil.with_neighbours)
+        moments = nearby[:, : len(X)]
+        self._require_known(stencil.cells, moments[0], X)
+        moments[0] += stencil.log_tilt(nearby[:1] + nearby[1] / 2)[0]
+        return moments
 
     def log_rate(self, X: Array) -> Array:
-        """Its mean and variance at points [N, D], and the residual's variance, as [3, N]."""
-        starts = range(0, max(len(X), 1), _POINTS_PER_CHUNK)
-        return np.concatenate([self._at(X[i : i + _POINTS_PER_CHUNK]) for i in starts], axis=1)
+        """Return its mean and variance at points [N, D], and the residual's variance, as [3, N]."""
+        chunks = [self._tilted_moments(X[rows]) for rows in row_slices(len(X), _POINTS_PER_CHUNK)]
+        return np.concatenate(chunks, axis=1)
 
     def integral(self, measure: Measure, *, collapsed: bool) -> float:
         """
@@ -116,27 +129,27 @@ class CellRates:
         self, sets: Sequence[Array], count: int, rng: np.random.Generator, dispersion: float
     ) -> Iterator[list[tf.Tensor]]:
         """
-        Batches of joint draws of the rate, with [S, N, 1] for each set of points.
+        Yield batches of joint draws of the rate, with [S, N, 1] for each set of points.
 
         :param dispersion: the variance of a Gamma multiplier for each cell, or 0 for none.
         """
         X = np.concatenate(sets)
         mean, scale = self._mean_and_scale(X)
-        nodes, inverse = self._grid.distinct(self._grid.locate(X)[0])
-        flat = self._grid.flat(nodes.cell)
-        others = nodes.take(flat < 0)
+        cells, inverse = self._grid.distinct(self._grid.locate(X)[0])
+        flat = self._grid.flat(cells.cell)
+        others = cells.take(flat < 0)
+        # The posterior draws the cells on the grid first. This finds each point among its columns.
         order = np.argsort(np.argsort(flat < 0, kind="stable"))[inverse]
         features = self._features(self._covariates.in_cells(others))
-        size = max(2**23 // max(len(X), 1), 1)
+        size = _FLOATS_PER_BATCH // max(len(X), 1)
         for batch in self.posterior.draw(flat[flat >= 0], others.points, features, count, rng):
             if dispersion:
                 multipliers = rng.gamma(1 / dispersion, dispersion, batch.shape)
-                extra = np.log(np.maximum(multipliers, 1e-300))
-            for start in range(0, len(batch), size):
-                deviations = tf.gather(batch[start : start + size], order, axis=1)
-                logs = mean + scale * deviations
+                log_multipliers = np.log(np.maximum(multipliers, 1e-300))
+            for rows in row_slices(len(batch), size):
+                logs = mean + scale * tf.gather(batch[rows], order, axis=1)
                 if dispersion:
-                    logs += tf.gather(extra[start : start + size], order, axis=1)
+                    logs += tf.gather(log_multipliers[rows], order, axis=1)
                 rates = tf.exp(logs)
                 yield tf.split(rates[..., None], [len(points) for points in sets], axis=1)
 
@@ -146,7 +159,7 @@ class GridRates(LogGaussianRates):
     A rate that has one Gaussian value of f for each cell of a grid.
 
     :param solve: returns the posterior in the cells, for the model's current parameters.
-    :param likelihood: that of a cell's count.
+    :param likelihood: the likelihood of a cell's count.
     """
 
     def __init__(

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
+from ..._core.arrays import row_slices
 from ..._core.checks import Array
 from ...domains.grid import CellLocations, Grid
 from ...domains.measure import Measure
@@ -32,7 +33,13 @@ _NEEDS_MASSES = (
 
 
 class SplineRates(CellRates):
-    """The moments of f and of the log rate are plain TensorFlow, and can be compiled."""
+    """
+    The `CellRates` that are smoothed by splines.
+
+    The moments of f and of the log rate are plain TensorFlow, and can be compiled.
+
+    :ivar spline_table: the logarithms of the mean rate's coefficients beside the variances, [n, 2].
+    """
 
     posterior: KrigedPosterior
 
@@ -47,19 +54,19 @@ class SplineRates(CellRates):
         super().__init__(posterior, grid, covariates, prior_mean, features)
         self._masses = grid.histogram([])[1].ravel()
         self._spline_masses = spline_masses(grid)
-        self._splines_table = self._tabulate()
+        self.spline_table = self._tabulate(posterior)
 
     def with_posterior(self, posterior: KrigedPosterior) -> "SplineRates":
         """Return the rates of another posterior on the same grid, which may be symbolic."""
         rates = copy.copy(self)
         rates.posterior = posterior
-        rates._splines_table = rates._tabulate()
+        rates.spline_table = self._tabulate(posterior)
         return rates
 
-    def _tabulate(self) -> tf.Tensor:
-        """Return the logarithms of the mean rate's coefficients beside the variances, as [n, 2]."""
-        variance = self.posterior.variance
-        log_rates = self.posterior.mean + variance / 2
+    def _tabulate(self, posterior: KrigedPosterior) -> tf.Tensor:
+        """Return the `spline_table` of a posterior."""
+        variance = posterior.variance
+        log_rates = posterior.mean + variance / 2
         level = tf.reduce_max(log_rates)
         rates = tf.exp(tf.maximum(log_rates - level, -600.0))
         coefficients = sharpen(rates, self._grid)
@@ -68,24 +75,26 @@ class SplineRates(CellRates):
         coefficients *= total / tf.reduce_sum(coefficients * self._spline_masses)
         return tf.stack([level + tf.math.log(coefficients), variance], axis=1)
 
-    def _covariates_near(self, nodes: CellLocations) -> Array:
+    def _covariates_near(self, cells: CellLocations) -> Array:
         """
-        Return the covariates [C, N] in cells off the grid. A spline reaches a cell beyond its own,
-        so a missing value is taken from the next cell towards the grid.
+        Return the covariates [C, N] in cells off the grid.
+
+        A spline reaches a cell beyond its own, so a missing value is taken from the next cell
+        towards the grid.
         """
-        values = self._covariates.in_cells(nodes)
+        values = self._covariates.in_cells(cells)
         for axis in self._grid.edges:
-            cells = nodes.cell[:, axis]
-            inward = 1 * (cells < 0) - (cells >= self._grid.shape[axis])
-            nodes = self._grid.neighbours(nodes, axis, inward)
+            position = cells.cell[:, axis]
+            inward = np.sign(np.clip(position, 0, self._grid.shape[axis] - 1) - position)
+            cells = self._grid.neighbours(cells, axis, inward)
         if np.isnan(values).any():
-            values = np.where(np.isnan(values), self._covariates.in_cells(nodes), values)
+            values = np.where(np.isnan(values), self._covariates.in_cells(cells), values)
         return values
 
-    def _rows_off_grid(self, nodes: CellLocations) -> Array:
+    def _rows_off_grid(self, cells: CellLocations) -> Array:
         """Return the table's rows for cells off the grid, and the residual's variance, [R, 3]."""
-        mean, variance, residual = self._off_grid(nodes, self._covariates_near)
-        self._require_known(nodes, mean[None], nodes.points)
+        mean, variance, residual = self._off_grid(cells, self._covariates_near)
+        self._require_known(cells, mean, cells.points)
         return np.c_[mean + variance / 2, variance, residual]
 
     def _compiled_rows(self, splines: Splines, rows: tf.Tensor) -> tf.Tensor:
@@ -103,10 +112,10 @@ class SplineRates(CellRates):
 
         def replace_chunk(start: tf.Tensor, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             entries = tf.gather(listed, tf.minimum(start + tf.range(size), count - 1))
-            nodes = splines.nodes(entries)
-            self._require_within(nodes, self._covariates.varying_axes(), _NEEDS_COVARIATES)
+            cells = splines.cells(entries)
+            self._require_within(cells, self._covariates.varying_axes(), _NEEDS_COVARIATES)
             nearest = tf.gather(tf.reshape(splines.flat, [-1]), entries)
-            points = tf.stop_gradient(nodes.points)
+            points = tf.stop_gradient(cells.points)
             mean, variance, _ = self.posterior.marginals(
                 points, tf.gather(features, nearest, axis=1)
             )
@@ -120,13 +129,13 @@ class SplineRates(CellRates):
 
     def _rows(self, splines: Splines) -> tf.Tensor:
         """Return the rows [N, B, 2] of the table for some splines, on the grid or off it."""
-        rows = tf.gather(self._splines_table, tf.reshape(splines.flat, [-1]))
+        rows = tf.gather(self.spline_table, tf.reshape(splines.flat, [-1]))
         if not tf.executing_eagerly():
             rows = self._compiled_rows(splines, rows)
         elif not np.all(splines.is_on_grid):
             entries = np.flatnonzero(~splines.is_on_grid)
-            nodes = CellLocations(*map(np.asarray, splines.nodes(tf.constant(entries))))
-            new = self._rows_off_grid(nodes)[:, :2]
+            cells = CellLocations(*map(np.asarray, splines.cells(tf.constant(entries))))
+            new = self._rows_off_grid(cells)[:, :2]
             rows = tf.tensor_scatter_nd_update(rows, entries[:, None], new)
         return tf.reshape(rows, [-1, splines.weights.shape[1], 2])
 
@@ -135,13 +144,14 @@ class SplineRates(CellRates):
         if not self._covariates.names:
             return
         if tf.executing_eagerly():
-            nodes, _ = self._grid.locate(np.asarray(X))
-            self._covariates.require(self._covariates.in_cells(nodes), np.asarray(X))
+            cells, _ = self._grid.locate(np.asarray(X))
+            self._covariates.require(self._covariates.in_cells(cells), np.asarray(X))
         else:
-            is_known = tf.gather(~np.isnan(self._covariates.table).any(axis=0), splines.own_cell)
+            is_known = tf.gather(~np.isnan(self._covariates.table).any(axis=0), splines.home_flat)
             tf.debugging.Assert(tf.reduce_all(is_known), [_NEEDS_COVARIATES])
 
     def _moments_at(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the mean and variance [2, N] of the log rate."""
         splines = Splines(self._grid, X)
         self._require_covariates(X, splines)
         log_coefficients, variances = tf.unstack(self._rows(splines), axis=2)
@@ -155,8 +165,8 @@ class SplineRates(CellRates):
         X = tf.convert_to_tensor(X)
         size = _SPLINES_PER_CHUNK // 3 ** len(self._grid.edges)
         if tf.executing_eagerly() and len(X) > size:
-            chunks = [X[start : start + size] for start in range(0, len(X), size)]
-            moments = tf.concat(list(map(self._moments_at, chunks)), axis=1)
+            chunks = [self._moments_at(X[rows]) for rows in row_slices(len(X), size)]
+            moments = tf.concat(chunks, axis=1)
         else:
             moments = self._moments_at(X)
         mean, variance = tf.unstack(moments)
@@ -165,23 +175,23 @@ class SplineRates(CellRates):
     def _features_at(self, X: tf.Tensor) -> tf.Tensor:
         """Return the features [C, N] in the cells of points [N, D]."""
         if tf.executing_eagerly():
-            nodes, _ = self._grid.locate(np.asarray(X))
-            values = self._covariates.in_cells(nodes)
+            cells, _ = self._grid.locate(np.asarray(X))
+            values = self._covariates.in_cells(cells)
             self._covariates.require(values, np.asarray(X))
             return self._features(values)
         splines = Splines(self._grid, X)
         self._require_covariates(X, splines)
         self._require_within(
-            splines.own_nodes(), self._covariates.varying_axes(), _NEEDS_COVARIATES
+            splines.home_cells(), self._covariates.varying_axes(), _NEEDS_COVARIATES
         )
         features = self._features(self._covariates.filled_table())
-        return tf.gather(features, splines.own_cell, axis=1)
+        return tf.gather(features, splines.home_flat, axis=1)
 
-    def _require_within(self, nodes: CellLocations, axes: list[int], message: str) -> None:
+    def _require_within(self, cells: CellLocations, axes: list[int], message: str) -> None:
         """Make a compiled function fail if cells lie past the grid's ends on one of some axes."""
         if axes:
-            cells = tf.gather(nodes.cell, axes, axis=1)
-            is_within = (cells >= 0) & (cells < np.take(self._grid.shape, axes))
+            index = tf.gather(cells.cell, axes, axis=1)
+            is_within = (index >= 0) & (index < np.take(self._grid.shape, axes))
             tf.debugging.Assert(tf.reduce_all(is_within), [message])
 
     def kriged_moments(self, X: Array | tf.Tensor) -> MeanAndVariance:
@@ -198,19 +208,21 @@ class SplineRates(CellRates):
         """Return the mean and variance [N] of the log mean count in the points' cells, compiled."""
         splines = Splines(self._grid, X)
         self._require_covariates(X, splines)
-        self._require_within(splines.own_nodes(), list(range(self._grid.dim)), _NEEDS_MASSES)
+        self._require_within(splines.home_cells(), list(range(self._grid.dim)), _NEEDS_MASSES)
         means = self.posterior.mean + tf.math.log(self._masses)
-        cells = splines.own_cell
+        cells = splines.home_flat
         return tf.gather(means, cells), tf.gather(self.posterior.variance, cells)
 
     def integral(self, measure: Measure, *, collapsed: bool) -> float:
-        nodes, integrals = spline_integrals(self._grid, measure)
-        flat = self._grid.flat(nodes.cell)
-        rows = np.c_[self._splines_table.numpy()[flat], np.zeros(len(flat))]
-        if (is_off := flat < 0).any():
-            rows[is_off] = self._rows_off_grid(nodes.take(is_off))
+        cells, integrals = spline_integrals(self._grid, measure)
+        flat = self._grid.flat(cells.cell)
+        rows = np.c_[self.spline_table.numpy()[flat], np.zeros(len(flat))]
+        is_off = flat < 0
+        if is_off.any():
+            rows[is_off] = self._rows_off_grid(cells.take(is_off))
         log_coefficients, variance, residual = rows.T
-        return integrals @ np.exp(log_coefficients + collapsed * (residual - variance) / 2)
+        correction = (residual - variance) / 2 if collapsed else 0.0
+        return integrals @ np.exp(log_coefficients + correction)
 
     def _mean_and_scale(self, X: Array) -> tuple[Array, Array]:
         mean, variance = self.moments(X)

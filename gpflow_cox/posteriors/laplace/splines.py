@@ -6,7 +6,6 @@ continuous slope, stays positive, and is a quadratic along each axis within a ce
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +18,15 @@ from ...domains.grid import CellLocations, Grid
 from ...domains.measure import Measure
 from ...domains.moments import PiecewiseLagrangeBasis
 from ...linalg.filters import blend_neighbours
+from ...linalg.kronecker import row_kron
 
-_NEIGHBOUR_SHARE = 1 / 6  # Of a spline's integral, in each of the cells beside its own.
-_SHARPENINGS = 6
-_FURTHEST_CELL = 2.0**40
-_SITE_TOLERANCE = 1e-9  # Of the sites' extent.
+# The share of a spline's integral that lies in each of the cells beside its own.
+_NEIGHBOUR_SHARE = 1 / 6
+_NUM_SHARPENINGS = 6
+# Positions, in cells, are clipped to this so that they fit in an integer.
+_MAX_POSITION = 2.0**40
+# How near a point must be to a site, as a share of the sites' extent.
+_SITE_TOLERANCE = 1e-9
 
 
 def sharpen(rates: tf.Tensor, grid: Grid) -> tf.Tensor:
@@ -39,12 +42,12 @@ def sharpen(rates: tf.Tensor, grid: Grid) -> tf.Tensor:
 
     target = tf.reshape(rates, grid.shape)
     coefficients = target
-    for _ in range(_SHARPENINGS):
+    for _ in range(_NUM_SHARPENINGS):
         coefficients *= cell_means(target / cell_means(coefficients))
     return tf.reshape(coefficients, [-1])
 
 
-class _Reach(NamedTuple):
+class _AxisSplines(NamedTuple):
     """
     The K splines along one axis that reach each of N points. On sites K is 1.
 
@@ -58,7 +61,8 @@ class _Reach(NamedTuple):
 
 def _position(grid: Grid, axis: int, x: tf.Tensor) -> tf.Tensor:
     """Return coordinates [N] in cells from the start of an axis, as `Grid` continues them."""
-    edges, size = grid.edges[axis], grid.shape[axis]
+    edges = grid.edges[axis]
+    size = grid.shape[axis]
     length = edges[-1] - edges[0]
     x = x - edges[0]
     if axis in grid.measure.bounds.periodic:
@@ -71,23 +75,28 @@ def _position(grid: Grid, axis: int, x: tf.Tensor) -> tf.Tensor:
     return tf.cast(cell, x.dtype) + share + (x - within) / np.median(np.diff(edges))
 
 
-def _along_axis(grid: Grid, axis: int, x: tf.Tensor) -> _Reach:
-    """Within the grid its ends reflect, so that the rate there rests on the grid alone."""
+def _along_axis(grid: Grid, axis: int, x: tf.Tensor) -> _AxisSplines:
+    """
+    Return the three splines that reach each coordinate [N] on an axis.
+
+    Within the grid its ends reflect, so that the rate there rests on the grid alone.
+    """
     size = grid.shape[axis]
-    position = tf.clip_by_value(_position(grid, axis, x), -_FURTHEST_CELL, _FURTHEST_CELL)
+    position = tf.clip_by_value(_position(grid, axis, x), -_MAX_POSITION, _MAX_POSITION)
     cell = tf.floor(position)
     share = position - cell
-    first, last = tf.square(1 - share) / 2, tf.square(share) / 2
+    first = tf.square(1 - share) / 2
+    last = tf.square(share) / 2
     weights = tf.stack([first, 1 - first - last, last], axis=1)
     cells = tf.expand_dims(tf.cast(cell, tf.int64), 1) + np.arange(-1, 2)
     if axis in grid.measure.bounds.periodic:
-        return _Reach(cells % size, weights)
+        return _AxisSplines(cells % size, weights)
     is_within = tf.expand_dims(tf.abs(position - size / 2) <= size / 2 + 1e-6, 1)
-    return _Reach(tf.where(is_within, tf.clip_by_value(cells, 0, size - 1), cells), weights)
+    return _AxisSplines(tf.where(is_within, tf.clip_by_value(cells, 0, size - 1), cells), weights)
 
 
-def _at_sites(sites: Sites, X: tf.Tensor) -> _Reach:
-    """Each point takes its own site, or −1 if it is at none."""
+def _at_sites(sites: Sites, X: tf.Tensor) -> _AxisSplines:
+    """Return the site of each point as its one spline, or −1 if it is at none."""
     box = sites.bounds
     locations = (sites.locations - box.lower) / box.extent
     points = (X - box.lower) / box.extent
@@ -99,18 +108,7 @@ def _at_sites(sites: Sites, X: tf.Tensor) -> _Reach:
     site = tf.gather(order, nearest)
     distance = tf.reduce_max(tf.abs(points - tf.gather(locations, site)), axis=1)
     cells = tf.where(distance <= _SITE_TOLERANCE, site, -1)[:, None]
-    return _Reach(cells, tf.ones_like(cells, tf.float64))
-
-
-def _combine(
-    operation: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], columns: list[tf.Tensor]
-) -> tf.Tensor:
-    """Return an operation on each choice of one column from every matrix [N, K_d], [N, ∏ K_d]."""
-    result, *rest = columns
-    for matrix in rest:
-        pairs = operation(tf.expand_dims(result, 2), tf.expand_dims(matrix, 1))
-        result = tf.reshape(pairs, [-1, result.shape[1] * matrix.shape[1]])
-    return result
+    return _AxisSplines(cells, tf.ones_like(cells, tf.float64))
 
 
 class Splines:
@@ -126,41 +124,42 @@ class Splines:
         self._grid = grid
         self._X = X
         columns = tf.unstack(X, grid.dim, axis=1)
-        self._reaches = {axis: _along_axis(grid, axis, columns[axis]) for axis in grid.edges}
+        self._by_axis = {axis: _along_axis(grid, axis, columns[axis]) for axis in grid.edges}
         for axes, sites in grid.sites:
-            self._reaches[axes.start] = _at_sites(sites, X[:, axes])
+            self._by_axis[axes.start] = _at_sites(sites, X[:, axes])
 
         nearest = []
         is_within = []
-        for axis, (cells, _) in self._reaches.items():
+        for axis, (cells, _) in self._by_axis.items():
             clipped = tf.clip_by_value(cells, 0, grid.shape[axis] - 1)
             nearest.append(clipped * math.prod(grid.shape[axis + 1 :]))
             is_within.append(tf.equal(cells, clipped))
-        self.weights = _combine(tf.multiply, [reach.weights for reach in self._reaches.values()])
-        self.is_on_grid = _combine(tf.logical_and, is_within)
-        self.flat = _combine(tf.add, nearest)
+        self.weights = row_kron([along.weights for along in self._by_axis.values()])
+        self.is_on_grid = row_kron(is_within, combine=tf.logical_and)
+        self.flat = row_kron(nearest, combine=tf.add)
 
     @property
-    def own_cell(self) -> tf.Tensor:
+    def home_flat(self) -> tf.Tensor:
         """The entry [N] of `flat` for the cell in which each point lies."""
         return self.flat[:, self.flat.shape[1] // 2]
 
-    def own_nodes(self) -> CellLocations:
+    def home_cells(self) -> CellLocations:
         """Return the cells in which the points lie."""
         width = self.weights.shape[1]
-        return self.nodes(tf.range(tf.shape(self._X, tf.int64)[0]) * width + width // 2)
+        return self.cells(tf.range(tf.shape(self._X, tf.int64)[0]) * width + width // 2)
 
-    def nodes(self, entries: tf.Tensor) -> CellLocations:
+    def cells(self, entries: tf.Tensor) -> CellLocations:
         """Return the cells of some splines, given their numbers [R] among the flattened N · B."""
         grid = self._grid
         width = self.weights.shape[1]
-        rows, choice = entries // width, entries % width
+        rows = entries // width
+        choice = entries % width
         points = tf.unstack(tf.gather(self._X, rows), grid.dim, axis=1)
         cells = [tf.zeros_like(rows)] * grid.dim
-        for axis, reach in self._reaches.items():
-            count = reach.cells.shape[1]
+        for axis, along in self._by_axis.items():
+            count = along.cells.shape[1]
             width //= count
-            cells[axis] = tf.gather(tf.reshape(reach.cells, [-1]), rows * count + choice // width)
+            cells[axis] = tf.gather(tf.reshape(along.cells, [-1]), rows * count + choice // width)
             choice %= width
             if axis in grid.edges:
                 edges = grid.edges[axis]
@@ -174,30 +173,32 @@ class Splines:
 
 def spline_masses(grid: Grid) -> Array:
     """Return the integrals [n] of the grid's splines over its own measure."""
-    nodes, integrals = spline_integrals(grid, grid.measure)
-    return np.bincount(grid.flat(nodes.cell), integrals, grid.size)
+    cells, integrals = spline_integrals(grid, grid.measure)
+    return np.bincount(grid.flat(cells.cell), integrals, grid.size)
 
 
 def spline_integrals(grid: Grid, measure: Measure) -> tuple[CellLocations, Array]:
     """Return the cells whose splines reach into a measure, and the splines' integrals over it."""
-    edges, uneven = grid.edges_over(measure.bounds), measure.uneven_axes()
+    uneven = measure.uneven_axes()
     bases = [
-        None if x is None else PiecewiseLagrangeBasis(x, 2 + (a in uneven))
-        for a, x in enumerate(edges)
+        None if edges is None else PiecewiseLagrangeBasis(edges, 3 if axis in uneven else 2)
+        for axis, edges in enumerate(grid.edges_over(measure.bounds))
     ]
     integrals = measure.weights(bases)
     cells = [np.arange(size) for size in integrals.shape]
     for axis, basis in enumerate(bases):
         if basis is None:
             continue
-        reach = _along_axis(grid, axis, tf.constant(basis.nodes))
-        cells[axis], rows = np.unique(reach.cells, return_inverse=True)
-        columns = np.arange(len(reach.cells)).repeat(3)
-        matrix = scipy.sparse.csr_array((np.ravel(reach.weights), (rows.ravel(), columns)))
+        along = _along_axis(grid, axis, tf.constant(basis.nodes))
+        cells[axis], rows = np.unique(along.cells, return_inverse=True)
+        columns = np.arange(len(along.cells)).repeat(3)
+        matrix = scipy.sparse.csr_array((np.ravel(along.weights), (rows.ravel(), columns)))
         layers = np.moveaxis(integrals, axis, 0)
         gathered = matrix @ layers.reshape(len(layers), -1)
         integrals = np.moveaxis(gathered.reshape(-1, *layers.shape[1:]), 0, axis)
     kept = integrals > 1e-12 * integrals.max()
-    along = [grid.centre(a, cells[a]) if a in grid.edges else None for a in range(grid.dim)]
-    points = [np.broadcast_to(x, kept.shape)[kept] for x in measure.coordinates(along)]
+    centres = [
+        grid.centre(axis, cells[axis]) if axis in grid.edges else None for axis in range(grid.dim)
+    ]
+    points = [np.broadcast_to(x, kept.shape)[kept] for x in measure.coordinates(centres)]
     return grid.locate(np.stack(points, axis=1))[0], integrals[kept]

@@ -1,30 +1,42 @@
-"""B = I + W^½ K W^½: solves with it, and its log-determinant."""
+"""Solves with B = I + W^½ K W^½ (Flaxman et al. 2015, section 6.1), and its log-determinant."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ...linalg.cg import Solution, conjugate_gradients, shifted_conjugate_gradients
+from ...linalg.cg import (
+    Solution,
+    Tolerance,
+    conjugate_gradients,
+    conjugate_gradients_by_parts,
+    shifted_conjugate_gradients,
+)
+from ...linalg.kronecker import flat_outer, kron_rows, outer
 from ...linalg.logdet import fiedler_bound, log_determinant, logarithm_poles
-from .prior import GridPrior, KroneckerPrior
-from .separable import SeparableSystem
+from .prior import GridPrior, KroneckerPrior, feature_product, spectra
 
-_MOST_FACTORS = 3  # For which a head is the better preconditioner.
-_SMALLEST_WEIGHT = 1e-100  # The root of 0 has no derivative.
-_LEAST_DIVISOR = 1e-6  # Of the mean weight.
+# Up to so many factors, the low-rank part is the better preconditioner.
+_MAX_FACTORS = 3
+# The root of 0 has no derivative.
+_MIN_WEIGHT = 1e-100
+# The smallest weight by which anything is divided, as a share of the mean weight.
+_MIN_DIVISOR = 1e-6
 # The tail is correlated, so its variance given the neighbouring cells is what the solves meet.
 _TAIL_SHARE = 0.1
-
-
-def _signs(shape: list[int], seed: int) -> tf.Tensor:
-    bits = tf.random.stateless_uniform(shape, [seed, 0], 0, 2, tf.int32)
-    return tf.cast(2 * bits - 1, tf.float64)
+_FEATURE_TOLERANCE = 1e-5
 
 
 class _Operators(NamedTuple):
-    """B and P⁻¹, from constants."""
+    """
+    B and its preconditioner P = D + W^½ Φ Φᵀ W^½, as a nest of constant tensors.
+
+    :ivar root: W^½, [n].
+    :ivar reciprocal: D⁻¹, [n].
+    :ivar cholesky: the factor of I + Φᵀ W D⁻¹ Φ, where Φ is the prior's low-rank basis.
+    """
 
     prior: GridPrior
     root: tf.Tensor
@@ -32,135 +44,220 @@ class _Operators(NamedTuple):
     cholesky: tf.Tensor
 
     def multiply(self, rows: tf.Tensor) -> tf.Tensor:
+        """Return B times each of the rows [S, n]."""
         return rows + self.root * self.prior.multiply(self.root * rows)
 
     def precondition(self, rows: tf.Tensor) -> tf.Tensor:
-        inner = self.prior.head.project(rows * self.reciprocal * self.root)
+        """Return P⁻¹ times each of the rows [S, n], by Woodbury's identity."""
+        inner = self.prior.low_rank.project(rows * self.reciprocal * self.root)
         inner = tf.transpose(tf.linalg.cholesky_solve(self.cholesky, tf.transpose(inner)))
-        return (rows - self.root * self.prior.head.expand(inner)) * self.reciprocal
+        return (rows - self.root * self.prior.low_rank.expand(inner)) * self.reciprocal
 
-    def solve(self, rows: tf.Tensor, tolerance: Any, *, shifted: bool = False) -> Solution:
+    def solve(self, rows: tf.Tensor, tolerance: Tolerance, *, shifted: bool = False) -> Solution:
+        """
+        Return B⁻¹ times each of the rows [S, n].
+
+        :param shifted: solve with B + sP instead, at the logarithm's J shifts s, as [S, J, n].
+        """
         arguments = self, tf.stop_gradient(rows), tf.convert_to_tensor(tolerance, tf.float64)
         if self.prior.is_exact and tf.executing_eagerly():
             return _solve(*arguments, shifted=shifted)
         specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), arguments)
-        if not shifted:  # One trace then serves any number of rows.
+        if not shifted:
+            # One trace then serves any number of rows.
             specs = specs[0], tf.TensorSpec([None, rows.shape[1]], rows.dtype), specs[2]
-        x, converged = _compiled(specs, shifted)(*arguments)
+        x, converged = _compiled_solve(specs, shifted=shifted)(*arguments)
         return Solution(x if shifted else tf.ensure_shape(x, rows.shape), converged)
 
 
-def _solve(own: _Operators, rows: tf.Tensor, tolerance: tf.Tensor, *, shifted: bool) -> Solution:
-    arguments = own.multiply, own.precondition, rows, tolerance
+def _solve(
+    operators: _Operators, rows: tf.Tensor, tolerance: tf.Tensor, *, shifted: bool
+) -> Solution:
+    arguments = operators.multiply, operators.precondition, rows, tolerance
     if shifted:
-        return shifted_conjugate_gradients(*arguments, logarithm_poles()[0])
+        shifts, _ = logarithm_poles()
+        return shifted_conjugate_gradients(*arguments, shifts)
     return conjugate_gradients(*arguments)
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(specs: Any, shifted: bool) -> Any:
-    """One trace serves every solve of a shape. Run eagerly, they would be three times slower."""
+def _compiled_solve(specs: tuple, *, shifted: bool) -> Callable[..., Solution]:
+    """Return one trace for all solves of a shape. Run eagerly, they would be three times slower."""
     function = tf.function(lambda *arguments: _solve(*arguments, shifted=shifted), autograph=False)
-    with tf.init_scope():  # Or it would keep the graph in which it was first needed.
+    # Without this scope it would keep the graph in which it was first needed.
+    with tf.init_scope():
         return function.get_concrete_function(*specs)
+
+
+def _random_signs(shape: list[int], *, seed: int) -> tf.Tensor:
+    bits = tf.random.stateless_uniform(shape, [seed, 0], 0, 2, tf.int32)
+    return tf.cast(2 * bits - 1, tf.float64)
+
+
+def _pole_coefficients(num_probes: int) -> list[tf.Tensor]:
+    """
+    Return the coefficients of 2 zᵀx, of −xᵀ B x and of −xᵀ P x in the estimate of log |P⁻¹ B|.
+
+    Each is [1, num_probes · (1 + J)]. For each probe z, x is P⁻¹ z and then each (B + sP)⁻¹ z.
+    """
+    shifts, weights = logarithm_poles()
+    constant = sum(weights / (1 + shifts))
+    table = [np.r_[constant, -weights], np.r_[0, -weights], np.r_[constant, -weights * shifts]]
+    return tf.unstack(np.tile(table, num_probes)[:, None])
 
 
 class System:
     """
-    Its preconditioner P is B with K replaced by the prior's head plus a diagonal for the tail.
+    The matrix B, whose solves are by conjugate gradients.
+
+    Its preconditioner P is B with K replaced by its low-rank part plus a diagonal for the tail.
 
     As B ≥ I, a solve whose residual has length ε moves no linear function of f by more than ε of
     its posterior standard deviation. That is what the solves' tolerances bound.
 
     :param weights: W [n]. One that is not positive counts as no observation.
+    :ivar root: W^½, [n].
     """
 
     def __init__(self, prior: GridPrior, weights: tf.Tensor) -> None:
-        self.prior, self.weights = prior, tf.maximum(weights, _SMALLEST_WEIGHT)
+        self.prior = prior
+        self.weights = tf.maximum(weights, _MIN_WEIGHT)
         self.root = tf.sqrt(self.weights)
         self._diagonal = 1 + self.weights * (_TAIL_SHARE * prior.tail_variance())
-        self._inner = prior.head.precision(self.weights / self._diagonal)
-        diagonal, inner, root = map(tf.stop_gradient, (self._diagonal, self._inner, self.root))
-        cholesky = tf.linalg.cholesky(inner)
-        held = prior.for_iterations(tf.stop_gradient(self.weights))
-        self._held = _Operators(held, root, 1 / diagonal, cholesky)
+        self._inner = prior.low_rank.precision(self.weights / self._diagonal)
+        self._operators = _Operators(
+            cholesky=tf.linalg.cholesky(tf.stop_gradient(self._inner)),
+            prior=prior.for_iterations(tf.stop_gradient(self.weights)),
+            root=tf.stop_gradient(self.root),
+            reciprocal=1 / tf.stop_gradient(self._diagonal),
+        )
 
-    def solve(self, rows: tf.Tensor, tolerance: Any) -> Solution:
-        """B⁻¹ on rows [S, n], without a gradient."""
-        return self._held.solve(rows, tolerance)
+    def solve(self, rows: tf.Tensor, tolerance: Tolerance) -> Solution:
+        """Return B⁻¹ times each of the rows [S, n], without a gradient."""
+        return self._operators.solve(rows, tolerance)
 
-    def damp(self, rows: tf.Tensor, tolerance: Any) -> Solution:
-        """(I + WK)⁻¹ on rows [S, n], without a gradient. K times it is the posterior covariance."""
-        root = self._held.root
-        if isinstance(self.prior, KroneckerPrior):
-            x, converged = self.solve(root * self._held.prior.multiply(rows), tolerance)
+    def solve_for_alpha(self, rows: tf.Tensor, tolerance: Tolerance) -> Solution:
+        """
+        Return α = (I + WK)⁻¹ b for each of the rows b [S, n], without a gradient.
+
+        K α is then the posterior covariance times b.
+        """
+        prior, root, *_ = self._operators
+        if isinstance(prior, KroneckerPrior):
+            x, converged = self.solve(root * prior.multiply(rows), tolerance)
             return Solution(rows - root * x, converged)
         # As (I + WK)⁻¹ W^½ = W^½ B⁻¹, what can be divided by W^½ need not be multiplied by K. That
         # product is so large that single precision would lose the answer, and takes long to reduce.
         weights = tf.square(root)
-        scaled = rows * root / (weights + _LEAST_DIVISOR * tf.reduce_mean(weights))
-        rest = rows - root * scaled
-        x, converged = self.solve(scaled - root * self._held.prior.multiply(rest), tolerance)
-        return Solution(rest + root * x, converged)
+        divided = rows * root / (weights + _MIN_DIVISOR * tf.reduce_mean(weights))
+        remainder = rows - root * divided
+        x, converged = self.solve(divided - root * prior.multiply(remainder), tolerance)
+        return Solution(remainder + root * x, converged)
 
-    def log_determinant(self, num_probes: int, tolerance: Any) -> Solution:
+    def log_determinant(self, num_probes: int, tolerance: Tolerance) -> Solution:
         """
-        log |B| = log |P| + E zᵀ P^-½ log(P^-½ B P^-½) P^-½ z, over fixed probes z of covariance P.
+        Return an estimate of log |B|, which is the log |I + KW| of Flaxman et al. (2015), eq. 13.
+
+        It is log |P| + E zᵀ P^-½ log(P^-½ B P^-½) P^-½ z, over fixed probes z of covariance P.
 
         The logarithm is a sum of poles, so this takes zᵀ (B + sP)⁻¹ z at a few shifts s. Each is
         the maximum over x of 2 zᵀx − xᵀ (B + sP) x. So the gradient of that expression, at fixed x,
         is the gradient of the very number that is returned, as a line search needs.
         """
-        value = tf.reduce_sum(tf.math.log(self._diagonal))
-        value += log_determinant(self._inner, self._held.cholesky)
+        log_det_p = tf.reduce_sum(tf.math.log(self._diagonal))
+        log_det_p += log_determinant(self._inner, self._operators.cholesky)
         if self.prior.is_exact:
-            return Solution(value, tf.constant(True))
+            return Solution(log_det_p, tf.constant(True))
 
-        head, size = self.prior.head, self.root.shape[0]
-        probes = tf.sqrt(self._diagonal) * _signs([num_probes, size], 1)
-        probes += self.root * head.expand(_signs([num_probes, head.size], 2))
-        shifts, weights = logarithm_poles()
-        xs, converged = self._held.solve(probes, tolerance, shifted=True)
+        low_rank = self.prior.low_rank
+        size = self.root.shape[0]
+        probes = tf.sqrt(self._diagonal) * _random_signs([num_probes, size], seed=1)
+        probes += self.root * low_rank.expand(_random_signs([num_probes, low_rank.size], seed=2))
+        shifted, converged = self._operators.solve(probes, tolerance, shifted=True)
 
-        # With B + sP and the first term, P alone, as one batch of quadratic forms.
-        first = self._held.precondition(tf.stop_gradient(probes))
-        x = tf.reshape(tf.concat([first[:, None], xs], axis=1), [-1, size])
-        of_z, of_b, of_p = tf.unstack(
-            np.tile(
-                [
-                    np.r_[sum(weights / (1 + shifts)), -weights],
-                    np.r_[0, -weights],
-                    np.r_[sum(weights / (1 + shifts)), -weights * shifts],
-                ],
-                num_probes,
-            )[:, None]
-        )
-        rooted, squares = self.root * x, tf.square(x)
-        by_probe = of_z * np.repeat(np.eye(num_probes), 1 + len(shifts), axis=1)
+        # The forms in B + sP and the first term's, in P alone, are taken as one batch.
+        first = self._operators.precondition(tf.stop_gradient(probes))
+        x = tf.reshape(tf.concat([first[:, None], shifted], axis=1), [-1, size])
+        of_z, of_b, of_p = _pole_coefficients(num_probes)
+        weighted = self.root * x
+        squares = tf.square(x)
+        by_probe = of_z * np.repeat(np.eye(num_probes), 1 + shifted.shape[1], axis=1)
         terms = [
             2 * probes * (by_probe @ x),
             -(of_b @ squares) - (of_p @ squares) * self._diagonal,
-            -(of_p @ tf.square(head.project(rooted))),
-            -(of_b @ (rooted * self.prior.multiply(rooted))),
+            -(of_p @ tf.square(low_rank.project(weighted))),
+            -(of_b @ (weighted * self.prior.multiply(weighted))),
         ]
-        return Solution(value + sum(map(tf.reduce_sum, terms)) / num_probes, converged)
+        return Solution(log_det_p + sum(map(tf.reduce_sum, terms)) / num_probes, converged)
 
 
-def solver(prior: GridPrior, weights: tf.Tensor) -> System | SeparableSystem:
-    """The one that should `damp` soonest."""
-    many_axes = sum(matrix.shape[0] > 1 for matrix in prior.matrices) > _MOST_FACTORS
-    if isinstance(prior, KroneckerPrior) and many_axes and not prior.is_exact:
+class SeparableSystem:
+    """
+    The solver for many axes, where a low rank holds few of the eigenfunctions that the data inform.
+
+    It runs conjugate gradients on K⁻¹ + W. The preconditioner is K⁻¹ + V, where V is the product of
+    the marginals of W, which the factors' eigenvectors invert exactly.
+
+    :param weights: W [n], at least 0.
+    """
+
+    def __init__(self, prior: KroneckerPrior, weights: tf.Tensor) -> None:
+        prior = prior.constant()
+        self.weights = weights
+        parts = spectra(prior.matrices, tf.stop_gradient(weights))
+        self._marginals = [tf.square(part.scale) for part in parts]
+        self._roots = [part.root() for part in parts]
+        self._shrinkage = tf.reshape(1 / (1 + outer([part.values for part in parts])), [-1])
+
+        # Each feature adds what the rest of the prior cannot mimic of it.
+        features = prior.low_rank.features
+        self._feature_root = features
+        if features.shape[0]:
+            unexplained = features - self._kronecker_covariance(self._weigh(features))
+            information = tf.matmul(self._weigh(features), unexplained, transpose_b=True)
+            identity = tf.eye(features.shape[0], dtype=features.dtype)
+            cholesky = tf.linalg.cholesky(identity + information)
+            self._feature_root = tf.linalg.triangular_solve(cholesky, identity) @ unexplained
+
+    def _weigh(self, rows: tf.Tensor) -> tf.Tensor:
+        """Return V times each of the rows. V is formed each time, to save the memory."""
+        return rows * flat_outer(self._marginals)
+
+    def _kronecker_covariance(self, rows: tf.Tensor) -> tf.Tensor:
+        """Return what `_covariance` would if the prior had no features."""
+        transposes = [tf.transpose(root) for root in self._roots]
+        return kron_rows(self._roots, kron_rows(transposes, rows) * self._shrinkage)
+
+    def _covariance(self, rows: tf.Tensor) -> tf.Tensor:
+        """Return (K⁻¹ + V)⁻¹ times each of the rows."""
+        values = self._kronecker_covariance(rows)
+        if self._feature_root.shape[0]:
+            values += feature_product(self._feature_root, rows)
+        return values
+
+    def solve_for_alpha(self, rows: tf.Tensor, tolerance: Tolerance) -> Solution:
+        """Return (I + WK)⁻¹ times each of the rows [S, n], without a gradient."""
+        weights = tf.stop_gradient(self.weights)
+        return conjugate_gradients_by_parts(
+            weights, self._weigh, self._covariance, tf.stop_gradient(rows), tolerance
+        )
+
+
+def choose_solver(prior: GridPrior, weights: tf.Tensor) -> System | SeparableSystem:
+    """Return the solver whose `solve_for_alpha` should be the quicker."""
+    has_many_axes = sum(matrix.shape[0] > 1 for matrix in prior.matrices) > _MAX_FACTORS
+    if isinstance(prior, KroneckerPrior) and has_many_axes and not prior.is_exact:
         return SeparableSystem(prior, weights)
     return System(prior, weights)
 
 
-def feature_information(
-    prior: GridPrior, weights: tf.Tensor, features: tf.Tensor, tolerance: Any
+def _feature_information(
+    prior: GridPrior, weights: tf.Tensor, features: tf.Tensor, tolerance: Tolerance
 ) -> Solution:
-    """H (K + W⁻¹)⁻¹ Hᵀ [C, C], with its gradient and an error of the tolerance squared."""
+    """Return H (K + W⁻¹)⁻¹ Hᵀ [C, C], with its gradient and an error of the tolerance squared."""
     # For one feature h it is the minimum over x of (h − Kx)ᵀ W (h − Kx) + xᵀ K x.
     held = tf.stop_gradient(weights)
-    x, converged = solver(prior.constant(), held).damp(features * held, tolerance)
+    x, converged = choose_solver(prior.constant(), held).solve_for_alpha(features * held, tolerance)
     fitted = prior.multiply(x)
     misfit = tf.matmul((features - fitted) * weights, features - fitted, transpose_b=True)
     return Solution(misfit + tf.matmul(x, fitted, transpose_b=True), converged)
@@ -168,19 +265,26 @@ def feature_information(
 
 def feature_covariance(system: System) -> Solution:
     """Return the posterior covariance [C, C] of the weights of the prior's features."""
-    features = system.prior.head.features
-    information, converged = feature_information(system.prior, system.weights, features, 1e-5)
+    features = system.prior.low_rank.features
+    information, converged = _feature_information(
+        system.prior, system.weights, features, _FEATURE_TOLERANCE
+    )
     return Solution(tf.eye(len(features), dtype=tf.float64) - information, converged)
 
 
-def log_determinant_bound(prior: GridPrior, weights: tf.Tensor, tolerance: Any) -> Solution:
-    """Fiedler's bound on log |B| for the Kronecker part of K, and the features' share exactly."""
-    features = prior.head.features
-    value = fiedler_bound(prior.matrices, weights)
+def log_determinant_bound(prior: GridPrior, weights: tf.Tensor, tolerance: Tolerance) -> Solution:
+    """
+    Return an upper bound on log |B|.
+
+    The Kronecker part of K has Fiedler's bound (Flaxman et al. 2015, eq. 19). The features' share
+    is exact.
+    """
+    features = prior.low_rank.features
+    bound = fiedler_bound(prior.matrices, weights)
     if not features.shape[0]:
-        return Solution(value, tf.constant(True))
-    information, converged = feature_information(
+        return Solution(bound, tf.constant(True))
+    information, converged = _feature_information(
         prior.without_features(), weights, features, tolerance
     )
     identity = tf.eye(features.shape[0], dtype=tf.float64)
-    return Solution(value + tf.linalg.logdet(identity + information), converged)
+    return Solution(bound + tf.linalg.logdet(identity + information), converged)

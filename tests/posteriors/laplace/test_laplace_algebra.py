@@ -193,7 +193,7 @@ def test_the_estimated_determinant_is_consistent_where_the_bound_is_not(iterativ
 
 @pytest.mark.parametrize("log_determinant", ["stochastic", "fiedler"])
 def test_the_gradient_is_that_of_the_very_number_returned(log_determinant, monkeypatch):
-    for name in ("_FOR_MODE", "_FOR_GRADIENT", "_FOR_TRACE"):
+    for name in ("_MODE_TOLERANCE", "_GRADIENT_TOLERANCE", "_TRACE_TOLERANCE"):
         monkeypatch.setattr(mode, name, 1e-8)
     case = Case("negative binomial", True, rank=6, log_determinant=log_determinant)
     value = tf.function(case.model.log_marginal_likelihood)

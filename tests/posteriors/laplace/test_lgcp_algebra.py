@@ -83,7 +83,7 @@ def model():
 
 @pytest.fixture
 def paper_model(monkeypatch):
-    monkeypatch.setattr("gpflow_cox.posteriors.laplace.factors._LARGEST_GROUP", 100)
+    monkeypatch.setattr("gpflow_cox.posteriors.laplace.factors._MAX_COUPLED_CELLS", 100)
     return build(gc.models.KroneckerLaplace, rank=200, correct_mean=False)
 
 
@@ -103,7 +103,7 @@ def test_the_objective_and_its_gradient(dispersion):
 
 
 def test_with_a_full_head_they_are_exact(monkeypatch):
-    monkeypatch.setattr("gpflow_cox.posteriors.laplace.factors._LARGEST_GROUP", 100)
+    monkeypatch.setattr("gpflow_cox.posteriors.laplace.factors._MAX_COUPLED_CELLS", 100)
     model = build(gc.models.KroneckerLaplace, rank=len(CENTRES))
     with tf.GradientTape() as tape:
         value = model.log_marginal_likelihood()
