@@ -33,7 +33,7 @@ class LatentCells:
         self.posteriors = posteriors
         self._grid = grid
         regressions = [posterior.on_grid for posterior in posteriors]
-        rows = [[r.moments.mean, r.moments.variance, r.residual] for r in regressions]
+        rows = [[fit.moments.mean, fit.moments.variance, fit.residual] for fit in regressions]
         # The mean, the variance and the residual's variance in each cell, [3, C, Q].
         self._table = np.transpose(rows, (1, 2, 0))
 
