@@ -9,7 +9,8 @@ import numpy as np
 
 from .._core.checks import Array
 
-_SMALLEST_HALF = 0.05  # Of a cell's mass. A window's edge can leave less in one half.
+# A split counts if each half has this share of the cell's mass. A window's edge can leave less.
+_MIN_SHARE = 0.05
 
 
 def merge_pairs(values: Array, axes: list[int]) -> Array:
@@ -30,7 +31,7 @@ def gain_of_split(counts: Array, masses: Array, axis: int) -> float:
     """
     Return about how many nats of log-likelihood are lost by merging pairs of cells along an axis.
 
-    :param counts: on a grid with an even number of cells along the axis.
+    :param counts: the counts on a grid with an even number of cells along the axis.
     :param masses: the cells' volumes times their exposure.
     """
     first, second = _halves(counts, axis)
@@ -39,7 +40,7 @@ def gain_of_split(counts: Array, masses: Array, axis: int) -> float:
     totals = first + second[is_busy]
     first_mass, second_mass = (half[is_busy] for half in _halves(masses, axis))
     shares = first_mass / (first_mass + second_mass)
-    is_split = np.abs(shares - 0.5) < 0.5 - _SMALLEST_HALF
+    is_split = np.abs(shares - 0.5) < 0.5 - _MIN_SHARE
     variances = (totals * shares * (1 - shares))[is_split]
     squared_scores = (first - totals * shares)[is_split] ** 2 / variances
 

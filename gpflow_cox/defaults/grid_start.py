@@ -116,9 +116,9 @@ def grid_start(
         kernel = default_kernel(scales, variance)
     else:
         are_counts = is_for_counts(likelihood)
-        masses = counts.masses if are_counts else 1.0 * (counts.masses > 0)
+        masses = counts.masses if are_counts else (counts.masses > 0).astype(float)
         start_spectra(
-            kernel, counts.grid, counts.values, masses, scales.variance, counts=are_counts
+            kernel, counts.grid, counts.values, masses, scales.variance, are_counts=are_counts
         )
     if has_intercept:
         mean_function = Constant(level)
@@ -133,7 +133,7 @@ def smoothed_log_rate(counts: GridCounts, num_observations: int) -> Array:
     """Return a rough log rate [n], from which Newton's method soon finds the mode."""
     grid, values, masses = counts
     mean_rate = max(values.sum(), 1) / masses.sum()
-    widths = [_SMOOTHING_CELLS * (axis in grid.edges) for axis in range(grid.dim)]
+    widths = [_SMOOTHING_CELLS if axis in grid.edges else 0.0 for axis in range(grid.dim)]
     near_counts = scipy.ndimage.gaussian_filter(values, widths)
     near_masses = scipy.ndimage.gaussian_filter(masses, widths)
     near_rate = (near_counts + _WEIGHT_OF_MEAN) / (near_masses + _WEIGHT_OF_MEAN / mean_rate)

@@ -1,22 +1,16 @@
-"""The kernel that a model uses when it is given none."""
+"""The kernels that models use when they are given none, and first values for a user's kernel."""
 
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter, set_trainable
-from gpflow.kernels import (
-    Kernel,
-    Product,
-    SquaredExponential,
-    Stationary,
-    Sum,
-)
+from gpflow.kernels import Kernel, Product, SquaredExponential, Stationary, Sum
 
+from .._core.checks import Array
 from ..domains import Box
 from ..kernels import MaternMixture, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
 from ..kernels.structure import MATERNS, active_axes, leaves
@@ -25,97 +19,105 @@ from .grid import Scales
 from .pilot import DEFAULT_ORDER, LENGTHSCALE_LOG_SD, LENGTHSCALE_MODE, Pilot
 
 _PERIODIC_MATERNS = (PeriodicMatern12, PeriodicMatern32, PeriodicMatern52)
+# The two concentrations of a Beta distribution.
 _ROUGHNESS_PRIOR = (1.5, 3.0)
 
 
-def _finish(parts: list[Kernel], domain: Box, variance: float, prior: Any) -> Kernel:
-    """
-    The product of the parts, with one free variance that has this `prior`, and weak ones elsewhere.
-
-    Without the priors, few events or a flat rate drive the variance and the band to zero.
-    """
-    for part in parts:
-        lengths = domain.extent[active_axes(part, domain.dim)].reshape(part.lengthscales.shape)
-        location = np.log(LENGTHSCALE_MODE * lengths) + LENGTHSCALE_LOG_SD**2
-        part.lengthscales.prior = tfp.distributions.LogNormal(location, LENGTHSCALE_LOG_SD)
-    first, *rest = parts
-    first.variance.assign(variance)
-    first.variance.prior = prior
-    for part in rest:
-        set_trainable(part.variance, False)
-    return Product(parts) if rest else first
-
-
-def _periodic(axis: int, domain: Box, lengthscale: float, num_frequencies: int) -> Kernel:
-    return _PERIODIC_MATERNS[DEFAULT_ORDER](
-        domain.extent[axis], num_frequencies, lengthscales=lengthscale, active_dims=[axis]
-    )
-
-
-def kernel_for_features(domain: Box, pilot: Pilot, num_frequencies: Sequence[int]) -> Kernel:
-    """A Matérn on each axis, or its periodic form."""
-    parts = [
-        _periodic(axis, domain, lengthscale, num_frequencies[axis])
-        if axis in domain.periodic
+def kernel_for_features(box: Box, pilot: Pilot, num_frequencies: Sequence[int]) -> Kernel:
+    """Return the kernel for Fourier features: a Matérn on each axis, or its periodic form."""
+    factors = [
+        _periodic(axis, box, lengthscale, num_frequencies[axis])
+        if axis in box.periodic
         else MATERNS[DEFAULT_ORDER](lengthscales=lengthscale, active_dims=[axis])
         for axis, lengthscale in enumerate(pilot.lengthscales)
     ]
-    return _finish(parts, domain, pilot.variance, pilot.variance_prior())
+    return _product(factors, box, pilot.variance, pilot.variance_prior())
 
 
-def kernel_for_grid(domain: Box, shape: Sequence[int], scales: Scales, unit: float) -> Kernel:
+def kernel_for_grid(box: Box, shape: Sequence[int], scales: Scales, unit: float) -> Kernel:
     """
-    A Matérn mixture on each axis, or a periodic Matérn.
+    Return the kernel for a grid of cells: a Matérn mixture on each axis, or a periodic Matérn.
 
     :param unit: the variance that the prior favours.
     """
-    parts = []
-    for axis, (size, lengthscale) in enumerate(zip(shape, scales.lengthscales, strict=True)):
-        if axis in domain.periodic:
-            parts.append(_periodic(axis, domain, lengthscale, max(size // 2, 1)))
+    factors = []
+    for axis, lengthscale in enumerate(scales.lengthscales):
+        if axis in box.periodic:
+            factor = _periodic(axis, box, lengthscale, max(shape[axis] // 2, 1))
         else:
-            parts.append(MaternMixture(lengthscales=lengthscale, active_dims=[axis]))
-            parts[-1].roughness.prior = tfp.distributions.Beta(*map(np.float64, _ROUGHNESS_PRIOR))
-    return _finish(parts, domain, scales.variance, weak_prior(unit))
+            factor = MaternMixture(lengthscales=lengthscale, active_dims=[axis])
+            factor.roughness.prior = tfp.distributions.Beta(*map(np.float64, _ROUGHNESS_PRIOR))
+        factors.append(factor)
+    return _product(factors, box, scales.variance, weak_prior(unit))
 
 
-def kernel_for_points(domain: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:
-    """The ARD squared exponential, no rougher than a grid of `shape` points can follow."""
-    lengthscales = np.maximum(pilot.lengthscales, domain.extent / shape)
-    axes = [axis for axis in range(domain.dim) if axis not in domain.periodic]
-    parts = [SquaredExponential(lengthscales=lengthscales[axes], active_dims=axes)] if axes else []
-    for axis in domain.periodic:
-        harmonics = max(math.floor((shape[axis] - 1) / 2), 1)
-        parts.append(_periodic(axis, domain, lengthscales[axis], harmonics))
-    return _finish(parts, domain, pilot.variance, pilot.variance_prior())
+def kernel_for_points(box: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:
+    """Return the ARD squared exponential, no rougher than a grid of `shape` points can follow."""
+    lengthscales = np.maximum(pilot.lengthscales, box.extent / shape)
+    axes = [axis for axis in range(box.dim) if axis not in box.periodic]
+    factors = (
+        [SquaredExponential(lengthscales=lengthscales[axes], active_dims=axes)] if axes else []
+    )
+    for axis in box.periodic:
+        num_frequencies = max(math.floor((shape[axis] - 1) / 2), 1)
+        factors.append(_periodic(axis, box, lengthscales[axis], num_frequencies))
+    return _product(factors, box, pilot.variance, pilot.variance_prior())
 
 
-def _scale(parameter: Parameter, factor: Any) -> None:
-    # The value may be outside the range of a transform that the user chose.
-    with contextlib.suppress(tf.errors.InvalidArgumentError):
-        if parameter.trainable:
-            parameter.assign(parameter * factor)
+def _periodic(axis: int, box: Box, lengthscale: float, num_frequencies: int) -> Kernel:
+    """Return the default Matérn's periodic form on one axis."""
+    return _PERIODIC_MATERNS[DEFAULT_ORDER](
+        box.extent[axis], num_frequencies, lengthscales=lengthscale, active_dims=[axis]
+    )
 
 
-def _assign_variance(kernel: Kernel, variance: float) -> None:
-    if isinstance(kernel, Sum):
-        for part in kernel.kernels:
-            _assign_variance(part, variance / len(kernel.kernels))
-        return
-    parts = [leaf for leaf in leaves(kernel) if isinstance(leaf, Stationary)]
-    for part in parts:
-        _scale(part.variance, variance / math.prod(other.variance.numpy() for other in parts))
+def _product(
+    factors: list[Kernel], box: Box, variance: float, prior: tfp.distributions.Distribution
+) -> Kernel:
+    """
+    Return a product with one free variance under this `prior`, and weak priors on the lengthscales.
+
+    Without the priors, few events or a flat rate drive the variance and the band to zero.
+    """
+    for factor in factors:
+        lengths = box.extent[active_axes(factor, box.dim)].reshape(factor.lengthscales.shape)
+        location = np.log(LENGTHSCALE_MODE * lengths) + LENGTHSCALE_LOG_SD**2
+        factor.lengthscales.prior = tfp.distributions.LogNormal(location, LENGTHSCALE_LOG_SD)
+    first, *others = factors
+    first.variance.assign(variance)
+    first.variance.prior = prior
+    for factor in others:
+        set_trainable(factor.variance, False)
+    return Product(factors) if others else first
 
 
-def assign_pilot_values(kernel: Kernel, domain: Box, pilot: Pilot | Scales) -> None:
+def assign_pilot_values(kernel: Kernel, box: Box, pilot: Pilot | Scales) -> None:
     """Give the trainable lengthscales and variances of the stationary parts the pilot's values."""
     for leaf in leaves(kernel):
         if isinstance(leaf, Stationary):
-            wanted = pilot.lengthscales[active_axes(leaf, domain.dim)]
+            wanted = pilot.lengthscales[active_axes(leaf, box.dim)]
             if leaf.lengthscales.shape.num_elements() == 1:
                 wanted = np.exp(np.mean(np.log(wanted)))
-            _scale(leaf.lengthscales, wanted / leaf.lengthscales.numpy())
+            _rescale(leaf.lengthscales, wanted / leaf.lengthscales.numpy())
     _assign_variance(kernel, pilot.variance)
+
+
+def _assign_variance(kernel: Kernel, variance: float) -> None:
+    """Share a variance equally among the terms of a sum. In a product, one free factor takes it."""
+    if isinstance(kernel, Sum):
+        for term in kernel.kernels:
+            _assign_variance(term, variance / len(kernel.kernels))
+        return
+    variances = [leaf.variance for leaf in leaves(kernel) if isinstance(leaf, Stationary)]
+    for parameter in variances:
+        _rescale(parameter, variance / math.prod(other.numpy() for other in variances))
+
+
+def _rescale(parameter: Parameter, factor: float | Array) -> None:
+    """Multiply a trainable parameter, unless that leaves the range of a user's transform."""
+    if parameter.trainable:
+        with contextlib.suppress(tf.errors.InvalidArgumentError):
+            parameter.assign(parameter * factor)
 
 
 def use_log_scale(kernel: Module, domain: Box, pilot: Pilot) -> None:

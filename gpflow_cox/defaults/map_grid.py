@@ -16,30 +16,40 @@ from ..domains.grid import Grid
 from ..domains.measure import Measure
 from ..patterns.layout import axis_groups
 from .detail import gains_by_level
+from .grid import free_axes, given_shape
 
+# The budget of cells is fixed up to a number of events, and then grows as a power of that number.
 _CELLS_FOR_FEW_EVENTS = 2**14
 _FEW_EVENTS = 2500
-_BUDGET_POWER = 0.6  # With more events than those, the budget grows as this power of their number.
-_MOST_CELLS = 2**16
+_BUDGET_POWER = 0.6
+_MAX_CELLS = 2**16
 # Each solve takes more iterations as the cells fill up, so very many events get fewer cells.
 _MANY_EVENTS = 500_000
 _SLOWING_POWER = 0.3
-_CELLS_ON_MORE_AXES = 2**15  # The budget of a domain with more than two axes.
+# The budget of a domain with more than two axes.
+_CELLS_ON_MORE_AXES = 2**15
 
-# Cells within the window, on one axis and on a map.
-_USUAL_ALONE = (128, 1024)  # However flat the rate, where that is the whole domain.
-_USUAL_IN_PRODUCT = (16, 256)  # Likewise where there are other axes, if the budget allows.
-_FEWEST = (3, 64)
+# Cells within the window, on one axis and on a map. However flat the rate, it gets the usual
+# number if the budget allows, which is lower where the domain has other axes too.
+_USUAL_ALONE = (128, 1024)
+_USUAL_IN_PRODUCT = (16, 256)
+_MIN_CELLS = (3, 64)
 
-_LEAST_GAIN = 2.5  # In nats. A halving that gains less may be chance.
-_LEAST_GAIN_PER_EVENT = 5e-4
-_LEVELS_OF_MARGIN = 2  # Halvings after the last that shows a gain.
-_GAIN_OF_MARGIN = 0.25  # Of each of those, relative to the one before.
-_CELLS_ON_OTHER_AXES = 16  # Of a pilot grid, which show detail that changes from place to place.
-_MERGER = 2**0.25  # The factor by which each step towards the budget cuts the cells.
+# A halving that gains fewer nats may be chance.
+_MIN_GAIN = 2.5
+_MIN_GAIN_PER_EVENT = 5e-4
+# So many halvings after the last that shows a gain are credited with a share of the one before.
+_LEVELS_OF_MARGIN = 2
+_GAIN_OF_MARGIN = 0.25
+# A pilot grid has these, to show detail that changes from place to place.
+_CELLS_ON_OTHER_AXES = 16
+# The factor by which each step towards the budget cuts the cells.
+_MERGER = 2**0.25
 
-_CELLS_PER_STEP = 3  # The most along an axis, where the events are rounded.
-_CROWDED_STEP = 20  # With more events on each step of a map, their even spread would show.
+# Where the events are rounded, the most cells along an axis for each rounding step.
+_MAX_CELLS_PER_STEP = 3
+# With more events on each step of a map, their even spread would show.
+_CROWDED_STEP = 20
 
 
 def cell_budget(num_events: float, dim: int) -> float:
@@ -47,7 +57,7 @@ def cell_budget(num_events: float, dim: int) -> float:
     if dim > 2:
         return _CELLS_ON_MORE_AXES
     growth = max(num_events / _FEW_EVENTS, 1) ** _BUDGET_POWER
-    most = _MOST_CELLS / max(num_events / _MANY_EVENTS, 1) ** _SLOWING_POWER
+    most = _MAX_CELLS / max(num_events / _MANY_EVENTS, 1) ** _SLOWING_POWER
     return min(_CELLS_FOR_FEW_EVENTS * growth, max(most, _CELLS_FOR_FEW_EVENTS))
 
 
@@ -56,7 +66,7 @@ class _Group:
     """
     A map or a lone axis, whose resolution is the number of cells over its bounding box.
 
-    :ivar lengths: of its axes, in one unit.
+    :ivar lengths: the length of each of its axes, in one unit.
     :ivar fewest: the cells that it keeps when others would gain more.
     :ivar usual: the cells that it wants however little they gain.
     :ivar most: the cells beyond which the rounding of the events hides any detail.
@@ -112,10 +122,10 @@ def _groups(measure: Measure, free: Sequence[int], units: Array, steps: Array) -
             continue
         is_alone = len(axes) == measure.domain.dim
         share = _share_inside(measure, axes)
-        fewest = _FEWEST[len(axes) - 1] / share
+        fewest = _MIN_CELLS[len(axes) - 1] / share
         usual = (_USUAL_ALONE if is_alone else _USUAL_IN_PRODUCT)[len(axes) - 1] / share
         lengths = (extent * units)[axes]
-        per_step = _CELLS_PER_STEP if len(axes) == 2 else 1
+        per_step = _MAX_CELLS_PER_STEP if len(axes) == 2 else 1
         finest = np.min((steps * units)[axes]) / per_step
         most = np.prod(lengths / finest) if finest else math.inf
         groups.append(_Group(axes, lengths, fewest, usual, most))
@@ -144,7 +154,7 @@ def _measure_gains(group: _Group, events: Array, measure: Measure, budget: float
         gains = np.maximum(gains, gains_by_level(counts, masses, group.axes, num_levels))
 
     gains = np.r_[0, gains[::-1]]
-    gains[gains < max(_LEAST_GAIN, _LEAST_GAIN_PER_EVENT * len(events))] = 0
+    gains[gains < max(_MIN_GAIN, _MIN_GAIN_PER_EVENT * len(events))] = 0
     # A smooth prior draws on neighbouring cells, and so learns from finer ones than this test can.
     for _ in range(_LEVELS_OF_MARGIN):
         gains[1:] = np.maximum(gains[1:], _GAIN_OF_MARGIN * gains[:-1])
@@ -156,7 +166,7 @@ def _share_budget(groups: Sequence[_Group], budget: float) -> list[float]:
     """Return each group's number of cells, cut where that loses least until they fit the budget."""
     sizes = [group.wanted() for group in groups]
     while math.prod(sizes) > budget and max(sizes) > 2:
-        costs = list(map(_Group.cost_of_merger, groups, sizes))
+        costs = [group.cost_of_merger(size) for group, size in zip(groups, sizes, strict=True)]
         sizes[costs.index(min(costs))] /= _MERGER
     return sizes
 
@@ -203,9 +213,8 @@ def choose_cells(
     :param budget: the most cells in all.
     :param is_finest: use the whole budget, as when covariates may hold detail.
     """
-    shape: list[Array | int] = [1 if edges is None else edges for edges in given]
-    sites = measure.site_axes()
-    free = [axis for axis, edges in enumerate(given) if edges is None and axis not in sites]
+    shape = given_shape(1, given)
+    free = free_axes(measure, given)
     budget = max(budget / Grid(measure, shape).size, 1)
     groups = _groups(measure, free, units, steps)
     for group in groups:

@@ -20,15 +20,18 @@ from ..patterns.layout import axis_groups
 
 # A rate that is 0 over large regions asks for a variance without bound, and the mean rate
 # exp(mean + variance / 2) then leaves its own band. Up to 9 it stays below the 95% quantile.
-_MOST_LOG_RATE_VARIANCE = 9.0
-_HIGHEST_START = 0.8  # Of that bound.
-_LENGTHSCALE_MODE = 0.15  # Of the window's size.
+_MAX_LOG_RATE_VARIANCE = 9.0
+# The variance starts at no more than this share of that bound.
+_MAX_START_SHARE = 0.8
+# The prior's likeliest lengthscale, as a share of the window's size.
+_LENGTHSCALE_MODE = 0.15
 _SMOOTHNESS_MODE = 1.2
 _SMOOTHNESS_LOG_SD = 0.8
 _ANISOTROPY_SD = 0.4
 _PERSISTENCE_PRIOR = (2.0, 1.5)
 _PERSISTENCE_START = 0.8
-_MOST_UNEVEN_CELLS = 1024  # On a map whose kernel has to be formed as a matrix.
+# The most cells on a map whose kernel has to be formed as a matrix.
+_MAX_UNEVEN_CELLS = 1024
 
 
 def _positive(start: float | Array, prior: tfp.distributions.Distribution) -> Parameter:
@@ -40,8 +43,8 @@ def _variance(start: float, unit: float, is_log_rate: bool) -> Parameter:
     """Return the parameter of a variance that is expected to be about `unit`."""
     if not is_log_rate:
         return _positive(start, weak_prior(unit))
-    bounded = tfp.bijectors.Sigmoid(np.float64(0), np.float64(_MOST_LOG_RATE_VARIANCE))
-    start = min(start, _HIGHEST_START * _MOST_LOG_RATE_VARIANCE)
+    bounded = tfp.bijectors.Sigmoid(np.float64(0), np.float64(_MAX_LOG_RATE_VARIANCE))
+    start = min(start, _MAX_START_SHARE * _MAX_LOG_RATE_VARIANCE)
     return Parameter(start, transform=bounded, prior=weak_prior(unit))
 
 
@@ -51,7 +54,10 @@ def _groups(grid: Grid) -> list[list[int]]:
     for axes in axis_groups(grid.measure.domain):
         is_even = all(axis not in grid.edges or grid.has_equal_cells(axis) for axis in axes)
         num_cells = math.prod(grid.shape[axis] for axis in axes)
-        groups += [axes] if is_even or num_cells <= _MOST_UNEVEN_CELLS else [[a] for a in axes]
+        if is_even or num_cells <= _MAX_UNEVEN_CELLS:
+            groups.append(axes)
+        else:
+            groups.extend([axis] for axis in axes)
     return sorted(groups, key=lambda axes: len(axes) == 1 and axes[0] in grid.edges)
 
 
@@ -69,7 +75,7 @@ def _size_of_map(grid: Grid, axes: list[int], aspect: float) -> float:
 
 
 def _matern(
-    grid: Grid, axes: list[int], units: Array, lengthscales: Array, is_first: bool
+    grid: Grid, axes: list[int], units: Array, lengthscales: Array, *, is_first: bool
 ) -> Matern:
     """Return the Matérn of one factor, with weak priors on its shape."""
     kernel: Matern
@@ -122,7 +128,7 @@ def default_kernel(
 
     :param units: the length [D] of a unit of each axis, which says what is round on a map.
     :param variance: the start of the variance of f.
-    :param lengthscales: their start on each axis, [D].
+    :param lengthscales: the start of the lengthscale on each axis, [D].
     :param unit: the variance that the prior favours.
     :param is_log_rate: whether f is the logarithm of a rate, whose variance is bounded.
     """

@@ -30,7 +30,7 @@ from ..posteriors.mixing.priors import (
 from ..posteriors.mixing.weights import MixingParameters, MixingStart
 from .grid import Scales, choose_grid, pair_scales, start_spectra
 from .kernels import kernel_for_grid
-from .low_rank import factorised, smoothed_log_rates
+from .mixture_factors import factorise_log_rates, smoothed_log_rates
 
 _MAX_DEFAULT_LATENT = 4
 # The most cells by default, for one, two and more axes.
@@ -110,7 +110,7 @@ def mixture_start(
     variances = _prior_variances(kernels, counts.grid)
     volumes = pattern.num_observations * counts.masses
     log_rates = smoothed_log_rates(counts.values, volumes, _smoothers(counts.grid, scales))
-    start = factorised(log_rates, volumes, variances, fixed_weights, fixed_offsets, rng)
+    start = factorise_log_rates(log_rates, volumes, variances, fixed_weights, fixed_offsets, rng)
     level = float(start.weights[-1].mean())
     start.weights[-1] -= level
 
@@ -132,8 +132,12 @@ def first_directions(
     for index, kernel in enumerate(components.kernels):
         by_factor = spectra(kernel_matrices(kernel, grid), components.q.latents.precisions[index])
         sizes = low_rank_shape([spectrum.values for spectrum in by_factor], rank)
-        pairs = zip(by_factor, sizes, strict=True)
-        directions.append([tf.Variable(s.directions(size), trainable=False) for s, size in pairs])
+        directions.append(
+            [
+                tf.Variable(spectrum.directions(size), trainable=False)
+                for spectrum, size in zip(by_factor, sizes, strict=True)
+            ]
+        )
     return directions
 
 
@@ -204,7 +208,7 @@ def _choose_kernels(
     for kernel in given:
         if kernel is not None:
             check_periodic_axes(kernel, box)
-            start_spectra(kernel, grid, pooled, masses, scales.variance, counts=True)
+            start_spectra(kernel, grid, pooled, masses, scales.variance, are_counts=True)
         elif kind == "icm" and kernels:
             kernel = kernels[0]
         else:

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from gpflow import Parameter, set_trainable
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
 
-from .._core.checks import Array, ArrayLike, as_choice, as_number, require_memory
+from .._core.checks import Array, as_choice, as_number, require_memory
 from ..domains.measure import Measure
 from ..inducing_variables.grid import InducingGrid
 from ..likelihoods.poisson_process import SquareLinkPoissonProcess
@@ -30,17 +29,14 @@ from ..posteriors.sparse.integration import (
 from ..posteriors.sparse.lattice import node_shape
 from ..posteriors.sparse.rates import whole_shape
 from .inducing import (
-    DENSE_BUDGET,
+    SparseLimits,
+    SparseOptions,
     choose_components,
     default_dense_block,
-    default_frequencies,
     has_features,
-    part_budget,
 )
 from .kernels import use_log_scale
 from .pilot import Pilot, SigmoidPilot, offset_prior
-
-CovarianceName: TypeAlias = Literal["diagonal", "block", "kronecker", "full"]
 
 # The sigmoid's defaults, for one, two and more axes: the most Fourier features, and for a kernel
 # that has none, the inducing points on each axis of a grid with Kronecker structure and without.
@@ -48,32 +44,6 @@ _MAX_SIGMOID_FEATURES = (257, 65**2, 21**3)
 _KRONECKER_GRID_SHAPES = (96, 40, 16)
 _DENSE_GRID_SHAPES = (96, 16, 6)
 _NUM_SCATTERED_POINTS = 128
-
-
-class SparseOptions(NamedTuple):
-    """The arguments of `VBPP` that have these names, unchecked."""
-
-    kernel: Kernel | None
-    num_frequencies: int | Sequence[int] | None
-    padding: float | Sequence[float] | None
-    grid_shape: int | Sequence[int] | None
-    inducing_variable: InducingVariables | ArrayLike | None
-    covariance: CovarianceName | None
-    backend: Backend
-
-
-class SparseLimits(NamedTuple):
-    """
-    How large a model's defaults may be.
-
-    :ivar max_features: the most Fourier features.
-    :ivar max_dense_block: the most weights whose covariance is a dense block.
-    :ivar splits_grids: whether a grid of inducing points gets Kronecker structure.
-    """
-
-    max_features: float = math.inf
-    max_dense_block: int = 420
-    splits_grids: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,20 +152,7 @@ def _choose_state(
     covariance = as_choice(options.covariance, [None, *FAMILIES], "covariance")
     backend = as_choice(options.backend, ["auto", "nufft", "tensorflow"], "backend")
     box = pattern.measure.bounds
-    max_features = DENSE_BUDGET if covariance == "full" else limits.max_features
-    if whole is not pilot:
-        max_features = min(max_features, part_budget(box.dim, pilot))
-    kernel, inducing_variable = choose_components(
-        box,
-        pilot,
-        options.kernel,
-        options.inducing_variable,
-        frequencies=lambda: default_frequencies(box, whole, max_features),
-        splits_grids=limits.splits_grids and covariance != "full",
-        grid_shape=options.grid_shape,
-        num_frequencies=options.num_frequencies,
-        padding=options.padding,
-    )
+    kernel, inducing_variable = choose_components(options, limits, box, pilot, whole)
     if covariance is None:
         is_harmonic = Factor(inducing_variable, kernel, box).is_harmonic
         has_structure = is_harmonic or isinstance(inducing_variable, InducingGrid)
@@ -211,14 +168,13 @@ def _choose_state(
     whitening = Whitening(factors, rule, information, dense_block)
     use_log_scale(kernel, box, pilot)
 
-    layout = options.padding, options.grid_shape, options.inducing_variable
-    is_resolution_free = options.num_frequencies is None
+    given = options.given_layout()
     settings = SparseSettings(
         pilot=pilot,
         backend=backend,
         is_dense=covariance == "full",
-        adapts_padding=all(option is None for option in layout),
-        max_frequencies=pilot.finest if is_resolution_free else np.full(box.dim, np.inf),
+        adapts_padding=given in ([], ["num_frequencies"]),
+        max_frequencies=np.full(box.dim, np.inf) if "num_frequencies" in given else pilot.finest,
         has_user_kernel=options.kernel is not None,
     )
     q = VariationalGaussian(shape, FAMILIES[covariance])
@@ -248,8 +204,7 @@ def _with_default_points(options: SparseOptions, measure: Measure) -> SparseOpti
     """Return options that ask for inducing points, if the kernel or the axes rule out features."""
     kernel = options.kernel
     dim = measure.domain.dim
-    layout = options.num_frequencies, options.padding, options.grid_shape, options.inducing_variable
-    if any(option is not None for option in layout) or not isinstance(kernel, Kernel | None):
+    if options.given_layout() or not isinstance(kernel, Kernel | None):
         return options
     if dim > MAX_LATTICE_AXES:
         locations, _ = sobol_rule(measure, _NUM_SCATTERED_POINTS)

@@ -1,5 +1,5 @@
 """
-How many topics a pattern shows, and a first allocation of its events to them.
+The start of `LPPA`: how many topics a pattern shows, and a first allocation of its events to them.
 
 Both come from the table of counts by type and by cell, with cells that hold equally many events.
 So they are free of units, and the cells are small where the events are dense.
@@ -22,100 +22,21 @@ from ..likelihoods.poisson_process import SquareLinkPoissonProcess
 from ..parameters import ScaleTransform, weak_prior
 from ..patterns.pattern import PointPattern
 from ..posteriors.mixing.weights import Shares
+from .inducing import SparseLimits, SparseOptions
 from .pilot import Pilot
-from .sparse_start import SparseLimits, SparseOptions, SparseState, square_link_start
+from .sparse_start import SparseState, square_link_start
 
-_MOST_TOPICS = 8  # By default.
-_FEWEST_PER_CELL, _MOST_CELLS = 10, 256
-_SHUFFLES, _LEVEL = 100, 0.975  # At each of two depths, so 1 pattern in 20 gets a topic too many.
-_STARTS, _SWEEPS = 12, 150
-_PSEUDO_COUNT = 0.25
 _TOPIC_LIMITS = SparseLimits(splits_grids=True)
-
-
-def _cells(events: Array, extent: Array, depth: int) -> Array:
-    """Each event's cell [N], after halving every cell `depth` times along its widest spread."""
-    cells, points = np.zeros(len(events), int), (events - events[:1]) / extent
-    for _ in range(depth):
-        for rows in [np.flatnonzero(cells == cell) for cell in np.unique(cells)]:
-            # Rounding must not decide between axes that tie, as on a lattice.
-            spreads = points[rows].std(axis=0) * (1 + 1e-6 * np.arange(len(extent)))
-            x = points[rows, np.argmax(spreads)]
-            upper = x > np.median(x)
-            cells[rows] = 2 * cells[rows] + (upper if upper.any() else x == x.max())
-    return np.unique(cells, return_inverse=True)[1]
-
-
-def _table(types: Array, cells: Array) -> Array:
-    shape = types.max() + 1, cells.max() + 1
-    return np.bincount(types * shape[1] + cells, minlength=math.prod(shape)).reshape(shape)
-
-
-def _depth(events: Array) -> int:
-    wanted = min(2 * math.sqrt(len(events)), len(events) / _FEWEST_PER_CELL, _MOST_CELLS)
-    return max(round(math.log2(max(wanted, 1))), 1)
-
-
-def default_num_topics(events: Array, types: Array, extent: Array) -> int:
-    """One more than the directions in which the types differ more than shuffled labels do."""
-    types = np.unique(types, return_inverse=True)[1]
-    if not types.any():
-        return 1
-    rng, found = np.random.default_rng(0), 0
-
-    def contrasts(table: Array) -> Array:
-        scaled = table / np.sqrt(np.outer(table.sum(axis=1), table.sum(axis=0)))
-        gram = scaled @ scaled.T if len(table) < len(table.T) else scaled.T @ scaled
-        return np.linalg.eigvalsh(gram)[::-1][1:_MOST_TOPICS]
-
-    for depth in {max(_depth(events) - 2, 1), _depth(events)}:
-        table = _table(types, _cells(events, extent, depth))
-        if table.shape[1] == 1:
-            continue
-        shuffled = scipy.stats.random_table(table.sum(axis=1), table.sum(axis=0), seed=rng)
-        largest = [contrasts(shuffled.rvs())[:1].sum() for _ in range(_SHUFFLES)]
-        found = max(found, int(np.sum(contrasts(table) > np.quantile(largest, _LEVEL) + 1e-9)))
-    return 1 + found
-
-
-def allocate(
-    events: Array, types: Array, extent: Array, count: int, rng: np.random.Generator
-) -> Array:
-    """
-    Each event's probabilities [N, count] of the topics, with the largest topic first.
-
-    They are those of the best of several non-negative factorisations of the table, each started
-    from types that are far apart.
-    """
-    if count == 1 or not len(events):
-        return np.full((len(events), count), 1 / count)
-    types, cells = np.unique(types, return_inverse=True)[1], _cells(events, extent, _depth(events))
-    table = _table(types, cells).astype(float)
-    sizes, overall = table.sum(axis=1), table.sum(axis=0) / len(events)
-    profiles = (table + overall * len(overall) / 4) / (sizes[:, None] + len(overall) / 4)
-
-    best: tuple[float, Array, Array] | None = None
-    for _ in range(_STARTS):
-        chosen, distances = [], np.ones(len(table))
-        for _ in range(count):
-            chances = sizes * distances + 1e-12
-            chosen.append(own := profiles[rng.choice(len(table), p=chances / chances.sum())])
-            distances = np.minimum(distances, np.sum((profiles**0.5 - own**0.5) ** 2, axis=1))
-        topics = np.array(chosen) * rng.gamma(10, 0.1, (count, len(overall)))
-        shares = np.ones((len(table), count))
-        for _ in range(_SWEEPS):
-            ratio = table / (shares @ topics)
-            shares, topics = shares * (ratio @ topics.T), topics * (shares.T @ ratio)
-            shares, topics = (x + _PSEUDO_COUNT for x in (shares, topics))
-            shares, topics = (x / x.sum(axis=1, keepdims=True) for x in (shares, topics))
-        fit = np.sum(table * np.log(shares @ topics))
-        if best is None or fit > best[0]:
-            best = fit, shares, topics
-
-    assert best is not None
-    chances = best[1][types] * best[2].T[cells]
-    chances /= chances.sum(axis=1, keepdims=True)
-    return chances[:, np.argsort(-chances.sum(axis=0), kind="stable")]
+_MAX_DEFAULT_TOPICS = 8
+_MIN_EVENTS_PER_CELL = 10
+_MAX_CELLS = 256
+# The permutation test is made at two depths, so 1 pattern in 20 gets a topic too many.
+_NUM_SHUFFLES = 100
+_TEST_QUANTILE = 0.975
+# These are for the non-negative factorisation of the table.
+_NUM_STARTS = 12
+_NUM_SWEEPS = 150
+_PSEUDO_COUNT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +75,7 @@ def topic_start(
     kernels = kernel_for_each(kernel, num_topics)
     prior = _as_concentration(concentration, pattern.num_types, num_topics)
 
-    probabilities = allocate(events, types, extent, num_topics, rng)
+    probabilities = _allocate(events, types, extent, num_topics, rng)
     counts = np.zeros((pattern.num_types, num_topics))
     np.add.at(counts, types, probabilities)
     shares = Shares(counts / sampled_share + 0.01, prior)
@@ -194,3 +115,117 @@ def _as_concentration(
     transform = ScaleTransform((1 + num_types * num_topics) ** -0.5, log=True)
     prior = weak_prior(1.0) if is_learned else None
     return Parameter(start, transform=transform, prior=prior, trainable=is_learned)
+
+
+def default_num_topics(events: Array, types: Array, extent: Array) -> int:
+    """
+    Return one more than the directions in which the types differ more than shuffled labels do.
+
+    :param types: each event's type, [N].
+    :param extent: the length of each axis, [D].
+    """
+    types = _renumbered(types)
+    if not types.any():
+        return 1
+    rng = np.random.default_rng(0)
+    num_directions = 0
+    finest = _depth(events)
+    for depth in {max(finest - 2, 1), finest}:
+        table = _table(types, _cells(events, extent, depth))
+        if table.shape[1] == 1:
+            continue
+        shuffled = scipy.stats.random_table(table.sum(axis=1), table.sum(axis=0), seed=rng)
+        by_chance = [_inertias(shuffled.rvs())[:1].sum() for _ in range(_NUM_SHUFFLES)]
+        threshold = np.quantile(by_chance, _TEST_QUANTILE) + 1e-9
+        num_directions = max(num_directions, int(np.sum(_inertias(table) > threshold)))
+    return 1 + num_directions
+
+
+def _inertias(table: Array) -> Array:
+    """Return the leading eigenvalues of a table's correspondence analysis, bar the trivial one."""
+    scaled = table / np.sqrt(np.outer(table.sum(axis=1), table.sum(axis=0)))
+    gram = scaled @ scaled.T if len(table) < len(table.T) else scaled.T @ scaled
+    return np.linalg.eigvalsh(gram)[::-1][1:_MAX_DEFAULT_TOPICS]
+
+
+def _allocate(
+    events: Array, types: Array, extent: Array, num_topics: int, rng: np.random.Generator
+) -> Array:
+    """
+    Return each event's probabilities [N, T] of the topics, with the largest topic first.
+
+    They are those of the best of several non-negative factorisations of the table.
+    """
+    if num_topics == 1 or not len(events):
+        return np.full((len(events), num_topics), 1 / num_topics)
+    types = _renumbered(types)
+    cells = _cells(events, extent, _depth(events))
+    table = _table(types, cells).astype(float)
+    fits = (_factorise(table, _first_topics(table, num_topics, rng)) for _ in range(_NUM_STARTS))
+    shares, topics = max(fits, key=lambda factors: np.sum(table * np.log(np.matmul(*factors))))
+    probabilities = _normalised(shares[types] * topics.T[cells])
+    return probabilities[:, np.argsort(-probabilities.sum(axis=0), kind="stable")]
+
+
+def _first_topics(table: Array, num_topics: int, rng: np.random.Generator) -> Array:
+    """Return noisy profiles [T, C] over the cells, of types that are far apart, as in k-means++."""
+    num_types, num_cells = table.shape
+    sizes = table.sum(axis=1)
+    pooled = table.sum(axis=0) / table.sum()
+    profiles = (table + pooled * num_cells / 4) / (sizes[:, None] + num_cells / 4)
+    chosen = []
+    distances = np.ones(num_types)
+    for _ in range(num_topics):
+        weights = sizes * distances + 1e-12
+        profile = profiles[rng.choice(num_types, p=weights / weights.sum())]
+        chosen.append(profile)
+        distances = np.minimum(distances, np.sum((profiles**0.5 - profile**0.5) ** 2, axis=1))
+    return np.array(chosen) * rng.gamma(10, 0.1, (num_topics, num_cells))
+
+
+def _factorise(table: Array, topics: Array) -> tuple[Array, Array]:
+    """Return the types' shares [P, T] and the topics [T, C], by EM from some first topics."""
+    shares = np.ones((len(table), len(topics)))
+    for _ in range(_NUM_SWEEPS):
+        ratio = table / (shares @ topics)
+        counts_by_type = shares * (ratio @ topics.T)
+        topics = _normalised(topics * (shares.T @ ratio) + _PSEUDO_COUNT)
+        shares = _normalised(counts_by_type + _PSEUDO_COUNT)
+    return shares, topics
+
+
+def _depth(events: Array) -> int:
+    """Return how many times the events are halved to make the table's cells."""
+    num_cells = min(2 * math.sqrt(len(events)), len(events) / _MIN_EVENTS_PER_CELL, _MAX_CELLS)
+    return round(math.log2(max(num_cells, 2)))
+
+
+def _cells(events: Array, extent: Array, depth: int) -> Array:
+    """Return each event's cell [N], after halving each cell `depth` times along its widest axis."""
+    points = (events - events[:1]) / extent
+    # Rounding must not decide between axes that tie, as on a lattice.
+    tie_breakers = 1 + 1e-6 * np.arange(len(extent))
+    cells = np.zeros(len(events), int)
+    for _ in range(depth):
+        for rows in [np.flatnonzero(cells == cell) for cell in np.unique(cells)]:
+            coordinates = points[rows, np.argmax(points[rows].std(axis=0) * tie_breakers)]
+            is_upper = coordinates > np.median(coordinates)
+            if not is_upper.any():
+                is_upper = coordinates == coordinates.max()
+            cells[rows] = 2 * cells[rows] + is_upper
+    return _renumbered(cells)
+
+
+def _table(types: Array, cells: Array) -> Array:
+    """Return the counts [P, C] of the events by type and by cell."""
+    shape = types.max() + 1, cells.max() + 1
+    return np.bincount(types * shape[1] + cells, minlength=math.prod(shape)).reshape(shape)
+
+
+def _renumbered(labels: Array) -> Array:
+    """Return labels in the same order that run from 0 without gaps."""
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _normalised(rows: Array) -> Array:
+    return rows / rows.sum(axis=1, keepdims=True)

@@ -10,12 +10,16 @@ from ..domains.measure import Measure
 from ..patterns.layout import axis_groups, likely_aspects
 from .detail import gain_of_split, merge_pairs
 
-_LEVELS = 7  # The pilot grid has 2 ** _LEVELS cells on each side.
+# The cells on each side of a map are split from 2 ** _FIRST_LEVEL up to 2 ** _MAX_LEVEL.
 _FIRST_LEVEL = 2
-_LEAST_GAIN = 8.0  # In nats. A split that gains less may be chance.
-_FEWEST_SPLITS = 2
-_BENEFIT_OF_DOUBT = 3.0  # The data must be so many times nearer to the less likely aspect.
-_FURTHEST_FROM_GUESS = 5.0
+_MAX_LEVEL = 7
+# A split that gains fewer nats may be chance.
+_MIN_GAIN = 8.0
+_MIN_SPLITS = 2
+# The data must be so many times nearer to the less likely aspect for it to be chosen.
+_BENEFIT_OF_DOUBT = 3.0
+# The data's own aspect may be chosen if it is so many times off both of the likely ones.
+_MAX_RATIO_TO_GUESS = 5.0
 
 
 def maps_of(measure: Measure) -> list[list[int]]:
@@ -29,21 +33,21 @@ def _aspect_of_detail(events: Array, measure: Measure, axes: list[int]) -> float
     Return the aspect under which the rate varies as quickly along one axis as along the other, or
     None if it varies too little to tell. Cells are split along whichever axis gains more.
     """
-    shape = [2**_LEVELS if axis in axes else 1 for axis in range(measure.domain.dim)]
+    shape = [2**_MAX_LEVEL if axis in axes else 1 for axis in range(measure.domain.dim)]
     counts, masses = Grid(measure, shape).histogram([events])
 
     def gain(levels: dict[int, int], axis: int) -> float:
         finer = levels | {axis: levels[axis] + 1}
-        merges = [other for other in axes for _ in range(_LEVELS - finer[other])]
+        merges = [other for other in axes for _ in range(_MAX_LEVEL - finer[other])]
         return gain_of_split(merge_pairs(counts, merges), merge_pairs(masses, merges), axis)
 
     levels = dict.fromkeys(axes, _FIRST_LEVEL)
-    while max(levels.values()) < _LEVELS:
+    while max(levels.values()) < _MAX_LEVEL:
         gains = [gain(levels, axis) for axis in axes]
-        if max(gains) < _LEAST_GAIN:
+        if max(gains) < _MIN_GAIN:
             break
         levels[axes[int(np.argmax(gains))]] += 1
-    if sum(levels.values()) < 2 * _FIRST_LEVEL + _FEWEST_SPLITS:
+    if sum(levels.values()) < 2 * _FIRST_LEVEL + _MIN_SPLITS:
         return None
     width, height = measure.bounds.extent[axes] / [2 ** levels[axis] for axis in axes]
     return width / height
@@ -60,7 +64,7 @@ def _aspect(events: Array, measure: Measure, axes: list[int]) -> float:
         return likelier
     from_likelier = abs(math.log(found / likelier))
     from_other = abs(math.log(found / other))
-    if likelier != 1 and min(from_likelier, from_other) > math.log(_FURTHEST_FROM_GUESS):
+    if likelier != 1 and min(from_likelier, from_other) > math.log(_MAX_RATIO_TO_GUESS):
         return found
     return other if from_other + doubt < from_likelier else likelier
 
@@ -77,7 +81,7 @@ def units_from_events(events: Array, measure: Measure) -> Array:
 
 
 def units_from_cells(grid: Grid) -> Array:
-    """Return the same for counts. Units are alike unless that makes the cells far from square."""
+    """Return the units [D] of a grid of counts: all 1, unless its cells are far from square."""
     units = np.ones(grid.dim)
     for axes in maps_of(grid.measure):
         width, height = (np.median(np.diff(grid.edges[axis])) for axis in axes)

@@ -16,7 +16,7 @@ from .._core.checks import Array, ArrayLike, Seed, as_count, as_rng
 from .._core.graphs import Cache, no_autograph
 from .._core.warnings import ConvergenceWarning, warn_caller
 from .._core.workers import ALONE, Workers
-from ..defaults.sparse_start import CovarianceName, SparseOptions
+from ..defaults.inducing import CovarianceName, SparseOptions
 from ..defaults.topic_start import TopicState, topic_start
 from ..domains import Domain
 from ..domains.exposure import Exposure

@@ -13,15 +13,10 @@ from gpflow.kernels import Kernel
 
 from .._core.checks import Array, ArrayLike, as_choice, as_count, as_optional_count
 from .._core.graphs import Cache, no_autograph
+from ..defaults.inducing import CovarianceName, SparseOptions
 from ..defaults.padding import Repadding
 from ..defaults.pilot import MAX_DIM, SigmoidPilot
-from ..defaults.sparse_start import (
-    CovarianceName,
-    SparseOptions,
-    SparseState,
-    sigmoid_offset,
-    sigmoid_start,
-)
+from ..defaults.sparse_start import SparseState, sigmoid_offset, sigmoid_start
 from ..domains import Domain
 from ..domains.exposure import Exposure
 from ..likelihoods.logistic import expected_log_sigmoid, expected_sigmoid, expected_slope

@@ -12,14 +12,9 @@ from gpflow.kernels import Kernel
 from .._core.checks import ArrayLike
 from .._core.graphs import no_autograph
 from .._core.workers import ALONE, Workers
+from ..defaults.inducing import CovarianceName, SparseLimits, SparseOptions
 from ..defaults.pilot import Pilot
-from ..defaults.sparse_start import (
-    CovarianceName,
-    SparseLimits,
-    SparseOptions,
-    SparseState,
-    square_link_start,
-)
+from ..defaults.sparse_start import SparseState, square_link_start
 from ..domains import Domain
 from ..domains.exposure import Exposure
 from ..domains.measure import Measure

@@ -14,8 +14,9 @@ from gpflow.utilities import assert_params_false
 
 from .._core.checks import Array, ArrayLike, as_floats
 from .._core.graphs import Cache, no_autograph, restoring
+from ..defaults.inducing import SparseLimits
 from ..defaults.kernels import assign_pilot_values
-from ..defaults.sparse_start import SparseLimits, SparseSettings
+from ..defaults.sparse_start import SparseSettings
 from ..domains import Domain
 from ..domains.exposure import Exposure
 from ..parameters import ScaleTransform, add_priors, gamma_prior, named_parameters, retransform
