@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import tensorflow as tf
@@ -15,134 +15,67 @@ from gpflow.likelihoods import Likelihood
 from gpflow.models import GPMC, SGPMC, BayesianModel
 from gpflow.models.training_mixins import InternalDataTrainingLossMixin
 from gpflow.optimizers import Scipy
-from gpflow.utilities import deepcopy, parameter_dict
+from gpflow.utilities import deepcopy
 
-from .._core.checks import Array
+from .._core.checks import Array, Seed
 from .._core.graphs import releasing_graphs
 from .._core.warnings import SolverWarning
 from ..models import CoxProcess
+from ..parameters import named_parameters
 from ..training.optimiser import Optimiser, run_rounds
-from ._priors import Prior, Reweighted
-from ._run import Run
-from ._wsabi import Evidence, Job
+from ._active_sampling import ActiveSampler
+from ._coordinates import Prior, ReweightedBlock
+from ._wsabi import Evidence, Integration
 
-_INNER_TOLERANCE, _INNER_ITERATIONS = 3e-3, 300
-_RELEVANT = 4.0  # Standard deviations of the posterior.
-
-
-def _is_on_free(parameter: Parameter) -> bool:
-    return parameter.prior_on == PriorOn.UNCONSTRAINED
-
-
-def _with_priors(model: Any) -> dict[str, Parameter]:
-    """The trainable ones, each under the first of its names."""
-    found: dict[int, tuple[str, Parameter]] = {}
-    for name, value in parameter_dict(model).items():
-        if isinstance(value, Parameter) and value.trainable and value.prior is not None:
-            found.setdefault(id(value), (name, value))
-    return dict(found.values())
+# These are for the inner fit at each point.
+_INNER_TOLERANCE = 3e-3
+_MAX_INNER_ITERATIONS = 300
+# A failure matters within so many standard deviations of the posterior's mean.
+_MAX_FAILURE_DISTANCE = 4.0
 
 
-def _block(name: str, parameter: Parameter) -> Reweighted:
-    label = f"The parameter {name} of `model`"
-    if _is_on_free(parameter):
-        return Reweighted(parameter.prior, label, parameter.unconstrained_variable.shape)
-    return Reweighted(parameter.prior, label, parameter.shape, parameter.transform)
-
-
-class _Marginal:
+def evidence(
+    model: BayesianModel,
+    *,
+    method: Literal["L", "M"] = "M",
+    max_evaluations: int = 500,
+    tolerance: float | None = 0.05,
+    seed: Seed = 0,
+    progress: bool | None = None,
+) -> Evidence:
     """
-    A copy of a model as a function of its hyperparameters, with its inner fit redone at each call.
+    Return a model's marginal likelihood, integrated over the trainable parameters that have priors.
 
-    :ivar troubles: the points whose value is in doubt, each with the reason.
+    The other hyperparameters keep their values, so fit the model first. A variational posterior or
+    a Laplace mode is found again at each point. The work is done on a copy of the model.
+
+    >>> import gpflow
+    >>> import tensorflow_probability as tfp
+    >>> X = np.linspace(0, 5, 8)[:, None]
+    >>> model = gpflow.models.GPR((X, np.sin(X)), gpflow.kernels.RBF(), noise_variance=0.1)
+    >>> model.kernel.lengthscales.prior = tfp.distributions.LogNormal(np.float64(0), 0.5)
+    >>> result = gc.quadrature.evidence(model, max_evaluations=14, tolerance=None, progress=False)
+    >>> result.names, round(result.log_evidence, 1)
+    (('.kernel.lengthscales',), -7.0)
+
+    :param model: a GPflow model that holds its data. The other arguments are those of `wsabi`.
     """
-
-    def __init__(self, model: BayesianModel) -> None:
-        self._model = model = deepcopy(model)
-        self.parameters = _with_priors(model)
-        self._held = [
-            own.unconstrained_variable if _is_on_free(own) else own
-            for own in self.parameters.values()
-        ]
-        for part in model.submodules:
-            if isinstance(part, Kernel | Likelihood | Function | InducingVariables):
-                set_trainable(part, False)
-        set_trainable(list(self.parameters.values()), False)
-        self._objective = tf.function(model.maximum_log_likelihood_objective, autograph=False)
-        has_rounds = isinstance(model, CoxProcess) and model.trainable_variables
-        self._optimiser = Optimiser(model) if has_rounds else Scipy()
-        self._best, self._state = -math.inf, self._snapshot()
-        self._start_at = tf.function(self._assign, autograph=False)
-        self.troubles: list[tuple[Array, str]] = []
-
-    def names(self) -> list[str]:
-        return [
-            name + (str(list(index)) if index else "")
-            for name, own in zip(self.parameters, self._held, strict=True)
-            for index in np.ndindex(*own.shape)
-        ]
-
-    def current(self) -> Array:
-        return np.concatenate([np.ravel(own) for own in self._held])
-
-    def _snapshot(self) -> list[tf.Tensor]:
-        return [tf.identity(variable) for variable in self._model.variables]
-
-    def _assign(self, x: tf.Tensor, state: list[tf.Tensor]) -> None:
-        Scipy.assign_tensors(self._model.variables, state)
-        pairs = zip(self.parameters.values(), Scipy.unpack_tensors(self._held, x), strict=True)
-        for own, values in pairs:
-            free = values if _is_on_free(own) else own.bijector.inverse(values)
-            own.unconstrained_variable.assign(free)
-
-    def _refit(self) -> str:
-        """Say what went wrong, if anything did."""
-        model = self._model
-        if not model.trainable_variables:
-            return ""
-        if not isinstance(self._optimiser, Optimiser):
-            result = self._optimiser.minimize(model.training_loss, model.trainable_variables)
-            return "" if result.success else "The inner fit did not converge."
-        model.renew()
-        ending = run_rounds(
-            model, self._optimiser, [], _INNER_ITERATIONS, _INNER_TOLERANCE, lambda _: None
-        )
-        return "" if ending.converged else "The inner fit did not converge."
-
-    def __call__(self, x: Array) -> float:
-        # The best state so far is a better start than the last, which may be far off.
-        self._start_at(tf.constant(x), self._state)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SolverWarning)
-                trouble = self._refit()
-                value = float(self._objective())
-        except (tf.errors.InvalidArgumentError, FloatingPointError, np.linalg.LinAlgError):
-            value = math.nan
-        if not value < math.inf:
-            value, trouble = -math.inf, "The model could not be evaluated, and was taken as 0."
-        elif isinstance(self._model, CoxProcess):
-            trouble = trouble or self._model.solver_failure()
-        if trouble:
-            self.troubles.append((x, trouble))
-        elif value > self._best:
-            self._best, self._state = value, self._snapshot()
-        return value
-
-    def doubt(self, run: Run) -> str:
-        """The first trouble at a point that the posterior reaches."""
-        for point, trouble in self.troubles:
-            distance = np.linalg.norm(run.surrogate.frame.inward(run.prior.inward(point)))
-            if distance < _RELEVANT:
-                place = dict(zip(self.names(), point.tolist(), strict=True))
-                return (
-                    f"The evidence is in doubt at {place}, within the posterior. {trouble} Narrow "
-                    "the priors to values at which the model can be fitted."
-                )
-        return ""
+    _check_model(model)
+    marginal = _MarginalLikelihood(model)
+    prior = Prior(
+        [_prior_block(name, parameter) for name, parameter in marginal.parameters.items()]
+    )
+    starts = prior.whiten(marginal.current_point()[None])
+    starts = starts[np.isfinite(starts).all(axis=1)]
+    integration = Integration(
+        marginal, prior, starts, marginal.names(), method, seed, diagnose=marginal.diagnose
+    )
+    with releasing_graphs():
+        return integration.run(max_evaluations, tolerance, progress)
 
 
-def _check_model(model: Any) -> None:
+def _check_model(model: tf.Module) -> None:
+    """Refuse a model that has no evidence to be found here."""
     is_sampled = isinstance(model, CoxProcess) and model.mcmc is not None
     if is_sampled or isinstance(model, GPMC | SGPMC):
         raise TypeError(
@@ -168,28 +101,128 @@ def _check_model(model: Any) -> None:
         )
 
 
-def evidence(
-    model: BayesianModel,
-    *,
-    method: Literal["L", "M"] = "M",
-    max_evaluations: int = 500,
-    tolerance: float | None = 0.05,
-    seed: Any = 0,
-    progress: bool | None = None,
-) -> Evidence:
+def _with_priors(model: tf.Module) -> dict[str, Parameter]:
     """
-    The marginal likelihood of a model, integrated over the trainable parameters that have priors.
+    Return the trainable parameters that have priors, each under the first of its names.
 
-    The other hyperparameters keep their values, so fit the model first. A variational posterior or
-    a Laplace mode is found again at each point. The work is done on a copy of the model.
-
-    :param model: a GPflow model that holds its data. The other arguments are those of `wsabi`.
+    They are in GPflow's order, which becomes that of the integral's axes.
     """
-    _check_model(model)
-    marginal = _Marginal(model)
-    prior = Prior([_block(name, own) for name, own in marginal.parameters.items()])
-    starts = prior.inward(marginal.current()[None])
-    starts = starts[np.isfinite(starts).all(axis=1)]
-    job = Job(marginal, prior, starts, marginal.names(), method, True, seed, marginal.doubt)
-    with releasing_graphs():
-        return job.go(max_evaluations, tolerance, progress)
+    found: dict[int, tuple[str, Parameter]] = {}
+    for name, parameter in named_parameters(model).items():
+        if parameter.trainable and parameter.prior is not None:
+            found.setdefault(id(parameter), (name, parameter))
+    return dict(found.values())
+
+
+def _has_unconstrained_prior(parameter: Parameter) -> bool:
+    return parameter.prior_on == PriorOn.UNCONSTRAINED
+
+
+def _prior_block(name: str, parameter: Parameter) -> ReweightedBlock:
+    """Return a parameter's prior, within the range of its transform if that applies."""
+    label = f"The parameter {name} of `model`"
+    if _has_unconstrained_prior(parameter):
+        return ReweightedBlock(parameter.prior, label, parameter.unconstrained_variable.shape)
+    return ReweightedBlock(parameter.prior, label, parameter.shape, parameter.transform)
+
+
+class _MarginalLikelihood:
+    """
+    A copy of a model as a function of its hyperparameters, with its inner fit redone at each call.
+
+    :ivar parameters: the hyperparameters, by name.
+    """
+
+    def __init__(self, model: BayesianModel) -> None:
+        self._model = model = deepcopy(model)
+        self.parameters = _with_priors(model)
+        # A point is made of these: the values on which the priors are.
+        self._coordinates = [
+            parameter.unconstrained_variable if _has_unconstrained_prior(parameter) else parameter
+            for parameter in self.parameters.values()
+        ]
+        # Whatever stays trainable belongs to the inner fit.
+        for module in model.submodules:
+            if isinstance(module, Kernel | Likelihood | Function | InducingVariables):
+                set_trainable(module, False)
+        set_trainable(list(self.parameters.values()), False)
+        self._objective = tf.function(model.maximum_log_likelihood_objective, autograph=False)
+        has_rounds = isinstance(model, CoxProcess) and model.trainable_variables
+        self._optimiser = Optimiser(model) if has_rounds else Scipy()
+        self._compiled_assign = tf.function(self._assign, autograph=False)
+        self._best_value = -math.inf
+        self._best_state = self._copy_state()
+        # The points whose value is in doubt, each with the reason.
+        self._failures: list[tuple[Array, str]] = []
+
+    def names(self) -> list[str]:
+        """Return the name of each of the D axes."""
+        return [
+            f"{name}{list(index)}" if index else name
+            for name, values in zip(self.parameters, self._coordinates, strict=True)
+            for index in np.ndindex(*values.shape)
+        ]
+
+    def current_point(self) -> Array:
+        """Return the hyperparameters' values, [D]."""
+        return np.concatenate([np.ravel(values) for values in self._coordinates])
+
+    def __call__(self, point: Array) -> float:
+        """Return the model's objective at a point [D], or −inf if it cannot be evaluated."""
+        # The best state so far is a better start than the last, which may be far off.
+        self._compiled_assign(tf.constant(point), self._best_state)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", SolverWarning)
+                failure = "" if self._refit() else "The inner fit did not converge."
+                value = float(self._objective())
+        except (tf.errors.InvalidArgumentError, FloatingPointError, np.linalg.LinAlgError):
+            value = math.nan
+        if not value < math.inf:
+            value = -math.inf
+            failure = "The model could not be evaluated, and was taken as 0."
+        elif isinstance(self._model, CoxProcess):
+            failure = failure or self._model.solver_failure()
+        if failure:
+            self._failures.append((point, failure))
+        elif value > self._best_value:
+            self._best_state = self._copy_state()
+            self._best_value = value
+        return value
+
+    def diagnose(self, sampler: ActiveSampler) -> str:
+        """Return a message on the first failure at a point that the posterior reaches, if any."""
+        for point, failure in self._failures:
+            distance = np.linalg.norm(sampler.surrogate.frame.whiten(sampler.prior.whiten(point)))
+            if distance < _MAX_FAILURE_DISTANCE:
+                place = dict(zip(self.names(), point.tolist(), strict=True))
+                return (
+                    f"The evidence is in doubt at {place}, within the posterior. {failure} Narrow "
+                    "the priors to values at which the model can be fitted."
+                )
+        return ""
+
+    def _copy_state(self) -> list[tf.Tensor]:
+        return [tf.identity(variable) for variable in self._model.variables]
+
+    def _assign(self, point: tf.Tensor, state: list[tf.Tensor]) -> None:
+        """Give all the model's variables a state, and then the hyperparameters a point."""
+        Scipy.assign_tensors(self._model.variables, state)
+        unpacked = Scipy.unpack_tensors(self._coordinates, point)
+        for parameter, values in zip(self.parameters.values(), unpacked, strict=True):
+            if not _has_unconstrained_prior(parameter):
+                values = parameter.bijector.inverse(values)
+            parameter.unconstrained_variable.assign(values)
+
+    def _refit(self) -> bool:
+        """Fit whatever is still trainable, and return whether that converged."""
+        model = self._model
+        if not model.trainable_variables:
+            return True
+        if not isinstance(self._optimiser, Optimiser):
+            return self._optimiser.minimize(model.training_loss, model.trainable_variables).success
+        model.renew()
+        result = run_rounds(
+            model, self._optimiser, [], _MAX_INNER_ITERATIONS, _INNER_TOLERANCE, lambda _: None
+        )
+        return result.converged
