@@ -1,1 +1,5 @@
-"""Files of events and of models. Internal: use `read_events`, `save` and `load` at the top."""
+"""
+Files of events and of models.
+
+This folder is internal: use `gpflow_cox.read_events`, `gpflow_cox.save` and `gpflow_cox.load`.
+"""

@@ -1,4 +1,4 @@
-"""Users' paths, and writing a file all at once or not at all."""
+"""Checking a user's path, and writing a file all at once or not at all."""
 
 import contextlib
 import os
@@ -6,19 +6,20 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 
-def as_path(value: Any, name: str) -> Path:
-    """A user's path."""
+def as_path(value: object, name: str) -> Path:
+    """Return a user's argument of this name as a path, with `~` expanded."""
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"`{name}` must be the name of a file, not {type(value).__name__}.")
     return Path(value).expanduser()
 
 
-def as_existing(value: Any, name: str) -> Path:
-    """A user's path, checked to name a file."""
-    if (path := as_path(value, name)).is_dir():
+def as_existing(value: object, name: str) -> Path:
+    """Return a user's argument of this name as the path of a file that exists."""
+    path = as_path(value, name)
+    if path.is_dir():
         raise IsADirectoryError(f"`{name}` names the folder {path}. Name a file in it.")
     if not path.exists():
         raise FileNotFoundError(f"`{name}` names {path}, which does not exist. Check the name.")
@@ -27,7 +28,11 @@ def as_existing(value: Any, name: str) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: Path, name: str) -> Iterator[IO[bytes]]:
-    """A new file, which takes the place of `path` only once it is complete and on the disk."""
+    """
+    Yield a new file, which takes the place of `path` only once it is complete and on the disk.
+
+    :param name: the argument that errors tell the user to check.
+    """
     if path.is_dir():
         raise IsADirectoryError(f"`{name}` names the folder {path}. Add a name for the file.")
     target = path.resolve()

@@ -1,38 +1,42 @@
-"""The columns of a file as coordinates, each with its axis."""
+"""Turning the columns of a table into coordinates, each with the `Axis` that describes it."""
 
-import dataclasses
 import re
-import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._core.checks import Array
-from ..._core.warnings import DataWarning
-from ...domains import Axis, LocalProjection
+from ...domains import Axis
 from ...domains.axes import EAST, NORTH, as_timezone
-from .table import LATITUDES, LONGITUDES, Table, plain
-from .times import Times, as_times, looks_like_times
+from .numbers import parse_numbers
+from .table import LATITUDE_NAMES, LONGITUDE_NAMES, Table, name_key
+from .times import Times, looks_like_times, parse_times
 
-_UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]")
-_MOST_DEGREES = {EAST: 360, NORTH: 90}
+# The largest longitude and latitude, either way.
+MAX_DEGREES = (360, 90)
+
+_NAME_AND_UNIT = r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]"
+_YYYYMMDD = r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 
 
 class Formats(NamedTuple):
-    """The arguments of `read_events` of these names."""
+    """The arguments of `read_events` that say how the cells are to be read."""
 
+    encoding: str | None = None
     decimal: str | None = None
     date_format: str | None = None
     timezone: str | None = None
-    cycle: Any = None
+    cycle: Literal["day", "week", "year"] | None = None
 
 
-class Column(NamedTuple):
+class Coordinate(NamedTuple):
     """
+    One coordinate of every row.
+
     :ivar values: [N], with NaN for what is missing.
-    :ivar dates: the local date and time of each row, if it has them.
+    :ivar dates: the local date and time of each row, if the cells have dates.
     """
 
     axis: Axis
@@ -40,44 +44,177 @@ class Column(NamedTuple):
     dates: pd.DatetimeIndex | None = None
 
 
-def is_degrees(unit: str) -> bool:
-    """Whether a unit from a header allows that."""
+def read_coordinates(
+    table: Table,
+    sources: Sequence[Sequence[str]],
+    formats: Formats,
+    known_axes: Sequence[Axis] | None,
+    *,
+    last_is_time: bool,
+) -> list[Coordinate]:
+    """
+    Return a coordinate for each axis.
+
+    :param sources: for each axis the name of its column, or those of a date and a time.
+    :param known_axes: the axes on which to place the values. By default they are chosen.
+    :param last_is_time: whether the user gave the last source as `time`.
+    """
+    coordinates = {}
+    numeric_columns = {}
+    for index, names in enumerate(sources):
+        is_last = index == len(sources) - 1
+        axis = known_axes[index] if known_axes else None
+        is_time = axis.is_time if axis else last_is_time and is_last
+        axis_formats = formats
+        if axis:
+            timezone = formats.timezone or axis.timezone
+            axis_formats = formats._replace(cycle=axis.cycle, timezone=timezone)
+        elif last_is_time and not is_last:
+            axis_formats = formats._replace(cycle=None)
+
+        title = table.titles[names[0]]
+        if len(names) > 1 or _holds_times(table.cells[names[0]], formats, is_time=is_time):
+            coordinates[index] = _time_coordinate(table, names, axis_formats, axis)
+        elif axis_formats.cycle == "day" and is_last:
+            axis = axis or Axis(title, cycle="day", columns=tuple(names))
+            coordinates[index] = Coordinate(axis, _parse_hours(table, names[0], formats) % 24)
+        elif axis and is_time:
+            raise ValueError(
+                f"The column {title!r} holds numbers, where the events had dates. "
+                'Give dates, or say what the numbers are, as in `date_format="excel"`.'
+            )
+        else:
+            numeric_columns[index] = names[0]
+    if numeric_columns:
+        coordinates |= _numeric_coordinates(table, numeric_columns, formats, known_axes)
+
+    in_order = [coordinates[index] for index in range(len(sources))]
+    if formats.cycle and not any(coordinate.axis.cycle for coordinate in in_order):
+        raise ValueError(
+            f"`cycle` needs dates, and {in_order[-1].axis.name!r} holds plain numbers. Name a "
+            'column of dates as `time`, or say what the numbers are, as in `date_format="unix"`.'
+        )
+    return in_order
+
+
+# Plain numbers.
+
+
+def may_be_degrees(unit: str) -> bool:
+    """Return whether the unit in a header is empty, or is one of longitude and latitude."""
     return bool(re.fullmatch(r"|.*(°|deg|dd|wgs|decimal).*", unit.lower()))
 
 
-def _numeric_axis(name: str, title: str, values: Array, is_geojson: bool) -> Axis:
-    """A unit in brackets is taken from the title. Degrees are known by their names."""
-    label, unit = found.groups() if (found := _UNIT.fullmatch(title)) else (title, "")
+def _numeric_coordinates(
+    table: Table, names: dict[int, str], formats: Formats, known_axes: Sequence[Axis] | None
+) -> dict[int, Coordinate]:
+    """Return the coordinates in these columns, by axis. They share one decimal mark."""
+    numbers = parse_numbers(table.cells[list(names.values())], table.delimiter, formats.decimal)
+    coordinates = {}
+    for (index, name), values in zip(names.items(), numbers.T, strict=True):
+        if np.isnan(values).all():
+            example = next(filter(None, table.cells[name]), "")
+            raise ValueError(
+                f"The column {table.titles[name]!r} holds no numbers or dates, but cells such as "
+                f"{example!r}. Check `columns`; a column of kinds of event is the `type_column`."
+            )
+        axis = known_axes[index] if known_axes else _numeric_axis(table, name, values)
+        coordinates[index] = Coordinate(axis, values)
+    return coordinates
+
+
+def _numeric_axis(table: Table, name: str, values: Array) -> Axis:
+    """Return an axis with any unit in the title's brackets. Degrees are known by their names."""
+    match = re.fullmatch(_NAME_AND_UNIT, table.titles[name])
+    label, unit = match.groups() if match else (table.titles[name], "")
     typical = np.median(np.abs(values[np.isfinite(values)]))
     words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", label)}
-    for names, degrees in [(LONGITUDES, EAST), (LATITUDES, NORTH)]:
-        if words & names and is_degrees(unit) and typical <= _MOST_DEGREES[degrees]:
-            return Axis(label, degrees, columns=(name,))
-    return Axis(name if is_geojson and plain(name) in "xy" else label, unit, columns=(name,))
+    if may_be_degrees(unit) and words & LONGITUDE_NAMES and typical <= MAX_DEGREES[0]:
+        unit = EAST
+    elif may_be_degrees(unit) and words & LATITUDE_NAMES and typical <= MAX_DEGREES[1]:
+        unit = NORTH
+    elif table.delimiter is None and name_key(name) in "xy":
+        # These points of GeoJSON are not in degrees, so they keep the user's name.
+        label = name
+    return Axis(label, unit, columns=(name,))
 
 
-def _joined(table: Table, names: Sequence[str], formats: Formats) -> Times:
-    """From one column, or from a date and either a time or a number of hours."""
-    form, title = formats.date_format, table.titles[names[0]]
+# Dates and times.
+
+
+def _holds_times(cells: pd.Series, formats: Formats, *, is_time: bool) -> bool:
+    """Return whether to parse a column as times. Plain digits are so only on an axis of time."""
+    if looks_like_times(cells) or (is_time and formats.date_format):
+        return True
+    if not is_time:
+        return False
+    filled = cells[cells != ""]
+    return not filled.empty and filled.str.fullmatch(_YYYYMMDD).all()
+
+
+def _time_coordinate(
+    table: Table, names: Sequence[str], formats: Formats, known_axis: Axis | None
+) -> Coordinate:
+    """Return days since the first midnight, or the place in a cycle, from one column or two."""
+    title = " and ".join(table.titles[name] for name in names)
     if len(names) == 1:
-        return as_times(table.cells[names[0]], title, form)
-    found = re.fullmatch(r"(.*?)[T\s,]*(%[HI].*)?", form or "")
-    of_date, of_time = found.groups() if found else (None, None)
-    dates, second = as_times(table.cells[names[0]], title, of_date or None), table.cells[names[1]]
-    if of_time or looks_like_times(second):
-        times = as_times(second, table.titles[names[1]], of_time)
-        hours = (times.clock - times.clock.dt.normalize()).mask(times.untimed)
-        hours += pd.to_timedelta(second.str.startswith("24:").astype(int), unit="D")
+        times = parse_times(table.cells[names[0]], title, formats.date_format)
+    else:
+        times = _join_date_and_time(table, names[0], names[1], formats)
+    cycle = formats.cycle
+    if not times.has_dates:
+        if cycle not in (None, "day") or (known_axis and known_axis.origin):
+            raise ValueError(
+                f"The column {title!r} has no dates. Name those too: `time=[date, time]`."
+            )
+        cycle = "day"
+    zone = formats.timezone or _zone_in_file(times, title, is_cyclic=cycle is not None)
+    if not times.has_dates and zone and times.offset.notna().any():
+        raise ValueError(
+            f"The times in {title!r} cannot be moved to a `timezone` without their dates. Name "
+            "those too: `time=[date, time]`."
+        )
+
+    dates = times.in_zone(as_timezone(zone)) if zone else pd.DatetimeIndex(times.clock)
+    local = dates.tz_localize(None)
+    if cycle == "day":
+        if known_axis is None and (local == local.normalize())[local.notna()].all():
+            raise ValueError(
+                f"The column {title!r} has dates without a time of day. Name that too: "
+                "`time=[date, time]`."
+            )
+        dates = dates.where(~times.is_date_only)
+    origin = None if cycle else local.min().normalize().isoformat()
+    axis = known_axis or Axis(
+        title, origin=origin, cycle=cycle, timezone=zone, columns=tuple(names)
+    )
+    return Coordinate(axis, axis.from_dates(dates), local if times.has_dates else None)
+
+
+def _join_date_and_time(table: Table, date_name: str, time_name: str, formats: Formats) -> Times:
+    """Return the times of a column of dates, and one of either clock times or numbers of hours."""
+    match = re.fullmatch(r"(.*?)[T\s,]*(%[HI].*)?", formats.date_format or "")
+    date_format, time_format = match.groups() if match else (None, None)
+    dates = parse_times(table.cells[date_name], table.titles[date_name], date_format or None)
+    cells = table.cells[time_name]
+    if time_format or looks_like_times(cells):
+        times = parse_times(cells, table.titles[time_name], time_format)
+        time_of_day = (times.clock - times.clock.dt.normalize()).mask(times.is_date_only)
+        # 24:00 is the end of its day.
+        time_of_day += pd.to_timedelta(cells.str.startswith("24:").astype(int), unit="D")
         offset = times.offset
     else:
-        hours = pd.to_timedelta(_hours(table, names[1], formats), unit="h").round("ms")
+        time_of_day = pd.to_timedelta(_parse_hours(table, time_name, formats), unit="h").round("ms")
+        # Hours have no offset, so this is NaT throughout.
         offset = dates.offset.mask(dates.offset.notna())
-    return Times(dates.clock.dt.normalize() + hours, offset, dates.clock.isna())
+    return Times(dates.clock.dt.normalize() + time_of_day, offset, dates.clock.isna())
 
 
-def _hours(table: Table, name: str, formats: Formats) -> Array:
-    hours = as_numbers(table.cells[[name]], table.delimiter, formats.decimal)[:, 0]
-    if (bad := np.flatnonzero((hours < 0) | (hours > 24))).size:
+def _parse_hours(table: Table, name: str, formats: Formats) -> Array:
+    """Return the hours [N] of the day in a column of plain numbers."""
+    hours = parse_numbers(table.cells[[name]], table.delimiter, formats.decimal)[:, 0]
+    bad = np.flatnonzero((hours < 0) | (hours > 24))
+    if bad.size:
         raise ValueError(
             f"The column {table.titles[name]!r} has {hours[bad[0]]:g} in row "
             f"{table.cells.index[bad[0]]}, which is no hour from 0 to 24. For seconds since 1970 "
@@ -87,199 +224,21 @@ def _hours(table: Table, name: str, formats: Formats) -> Array:
     return hours if np.any(hours >= 1) else 24 * hours
 
 
-def _zone(times: Times, title: str, formats: Formats) -> str | None:
-    """The user's, or else for a line of dates the first offset in the file."""
+def _zone_in_file(times: Times, title: str, *, is_cyclic: bool) -> str | None:
+    """Return the first offset in the file as a zone. A cycle goes by the clock as written."""
     offsets = times.offset[times.clock.notna()]
-    if formats.timezone or offsets.isna().all():
-        return formats.timezone
+    if offsets.isna().all():
+        return None
     if offsets.isna().any():
         raise ValueError(
             f"In the column {title!r}, row {offsets.dropna().index[0]} has a time zone and row "
             f"{offsets.index[offsets.isna()][0]} has none. Give the zone of those without, as in "
             '`timezone="Europe/Lisbon"`.'
         )
-    minutes = round(offsets.iloc[0].total_seconds() / 60)
-    fixed = "UTC{}{:02}:{:02}".format("-" if minutes < 0 else "+", *divmod(abs(minutes), 60))
-    return None if formats.cycle else fixed if minutes else "UTC"
-
-
-def _time_column(
-    table: Table, names: Sequence[str], formats: Formats, known: Axis | None
-) -> Column:
-    times, title = _joined(table, names, formats), " and ".join(table.titles[x] for x in names)
-    cycle: Any = formats.cycle or (None if times.has_dates else "day")
-    if not times.has_dates and (cycle != "day" or (known and known.origin)):
-        raise ValueError(f"The column {title!r} has no dates. Name those too: `time=[date, time]`.")
-    zone = _zone(times, title, formats._replace(cycle=cycle))
-    if not times.has_dates and zone and times.offset.notna().any():
-        raise ValueError(
-            f"The times in {title!r} cannot be moved to a `timezone` without their dates. Name "
-            "those too: `time=[date, time]`."
-        )
-    dates = times.in_zone(as_timezone(zone)) if zone else pd.DatetimeIndex(times.clock)
-    local = dates.tz_localize(None)
-    if cycle == "day" and known is None and (local == local.normalize())[local.notna()].all():
-        raise ValueError(
-            f"The column {title!r} has dates without a time of day. Name that too: "
-            "`time=[date, time]`."
-        )
-    if cycle == "day":
-        dates = dates.where(~times.untimed)
-    origin = None if cycle else local.min().normalize().isoformat()
-    axis = known or Axis(title, origin=origin, cycle=cycle, timezone=zone, columns=tuple(names))
-    return Column(axis, axis.from_dates(dates), local if times.has_dates else None)
-
-
-def _holds_times(cells: pd.Series, formats: Formats, *, is_time: bool) -> bool:
-    if looks_like_times(cells) or (is_time and formats.date_format):
-        return True
-    compact = cells[cells != ""].str.fullmatch(
-        r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
-    )
-    return is_time and bool(len(compact)) and bool(compact.all())
-
-
-def _numeric_columns(table: Table, names: Sequence[str], formats: Formats) -> dict[str, Column]:
-    values, columns = as_numbers(table.cells[list(names)], table.delimiter, formats.decimal), {}
-    for name, own in zip(names, values.T, strict=True):
-        if np.isnan(own).all():
-            example = next((text for text in table.cells[name] if text), "")
-            raise ValueError(
-                f"The column {table.titles[name]!r} holds no numbers or dates, but cells such as "
-                f"{example!r}. Check `columns`; a column of kinds of event is the `type_column`."
-            )
-        axis = _numeric_axis(name, table.titles[name], own, table.delimiter is None)
-        columns[name] = Column(axis, own)
-    return columns
-
-
-def read_columns(
-    table: Table,
-    sources: Sequence[Sequence[str]],
-    has_time: bool,
-    formats: Formats,
-    known: Sequence[Axis] | None = None,
-) -> list[Column]:
-    """
-    :param sources: the names of each axis's columns.
-    :param has_time: whether the last is a user's `time`.
-    :param known: axes on which to place the values, if they are not to be chosen.
-    """
-    columns: dict[int, Column] = {}
-    for index, names in enumerate(sources):
-        axis, own = known[index] if known else None, formats
-        is_time = axis.is_time if axis else has_time and index == len(sources) - 1
-        if axis:
-            own = own._replace(cycle=axis.cycle, timezone=own.timezone or axis.timezone)
-        elif has_time and not is_time:
-            own = own._replace(cycle=None)
-        if len(names) > 1 or _holds_times(table.cells[names[0]], own, is_time=is_time):
-            columns[index] = _time_column(table, names, own, axis)
-        elif own.cycle == "day" and index == len(sources) - 1:
-            hours = Axis(table.titles[names[0]], cycle="day", columns=tuple(names))
-            columns[index] = Column(axis or hours, _hours(table, names[0], own) % 24)
-        elif axis and is_time:
-            raise ValueError(
-                f"The column {table.titles[names[0]]!r} holds numbers, where the events had dates. "
-                'Give dates, or say what the numbers are, as in `date_format="excel"`.'
-            )
-    rest = {index: names[0] for index, names in enumerate(sources) if index not in columns}
-    numeric = _numeric_columns(table, list(rest.values()), formats) if rest else {}
-    for index, name in rest.items():
-        columns[index] = numeric[name]._replace(axis=known[index]) if known else numeric[name]
-    ordered = [columns[index] for index in range(len(sources))]
-    if formats.cycle and not any(own.axis.cycle for own in ordered):
-        raise ValueError(
-            f"`cycle` needs dates, and {ordered[-1].axis.name!r} holds plain numbers. Name a "
-            'column of dates as `time`, or say what the numbers are, as in `date_format="unix"`.'
-        )
-    return ordered
-
-
-def centre_of(degrees: Array) -> LocalProjection:
-    """The median of places [N, 2], which may lie on both sides of the 180th meridian."""
-    longitudes, latitudes = degrees.T
-    mean = np.angle(np.exp(1j * np.radians(longitudes)).sum(), deg=True)
-    longitude = mean + np.median((longitudes - mean + 180) % 360 - 180)
-    return LocalProjection(round(longitude, 2), round(float(np.median(latitudes)), 2))
-
-
-def projected_axes(axes: Sequence[Axis], projection: LocalProjection) -> list[Axis]:
-    """With the first two in km."""
-    pairs = zip(axes, ("east", "north"), strict=False)
-    changes: Any = {"unit": "km", "projection": projection}
-    return [*(dataclasses.replace(own, name=name, **changes) for own, name in pairs), *axes[2:]]
-
-
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_OTHER = {".": ",", ",": "."}
-_DASHES = str.maketrans("\u2212\u2013", "--")
-
-
-def _tidied(cells: pd.Series) -> pd.Series:
-    """Without a spreadsheet's marks for text, and the spaces or apostrophes between thousands."""
-    cells = cells.str.normalize("NFKC").str.translate(_DASHES)
-    cells = cells.str.replace(r"^(?:'|=)|[\"°]", "", regex=True)
-    return cells.str.replace(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", regex=True).str.strip()
-
-
-def _grouped(mark: str) -> str:
-    """The pattern of a number with this mark between its thousands."""
-    return rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{_OTHER[mark]}]\d*)?"
-
-
-def _with_mark(cells: pd.Series, mark: str) -> Array:
-    """With NaN for those that are no number under this decimal mark."""
-    grouped = cells.str.fullmatch(_grouped(_OTHER[mark]))
-    cells = cells.where(~grouped, cells[grouped].str.replace(_OTHER[mark], "", regex=False))
-    if mark == ",":
-        cells = cells.str.translate(str.maketrans(",.", ".,"))
-    return cells.where(cells.str.fullmatch(_NUMBER), "nan").to_numpy(float)
-
-
-def _decimal_mark(cells: pd.Series, readings: dict[str, Array], delimiter: Any) -> str:
-    """:param cells: different ones, indexed by where each first is."""
-
-    def example(chosen: Array) -> str:
-        return f"{cells[chosen].iloc[0]!r} in row {cells.index[chosen][0]}"
-
-    points, commas = (np.isfinite(readings[mark]) for mark in ".,")
-    by_point, by_comma = points & ~commas, commas & ~points
-    cure = 'Say which is the decimal mark: `decimal=","` or `decimal="."`.'
-    differ = points & commas & (readings["."] != readings[","])
-    if by_point.any() and by_comma.any():
-        raise ValueError(
-            f"The numbers mix decimal points, as {example(by_point)}, and commas, as "
-            f"{example(by_comma)}. Use one mark throughout."
-        )
-    if by_point.any() or by_comma.any() or not differ.any():
-        return "," if by_comma.any() else "."
-    has_comma = cells[differ].str.contains(",")
-    if has_comma.all() and delimiter == ";":
-        return ","
-    if has_comma.any():
-        raise ValueError(f"The comma of {example(differ)} may also part thousands. {cure}")
-    if delimiter == ";":
-        message = f"The point of {example(differ)} was read as decimal, but may part thousands."
-        warnings.warn(f"{message} {cure}", DataWarning, stacklevel=5)
-    return "."
-
-
-def as_numbers(cells: pd.DataFrame, delimiter: str | None, decimal: str | None) -> Array:
-    """
-    Columns [N, C] that share a decimal mark, with NaN for what is no finite number.
-
-    :param decimal: a user's, if it is not to be found from the cells.
-    """
-    if decimal != "," and delimiter != ";":
-        try:
-            values = cells.mask(cells == "", "nan").to_numpy(float)
-            return np.where(np.isfinite(values), values, np.nan)
-        except ValueError:
-            pass
-    which, distinct = pd.factorize(cells.to_numpy().ravel())
-    rows = cells.index[np.unique(which, return_index=True)[1] // cells.shape[1]]
-    texts = _tidied(pd.Series(distinct, rows, object))
-    readings = {mark: _with_mark(texts.reset_index(drop=True), mark) for mark in ".,"}
-    values = readings[decimal or _decimal_mark(texts, readings, delimiter)][which]
-    return np.where(np.isfinite(values), values, np.nan).reshape(cells.shape)
+    if is_cyclic:
+        return None
+    offset = round(offsets.iloc[0].total_seconds() / 60)
+    if offset == 0:
+        return "UTC"
+    hours, minutes = divmod(abs(offset), 60)
+    return f"UTC{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"

@@ -1,69 +1,113 @@
-"""Named columns of a CSV, TSV or GeoJSON file, as text."""
+"""Finding named columns in a CSV, TSV or GeoJSON file, and returning their cells as text."""
 
-import codecs
 import csv
 import difflib
-import gzip
 import io
 import itertools
 import json
 import re
 import unicodedata
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
+from ..._core.checks import Array
+from .text import read_text
+
+LONGITUDE_NAMES = {"lon", "long", "lng", "longitude"}
+LATITUDE_NAMES = {"lat", "latitude"}
+# The two coordinates of a GeoJSON point, and the names by which a user may ask for each.
+_GEOJSON_AXES = {"longitude": {"x", *LONGITUDE_NAMES}, "latitude": {"y", *LATITUDE_NAMES}}
+
 _DELIMITERS = ",;\t|"
-_MOST_TITLE_ROWS, _SPARE_CELLS, _ROWS_PER_CHUNK = 200, 8, 2**17
-LONGITUDES, LATITUDES = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
-_COORDINATES = {"longitude": {"x", *LONGITUDES}, "latitude": {"y", *LATITUDES}}
+# How far down a file the header is looked for, since titles may stand above it.
+_MAX_HEADER_ROW = 200
+# How many blank cells a row may have beyond the header's.
+_MAX_TRAILING_CELLS = 8
+_ROWS_PER_CHUNK = 2**17
 
 
 class Table(NamedTuple):
     """
-    :ivar cells: trimmed, with a column for each name asked for. The index is the row in a
-        spreadsheet, or the number of the feature.
-    :ivar titles: each column's name as the file has it.
-    :ivar delimiter: None for GeoJSON.
-    :ivar guess: the code page, if it was guessed.
+    Some columns of a file, as text.
+
+    :ivar cells: the trimmed cells, with a column for each name that was asked for. The index is
+        the row in a spreadsheet, or the number of the GeoJSON feature.
+    :ivar titles: each column's name as the file spells it.
+    :ivar delimiter: the mark between cells, or None for GeoJSON.
+    :ivar guessed_encoding: the code page, if it was guessed.
     """
 
     cells: pd.DataFrame
     titles: dict[str, str]
     delimiter: str | None
-    guess: str | None
+    guessed_encoding: str | None = None
 
 
-def plain(name: str) -> str:
-    """A name without its case, spacing and joining marks."""
+def read_table(
+    path: Path, coordinates: Sequence[str] | None, others: Sequence[str], encoding: str | None
+) -> Table:
+    """
+    Return the named columns of a file, whose content shows whether it is GeoJSON.
+
+    :param coordinates: the columns of the coordinates, or None for those of GeoJSON's points.
+    :param others: the names of any further columns.
+    """
+    wanted = [*(_GEOJSON_AXES if coordinates is None else coordinates), *others]
+
+    def has_all_columns(start: str) -> bool:
+        return _find_header(start, wanted).count_matches(wanted) == len(wanted)
+
+    text, guessed_encoding = read_text(path, encoding, has_all_columns)
+    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        table = _read_geojson(text, wanted, path)
+    elif coordinates is None and not others:
+        names = ", ".join(repr(name.strip()) for name in _find_header(text, []).names[:40])
+        raise ValueError(f"Say which `columns` of {path} hold the coordinates. It has {names}.")
+    else:
+        table = _read_delimited(text, [*(coordinates or ()), *others], path)
+    if table.cells.empty:
+        raise ValueError(f"{path} has no rows under its header. Give a row for each event.")
+    return table._replace(guessed_encoding=guessed_encoding)
+
+
+def name_key(name: str) -> str:
+    """Return a column's name without its case, spacing and joining marks, for matching."""
     return re.sub(r"[\s_\-\u200b\ufeff\"'#]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def _position(header: Sequence[str], name: str, path: Path) -> int:
-    exact = [index for index, own in enumerate(header) if own.strip() == name]
-    found = exact or [index for index, own in enumerate(header) if plain(own) == plain(name)]
-    if len(found) > 1:
+def _find_column(titles: Sequence[str], name: str, path: Path) -> int:
+    """Return the position of the one title that is `name`, or else that has the same key."""
+    matches = [index for index, title in enumerate(titles) if title.strip() == name]
+    if not matches:
+        matches = [index for index, title in enumerate(titles) if name_key(title) == name_key(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
         raise ValueError(
-            f"Columns {found[0] + 1} and {found[1] + 1} of {path} are both called {name!r}. Rename "
-            "one of them."
+            f"Columns {matches[0] + 1} and {matches[1] + 1} of {path} are both called {name!r}. "
+            "Rename one of them."
         )
-    if not found:
-        names = [own.strip() for own in header if own.strip()]
-        near = difflib.get_close_matches(plain(name), keys := list(map(plain, names)), 1)
-        hint = f" Did you mean {names[keys.index(near[0])]!r}?" if near else ""
-        if all(re.fullmatch(r"[-+\d.,:/ eE]+", own) for own in names):
-            hint = " It seems to have no header: add a first row that names the columns."
-        shown = ", ".join(repr(own[:40]) for own in names[:40])
-        raise ValueError(f"{path} has no column {name!r}. Its columns are {shown}.{hint}")
-    return found[0]
+    titles = [title.strip() for title in titles if title.strip()]
+    keys = [name_key(title) for title in titles]
+    closest = difflib.get_close_matches(name_key(name), keys, n=1)
+    hint = f" Did you mean {titles[keys.index(closest[0])]!r}?" if closest else ""
+    if all(re.fullmatch(r"[-+\d.,:/ eE]+", title) for title in titles):
+        hint = " It seems to have no header: add a first row that names the columns."
+    shown = ", ".join(repr(title[:40]) for title in titles[:40])
+    raise ValueError(f"{path} has no column {name!r}. Its columns are {shown}.{hint}")
+
+
+# CSV and TSV.
 
 
 class _Header(NamedTuple):
     """
-    :ivar row: its number, from 1.
+    A row that may be the header, as one delimiter splits it.
+
+    :ivar row: its number, counted from 1.
     :ivar end: where the text after it starts.
     """
 
@@ -72,55 +116,78 @@ class _Header(NamedTuple):
     row: int
     end: int
 
+    def count_matches(self, wanted: Sequence[str]) -> int:
+        """Return how many of the wanted columns it names."""
+        return len(set(map(name_key, wanted)) & set(map(name_key, self.names)))
 
-def _first_rows(text: str) -> Iterator[_Header]:
-    found = re.finditer(r"[^\r\n]*(?:\r\n|\r|\n|\Z)", text)
-    ends = [0, *(line.end() for line in itertools.islice(found, _MOST_TITLE_ROWS))]
-    lines = [text[start:end] for start, end in itertools.pairwise(ends)]
+
+def _possible_headers(text: str) -> Iterator[_Header]:
+    """Yield each of the first rows under each delimiter."""
+    all_lines = re.finditer(r"[^\r\n]*(?:\r\n|\r|\n|\Z)", text)
+    matches = list(itertools.islice(all_lines, _MAX_HEADER_ROW))
+    lines = [match[0] for match in matches]
     # Each line starts afresh, so that a stray quote in a title cannot swallow the header.
-    for index, delimiter in itertools.product(range(len(ends) - 1), _DELIMITERS):
+    for index, delimiter in itertools.product(range(len(lines)), _DELIMITERS):
         reader = csv.reader(lines[index:], delimiter=delimiter, skipinitialspace=True)
         try:
             names = next(reader, [])
         except csv.Error:
             continue
-        yield _Header(names, delimiter, index + 1, ends[index + reader.line_num])
+        yield _Header(names, delimiter, index + 1, matches[index + reader.line_num - 1].end())
 
 
-def _found(header: _Header, wanted: Sequence[str]) -> int:
-    return len(set(map(plain, wanted)) & set(map(plain, header.names)))
-
-
-def _header(text: str, wanted: Sequence[str]) -> _Header:
-    """The first row with most of the names, split by the delimiter that gives most columns."""
+def _find_header(text: str, wanted: Sequence[str]) -> _Header:
+    """Return the first row with most of the names, under the delimiter that gives most columns."""
 
     def merit(header: _Header) -> tuple[int, ...]:
-        words = sum(bool(re.match(r"\W*[^\W\d]", own)) for own in header.names)
-        return _found(header, wanted), words, -header.row, len(header.names)
+        num_words = sum(1 for name in header.names if re.match(r"\W*[^\W\d]", name))
+        return header.count_matches(wanted), num_words, -header.row, len(header.names)
 
-    return max(_first_rows(text), key=merit)
+    return max(_possible_headers(text), key=merit)
 
 
-def _delimited(text: str, wanted: Sequence[str], path: Path) -> Table:
-    header = _header(text, wanted)
-    positions = {name: _position(header.names, name, path) for name in wanted}
-    titles = {name: " ".join(header.names[at].split()) for name, at in positions.items()}
-    # In a lone column a comma belongs to the number or the date.
-    width, parts = len(header.names), []
-    delimiter = header.delimiter if width > 1 else "\x1f"
-    too_long = (
-        f"cells than the {width} of the header. Put quotes around cells that hold {delimiter!r}, "
-        "or save the file again from a spreadsheet."
-    )
+def _read_delimited(text: str, wanted: Sequence[str], path: Path) -> Table:
+    """Return the wanted columns of CSV or TSV, without blank rows and repeats of the header."""
+    header = _find_header(text, wanted)
+    if len(header.names) == 1:
+        # In a lone column a comma belongs to the number or the date.
+        header = header._replace(delimiter="\x1f")
+    positions = {name: _find_column(header.names, name, path) for name in wanted}
+    titles = {name: " ".join(header.names[index].split()) for name, index in positions.items()}
+    header_cells = [header.names[index].strip() for index in positions.values()]
+
+    parts = []
+    for chunk in _checked_chunks(text, header, min(positions.values()), path):
+        cells = pd.DataFrame({name: chunk[index].str.strip() for name, index in positions.items()})
+        is_header = cells.eq(header_cells).all(axis=1)
+        empty_rows = cells.index[cells.eq("").all(axis=1)]
+        blank_rows = empty_rows[_is_blank(chunk.loc[empty_rows])]
+        parts.append(cells[~is_header].drop(blank_rows))
+    return Table(pd.concat(parts), titles, header.delimiter)
+
+
+def _checked_chunks(
+    text: str, header: _Header, first_wanted: int, path: Path
+) -> Iterator[pd.DataFrame]:
+    """Yield all cells under the header, some rows at a time. Refuse long rows and open quotes."""
+    width = len(header.names)
+    max_width = width + _MAX_TRAILING_CELLS
+
+    def too_long(row: int) -> ValueError:
+        return ValueError(
+            f"Row {row} of {path} has more cells than the {width} of the header. Put quotes around "
+            f"cells that hold {header.delimiter!r}, or save the file again from a spreadsheet."
+        )
+
     # A first row of the full width keeps pandas from taking extra cells for an index.
-    body = (delimiter * (width + _SPARE_CELLS - 1) + "\n" + text[header.end :]).encode()
+    body = (header.delimiter * (max_width - 1) + "\n" + text[header.end :]).encode()
     may_span_lines = bool(re.search(rb'"[^"\r\n]*[\r\n]', re.sub(rb'"[^"\r\n]*"', b"", body)))
     try:
         for chunk in pd.read_csv(
             io.BytesIO(body),
-            sep=delimiter,
+            sep=header.delimiter,
             header=None,
-            names=range(width + _SPARE_CELLS),
+            names=range(max_width),
             dtype=object,
             na_filter=False,
             skip_blank_lines=False,
@@ -128,177 +195,101 @@ def _delimited(text: str, wanted: Sequence[str], path: Path) -> Table:
             chunksize=_ROWS_PER_CHUNK,
         ):
             chunk.index += header.row
-            if len(long := chunk.index[~_blank(chunk.iloc[:, width:])]):
-                raise ValueError(f"Row {long[0]} of {path} has more {too_long}")
+            long_rows = chunk.index[~_is_blank(chunk.iloc[:, width:])]
+            if len(long_rows):
+                raise too_long(long_rows[0])
             if may_span_lines:
-                _refuse_swallowed(chunk.iloc[:, :width], delimiter, min(positions.values()), path)
-            own = pd.DataFrame({name: chunk[at].str.strip() for name, at in positions.items()})
-            repeats = own.eq([header.names[at].strip() for at in positions.values()]).all(axis=1)
-            empty = own.index[own.eq("").all(axis=1)]
-            parts.append(own[~repeats].drop(empty[_blank(chunk.loc[empty])]))
+                _refuse_open_quote(chunk.iloc[:, :width], header.delimiter, first_wanted, path)
+            yield chunk
     except pd.errors.ParserError as error:
-        if found := re.search(r"fields in line (\d+)", str(error)):
-            row = int(found[1]) + header.row - 1
-            raise ValueError(f"Row {row} of {path} has more {too_long}") from None
+        line = re.search(r"fields in line (\d+)", str(error))
+        if line:
+            raise too_long(int(line[1]) + header.row - 1) from None
         raise ValueError(
             f"{path} has a quote that is never closed, or is cut short ({str(error).strip()}). "
             "Save it again from a spreadsheet."
         ) from None
-    return Table(pd.concat(parts), titles, delimiter, None)
 
 
-def _refuse_swallowed(cells: pd.DataFrame, delimiter: str, position: int, path: Path) -> None:
-    """A stray quote takes all up to the next one into its cell."""
+def _refuse_open_quote(cells: pd.DataFrame, delimiter: str, position: int, path: Path) -> None:
+    """
+    Refuse a cell that holds further rows, since a stray quote takes in all up to the next one.
+
+    A line counts as a row if it has enough cells, and a number or a date at `position`.
+    """
     for _, column in cells.items():
         for row, text in column[column.str.contains(r"[\r\n]")].items():
-            for line in (own.split(delimiter) for own in text.splitlines()[1:]):
-                is_row = len(line) >= cells.shape[1] > 1
-                if is_row and re.fullmatch(r"[-+\d.,:/ T]+", line[position]):
+            for line in text.splitlines()[1:]:
+                fields = line.split(delimiter)
+                is_row = len(fields) >= cells.shape[1] > 1
+                if is_row and re.fullmatch(r"[-+\d.,:/ T]+", fields[position]):
                     raise ValueError(
                         f"A quote in row {row} of {path} is not closed, and takes in the rows "
                         "after it. Close it or remove it."
                     )
 
 
-def _blank(cells: pd.DataFrame) -> Any:
-    """Which rows are."""
+def _is_blank(cells: pd.DataFrame) -> Array:
+    """Return which rows hold nothing but white space."""
     values = cells.to_numpy()
-    blank = (values == "").all(axis=1)
-    blank[~blank] = [not "".join(row).strip() for row in values[~blank]]
-    return blank
+    is_blank = (values == "").all(axis=1)
+    is_blank[~is_blank] = [not "".join(row).strip() for row in values[~is_blank]]
+    return is_blank
 
 
-def _features(text: str, path: Path) -> Iterator[tuple[int, dict[str, Any], Sequence[Any]]]:
-    """For each point the number of its feature, its properties and its coordinates."""
+# GeoJSON.
+
+
+class _Points(NamedTuple):
+    """For each point, the number of its feature, its properties and its two coordinates."""
+
+    features: list[int]
+    properties: list[dict[str, object]]
+    coordinates: list[list[object]]
+
+
+def _parse_points(text: str, path: Path) -> _Points:
+    """Return the points of GeoJSON. A feature without any gives one whose coordinates are None."""
+    points = _Points([], [], [])
     try:
-        whole = json.loads(text)
-        features = whole.get("features", [whole]) if isinstance(whole, dict) else whole
+        document = json.loads(text)
+        features = document.get("features", [document]) if isinstance(document, dict) else document
         for number, feature in enumerate(features, 1):
             geometry = feature["geometry"] if feature["type"] == "Feature" else feature
-            kind, properties = (geometry or {"type": "Point"})["type"], feature.get("properties")
-            if kind not in ("Point", "MultiPoint"):
-                raise ValueError(f"feature {number} is a {kind}")
-            points = (geometry or {}).get("coordinates") or []
-            for point in points if kind == "MultiPoint" and points else [points]:
-                yield number, dict(properties or {}), [*point, None, None][:2]
+            geometry = geometry or {"type": "Point"}
+            if geometry["type"] not in ("Point", "MultiPoint"):
+                raise ValueError(f"feature {number} is a {geometry['type']}")
+            positions = geometry.get("coordinates") or []
+            if geometry["type"] == "Point" or not positions:
+                positions = [positions]
+            for position in positions:
+                points.features.append(number)
+                points.properties.append(dict(feature.get("properties") or {}))
+                points.coordinates.append([*position, None, None][:2])
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(
             f"{path} is not GeoJSON of points ({reason}). Give a FeatureCollection of Points."
         ) from None
+    return points
 
 
-def _geojson(text: str, wanted: Sequence[str], path: Path) -> Table:
-    points = list(_features(text, path))
-    names = list(dict.fromkeys(name for _, properties, _ in points for name in properties))
-    columns, titles = {}, {}
+def _read_geojson(text: str, wanted: Sequence[str], path: Path) -> Table:
+    """Return the wanted coordinates and properties. A property called "x" hides the longitude."""
+    points = _parse_points(text, path)
+    property_names = list(dict.fromkeys(itertools.chain.from_iterable(points.properties)))
+    columns = {}
+    titles = {}
     for name in wanted:
-        axis = [i for i, aliases in enumerate(_COORDINATES.values()) if plain(name) in aliases]
-        is_property = plain(name) in map(plain, names) and name not in _COORDINATES
-        if axis and not is_property:
-            titles[name], values = list(_COORDINATES)[axis[0]], [x[axis[0]] for *_, x in points]
-        else:
-            titles[name] = names[_position([*names, *_COORDINATES], name, path)]
-            values = [properties.get(titles[name]) for _, properties, _ in points]
+        key = name_key(name)
+        is_property = key in map(name_key, property_names) and name not in _GEOJSON_AXES
+        for axis, (title, aliases) in enumerate(_GEOJSON_AXES.items()):
+            if key in aliases and not is_property:
+                values = [position[axis] for position in points.coordinates]
+                titles[name] = title
+        if name not in titles:
+            index = _find_column([*property_names, *_GEOJSON_AXES], name, path)
+            titles[name] = property_names[index]
+            values = [properties.get(titles[name]) for properties in points.properties]
         columns[name] = ["" if value is None else str(value).strip() for value in values]
-    return Table(
-        pd.DataFrame(columns, [row for row, *_ in points], dtype=object), titles, None, None
-    )
-
-
-def read_table(
-    path: Path, places: Sequence[str] | None, others: Sequence[str], encoding: Any
-) -> Table:
-    """
-    :param places: the columns of the coordinates, which GeoJSON need not name.
-    :param others: any further ones.
-    """
-    wanted = [*(_COORDINATES if places is None else places), *others]
-    text = read_text(
-        path, encoding, lambda head: _found(_header(head, wanted), wanted) == len(wanted)
-    )
-    if re.match(r'\s*(\[\s*)?\{\s*"', text.content):
-        table = _geojson(text.content, wanted, path)
-    elif places is None and not others:
-        names = ", ".join(repr(own.strip()) for own in _header(text.content, []).names[:40])
-        raise ValueError(f"Say which `columns` of {path} hold the coordinates. It has {names}.")
-    else:
-        table = _delimited(text.content, [*(places or ()), *others], path)
-    if table.cells.empty:
-        raise ValueError(f"{path} has no rows under its header. Give a row for each event.")
-    return table._replace(guess=text.guess)
-
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [f"cp{n}" for n in (1252, *range(1250, 1259), 932, 936, 949, 950, 850)]
-_CONTAINERS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"SQLite", b"BZh9", b"\xfd7zXZ"
-
-
-class Text(NamedTuple):
-    """:ivar guess: the code page, if nothing in the file says which it is."""
-
-    content: str
-    guess: str | None = None
-
-
-def _bytes(path: Path) -> bytes:
-    if not (data := path.read_bytes()).startswith(b"\x1f\x8b"):
-        return data
-    try:
-        return gzip.decompress(data)
-    except (EOFError, OSError, zlib.error) as error:
-        raise ValueError(
-            f"{path} is a gzip file that is cut short or damaged ({error}). Copy it again."
-        ) from None
-
-
-def _marked(data: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the zeros of UTF-16 without one."""
-    if data.startswith(codecs.BOM_UTF8):
-        return "utf-8"
-    even, odd = (data[start:400:2].count(0) for start in (0, 1))
-    wide = "utf-16-be" if even > odd else "utf-16-le"
-    bare = wide if abs(even - odd) > len(data[:400]) / 8 else None
-    return next((name for mark, name in _MARKS.items() if data.startswith(mark)), bare)
-
-
-def _code_page(data: bytes, suits: Callable[[str], bool]) -> Text:
-    names, head = [*_CODE_PAGES, "mac-roman"], data[: 2**16]
-    name = next((own for own in names if suits(head.decode(own, "replace"))), names[0])
-    # The bytes that a code page leaves unused must not make two names the same.
-    return Text(data.decode(name, "backslashreplace"), name)
-
-
-def read_text(
-    path: Path, encoding: str | None = None, suits: Callable[[str], bool] = lambda _: True
-) -> Text:
-    """
-    :param encoding: a user's.
-    :param suits: whether the start of the text is as expected, which tells code pages apart.
-    """
-    if (data := _bytes(path)).startswith(_CONTAINERS):
-        raise ValueError(f"{path} is a workbook or an archive, and no text. Save it as CSV.")
-    name = _marked(data) or encoding
-    try:
-        text = Text(data.decode(name or "utf-8"))
-    except (LookupError, TypeError):
-        raise ValueError(
-            f'`encoding` must be a name such as "utf-8" or "cp1250"; got {encoding!r}.'
-        ) from None
-    except UnicodeError as error:
-        if name:
-            raise ValueError(
-                f"{path} is not all in {name} ({error}). Check `encoding`, or save it as UTF-8."
-            ) from None
-        text = _code_page(data, suits)
-    content = text.content.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in content:
-        raise ValueError(f"{path} is no text. Give a CSV, TSV or GeoJSON file, gzipped or not.")
-    if not content or content.isspace():
-        raise ValueError(f"{path} is empty. Give a file with a header and a row for each event.")
-    return text._replace(content=content)
+    return Table(pd.DataFrame(columns, points.features, dtype=object), titles, delimiter=None)

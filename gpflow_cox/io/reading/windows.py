@@ -1,37 +1,50 @@
-"""The window of the events in a file: the user's, or one around them."""
+"""The domain of the events in a file: the user's window, and a box around them on other axes."""
 
 import math
 import numbers
 import os
 import re
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import shapely
 
-from ..._core.checks import Array, as_floats
-from ...domains import Axis, Box, Domain, LocalProjection, Polygon, Raster
+from ..._core.checks import Array, ArrayLike, PathLike, as_floats
+from ...domains import Axis, Box, Domain, LocalProjection, Polygon
 from ...domains.axes import CYCLES
 from ..files import as_existing
-from .table import read_text
+from .projection import project_axes, project_points
+from .rounding import Step
+from .rows import Rows
+from .spans import Span, default_span
+from .text import read_text
 
-_TAIL, _REACH, _WASTE, _FEWEST, _MOST_STRAYS = 0.005, 0.5, 3.0, 20, 0.1
-_SEGMENTS = 64  # Along a window, which a projection bends.
+Window: TypeAlias = Domain | shapely.Geometry | PathLike | ArrayLike
+
+# The bulk of the values on an axis is all but this share at each end.
+_TAIL_SHARE = 0.005
+# Fewer values have no bulk, and so no strays.
+_MIN_VALUES_FOR_BULK = 20
+# A stray lies further from the bulk than this share of the bulk's width.
+_MIN_STRAY_DISTANCE = 0.5
+_MAX_SHARE_OF_STRAYS = 0.1
+# Strays count only if they make the volume of the box around the events so many times larger.
+_MIN_BOX_GROWTH = 3.0
 
 
-def as_window(value: Any) -> Domain:
-    """A user's `window`."""
-    if isinstance(value, Domain):
-        return value
-    is_text = isinstance(value, str) and re.match(r"\s*(\{|(MULTI)?POLYGON[\sZ]*\()", value, re.I)
-    if isinstance(value, os.PathLike | str) and not is_text:
-        value = read_text(as_existing(value, "window")).content
-    is_list = isinstance(value, list | tuple | np.ndarray)
+def as_window(window: Window) -> Domain:
+    """Return a user's `window` as a domain. An upright rectangle becomes a box."""
+    if isinstance(window, Domain):
+        return window
+    geojson_or_wkt = r"\s*(\{|(MULTI)?POLYGON[\sZ]*\()"
+    is_geometry = isinstance(window, str) and re.match(geojson_or_wkt, window, re.IGNORECASE)
+    if isinstance(window, os.PathLike | str) and not is_geometry:
+        window = read_text(as_existing(window, "window")).content
     try:
-        if is_list and len(value) % 2 == 0 and all(isinstance(x, numbers.Real) for x in value):
-            lower, upper = np.split(as_floats(value, "window"), 2)
+        if _is_list_of_bounds(window):
+            lower, upper = np.split(as_floats(window, "window"), 2)
             return Box(lower, upper)
-        polygon = Polygon(value)
+        polygon = Polygon(window)
     except (TypeError, ValueError) as error:
         raise type(error)(
             "`window` must be a polygon, a file of one, or the least coordinates and then the "
@@ -41,75 +54,113 @@ def as_window(value: Any) -> Domain:
     return polygon.bounds if is_box else polygon
 
 
-def projected(window: Domain, projection: LocalProjection) -> Domain:
-    """With its first two axes, in degrees, as a polygon in km."""
-    (_, first), *rest = window.parts()
-    others = [part for _, part in rest]
-    if isinstance(first, Box) and first.dim >= 2:
-        if first.dim > 2:
-            wrapping = [axis - 2 for axis in first.periodic if axis > 1]
-            others.insert(0, Box(first.lower[2:], first.upper[2:], wrapping))
-        first = Polygon(shapely.box(*first.lower[:2], *first.upper[:2]))
-    if not isinstance(first, Polygon) or np.abs(first.geometry.bounds[1::2]).max() > 90:
-        raise ValueError("With `project`, the `window` must be a box or a polygon in degrees.")
-    outline = shapely.segmentize(first.geometry, first.bounds.extent.max() / _SEGMENTS)
-    try:
-        return math.prod(
-            others, start=Polygon(shapely.transform(outline, projection.to_kilometres))
-        )
-    except ValueError:
+def _is_list_of_bounds(window: object) -> bool:
+    return (
+        isinstance(window, list | tuple | np.ndarray)
+        and len(window) % 2 == 0
+        and all(isinstance(bound, numbers.Real) for bound in window)
+    )
+
+
+def find_outside(rows: Rows, window: Domain | None, span: Span | None) -> Array:
+    """Return which rows [N] lie outside the user's window or span. Not all of them may."""
+    is_outside = np.zeros(len(rows.points), bool)
+    if window is not None:
+        if window.dim > len(rows.axes) or any(axis.is_time for axis in rows.axes[: window.dim]):
+            raise ValueError(
+                f"`window` has {window.dim} axes, and needs as many `columns` of plain numbers "
+                "first. The window in time is the `span`."
+            )
+        is_outside = ~window.contains(rows.points[:, : window.dim])
+    if span is not None:
+        is_outside |= (rows.dates < span.start) | (rows.dates >= span.end)
+    if is_outside.all():
         raise ValueError(
-            "The `window` reaches too far round the earth for `project`. Give a smaller one."
-        ) from None
+            "None of the events lies in the `window` or the `span`. The first is at "
+            f"{rows.points[0].tolist()}. Check the order of the `columns`, and the units."
+        )
+    return is_outside
 
 
-def _middle(values: Array) -> tuple[float, float]:
-    """The ends of nearly all of some sorted values."""
-    tail = math.ceil(_TAIL * len(values))
-    return (values[tail], values[-1 - tail]) if len(values) >= _FEWEST else (-np.inf, np.inf)
+def unbounded_coordinates(rows: Rows, window: Domain | None, span: Span | None) -> Array:
+    """Return the coordinates [N, d] that no window, span or cycle bounds."""
+    first_free = window.dim if window else 0
+    free_axes = [i for i, axis in enumerate(rows.axes) if i >= first_free and not axis.is_time]
+    if span is None and rows.dates is not None:
+        return np.c_[rows.points[:, free_axes], rows.dates.asi8]
+    return rows.points[:, free_axes]
 
 
-def strays(points: Array) -> Array:
+def find_strays(points: Array) -> Array:
     """
-    Which of some points [N, D] lie so far from the rest that a box around all would be mostly
-    empty. Those are the work of a geocoder or a placeholder, more often than events.
+    Return which points [N, D] lie so far from the rest that a box around all would be mostly empty.
+
+    Those are the work of a geocoder or a placeholder, more often than events.
     """
-    far = np.zeros(len(points), bool)
-    for x in points.T:
-        # A placeholder is one value, however many rows have it.
-        for low, high in map(_middle, (np.sort(x), np.unique(x))):
-            beyond = np.maximum(low - x, x - high) > _REACH * (high - low)
-            far |= beyond & (high > low) & (beyond.mean() <= _MOST_STRAYS)
-    if far.all() or not far.any():
-        return np.zeros_like(far)
-    whole, rest = np.ptp(points, axis=0), np.ptp(points[~far], axis=0)
-    return far & (np.prod(whole[rest > 0] / rest[rest > 0]) > _WASTE)
+    is_far = np.zeros(len(points), bool)
+    for values in points.T:
+        # A placeholder is one value, however many rows have it, so distinct values are tried too.
+        for low, high in (_bulk(np.sort(values)), _bulk(np.unique(values))):
+            distances = np.maximum(low - values, values - high)
+            is_beyond = distances > _MIN_STRAY_DISTANCE * (high - low)
+            if high > low and is_beyond.mean() <= _MAX_SHARE_OF_STRAYS:
+                is_far |= is_beyond
+    if is_far.any() and not is_far.all():
+        extent = np.ptp(points, axis=0)
+        near_extent = np.ptp(points[~is_far], axis=0)
+        varies = near_extent > 0
+        if np.prod(extent[varies] / near_extent[varies]) > _MIN_BOX_GROWTH:
+            return is_far
+    return np.zeros_like(is_far)
 
 
-def around(x: Array, axis: Axis, step: float) -> Box:
-    """An interval that holds the values on an axis, with the room that their rounding needs."""
+def _bulk(sorted_values: Array) -> tuple[float, float]:
+    """Return the ends of the interval that holds nearly all the values."""
+    if len(sorted_values) < _MIN_VALUES_FOR_BULK:
+        return -np.inf, np.inf
+    tail = math.ceil(_TAIL_SHARE * len(sorted_values))
+    return sorted_values[tail], sorted_values[-1 - tail]
+
+
+def choose_domain(
+    rows: Rows,
+    steps: list[Step],
+    window: Domain | None,
+    span: Span | None,
+    projection: LocalProjection | None,
+) -> Domain:
+    """Return the product of the user's window and an interval on each later axis."""
+    axes = project_axes(rows.axes, projection)
+    points = project_points(rows.points, projection)
+    parts = [window] if window else []
+    for index in range(window.dim if window else 0, len(axes)):
+        axis = axes[index]
+        values = points[:, index]
+        is_dated = axis.origin and index == rows.last_time_axis
+        if is_dated and (span or steps[index].duration or np.ptp(values) >= 2):
+            start, end = axis.from_dates(list(span or default_span(rows.dates, steps)))
+            # Events under several offsets from UTC may reach a little past their local days.
+            parts.append(Box(min(start, values.min()), max(end, values.max())))
+        else:
+            # A step in degrees says nothing of one in km.
+            step = 0 if axis.projection else np.max(steps[index].widths)
+            parts.append(_interval_around(values, axis, step))
+    return math.prod(parts[1:], start=parts[0]).with_axes(axes)
+
+
+def _interval_around(values: Array, axis: Axis, step: float) -> Box:
+    """Return an interval that holds the values, with the room that their rounding needs."""
     if axis.cycle:
         return Box([0], [CYCLES[axis.cycle]], periodic=[0])
-    if (low := x.min()) == (high := x.max()):
+    low = values.min()
+    high = values.max()
+    if low == high:
         raise ValueError(
             f"All events have the same {axis.name!r}, so they show no window. Leave that column "
             f"out, or give a {'`span`' if axis.origin else '`window`'}."
         )
-    # The expected gap between the last event and the end.
-    margin = (high - low) / (len(x) - 1)
-    if axis.is_time:
-        return Box([low - margin * (not step)], [high + (step or margin)])
-    return Box([low - (step / 2 or margin)], [high + (step / 2 or margin)])
-
-
-def coverage(axis: Axis, index: int, start: Any, end: Any) -> tuple[int, Raster | None]:
-    """The most times that a span passes any point of a cycle, and each point's share of that."""
-    length = CYCLES[axis.cycle or ""]
-    first, last = axis.from_dates([start, end])
-    days = {"day": 1, "week": 7, "year": 365.25}[axis.cycle or ""]
-    turns = round((end - start).total_seconds() / 86_400 / days - (last - first) / length)
-    edges = np.unique([0, first, last, length])
-    passes = turns + (edges[:-1] < last).astype(int) - (edges[:-1] < first)
-    if passes.min() == passes.max():
-        return int(passes.max()), None
-    return int(passes.max()), Raster(passes / passes.max(), edges, axes=[index])
+    if step and axis.is_time:
+        return Box([low], [high + step])
+    # Without rounding, the margin is the expected gap between the last event and the end.
+    margin = step / 2 or (high - low) / (len(values) - 1)
+    return Box([low - margin], [high + margin])

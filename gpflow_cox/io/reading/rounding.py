@@ -1,0 +1,172 @@
+"""Finding the steps to which coordinates were rounded, and spreading events within them."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._core.checks import Array
+from ...domains import Axis, Box
+from ...domains.axes import CYCLES, DAY
+from ...patterns.lattices import exact_step, is_rounded_down, jittered_lattice
+from .rows import Rows
+
+# An axis of fewer steps is coarse. This is about a default grid's size, for 1, 2 and more axes.
+_MAX_COARSE_STEPS = (512, 256, 64)
+# The share of tied events above which a fit can see the rounding.
+_MIN_SHARE_OF_TIES = 0.1
+# How often an event is drawn afresh if it lands outside the domain. After that it stays put.
+_MAX_REDRAWS = 20
+
+_CALENDAR_STEPS = {"months": "M", "years": "Y"}
+_SECONDS = {"hours": 3600, "half hours": 1800, "quarter hours": 900, "minutes": 60, "seconds": 1}
+
+
+class RoundingNote(str):
+    """
+    The caution that events are coarsely rounded.
+
+    Its class tells it from the other notes and warnings, for a caller whose model sees to rounding.
+    """
+
+
+class Step(NamedTuple):
+    """
+    The rounding of one axis. The default is none.
+
+    :ivar widths: the step in the axis's units, for all events or for each. 0 means exact.
+    :ivar name: the step in words, such as "weeks".
+    :ivar duration: for whole days or more, what takes a date to the end of its step.
+    :ivar is_partial: whether only some events are on the lattice, perhaps with a small jitter.
+    """
+
+    widths: float | Array = 0.0
+    name: str = ""
+    duration: pd.Timedelta | pd.DateOffset | None = None
+    is_partial: bool = False
+
+
+def find_steps(rows: Rows) -> list[Step]:
+    """Return the rounding of each axis."""
+    steps = []
+    for index, axis in enumerate(rows.axes):
+        if index == rows.last_time_axis and rows.dates is not None:
+            steps.append(_step_of_dates(rows.dates, axis))
+        else:
+            width = exact_step(rows.points[:, index])
+            steps.append(Step(width, f"steps of {width:g}") if width else Step())
+    map_axes = _map_axes(rows)
+    if len(map_axes) == 2 and not all(steps[index].name for index in map_axes):
+        for index, step in zip(map_axes, _lattice_steps(rows.points[:, map_axes]), strict=False):
+            steps[index] = step
+    return steps
+
+
+def _map_axes(rows: Rows) -> list[int]:
+    """Return the first two axes that are not of time."""
+    return [index for index, axis in enumerate(rows.axes) if not axis.is_time][:2]
+
+
+def _lattice_steps(points: Array) -> list[Step]:
+    """Return the two steps of the lattice near which many of some points [N, 2] lie, if any."""
+    lattice = jittered_lattice(points)
+    if lattice is None:
+        return []
+    is_snapped = lattice.holds(points)
+    share = f"for {is_snapped.mean():.0%} of the events"
+    return [
+        Step(np.where(is_snapped, width, 0.0), f"steps of {width:.3g} {share}", is_partial=True)
+        for width in lattice.steps
+    ]
+
+
+def _step_of_dates(dates: pd.DatetimeIndex, axis: Axis) -> Step:
+    """Return the longest step of the clock or the calendar on which all the dates fall."""
+    distinct = dates.unique()
+    seconds = np.array((distinct - distinct.normalize()).total_seconds())
+    if np.any(seconds):
+        seconds_per_unit = 3600 if axis.cycle == "day" else 86_400
+        for name, size in _SECONDS.items():
+            if len(dates) >= 5 and not np.any(seconds % size):
+                return Step(size / seconds_per_unit, name)
+        return Step()
+
+    step = Step(name="days", duration=DAY)
+    if len(distinct) >= 4 and distinct.dayofweek.nunique() == 1:
+        step = Step(name="weeks", duration=7 * DAY)
+    for name, period in _CALENDAR_STEPS.items():
+        if len(distinct) >= 3 and (distinct.to_period(period).start_time == distinct).all():
+            step = Step(name=name, duration=pd.DateOffset(**{name: 1}))
+    widths = axis.from_dates(dates + step.duration) - axis.from_dates(dates)
+    if axis.cycle:
+        length = CYCLES[axis.cycle]
+        fills_week = axis.cycle == "week" and step.name != "days"
+        widths = np.where(fills_week | (widths == 0), length, widths % length)
+    return step._replace(widths=widths)
+
+
+def describe_steps(rows: Rows, steps: list[Step], axes: Iterable[int]) -> str:
+    """Return the rounding of these axes in words, which is empty if they have none."""
+    return ", ".join(f"{rows.axes[i].name} in {steps[i].name}" for i in axes if steps[i].name)
+
+
+def coarse_rounding_notes(rows: Rows, steps: list[Step]) -> list[str]:
+    """Return a caution if rounding leaves many ties, and so few values that a fit can see it."""
+    points = rows.points
+    max_steps = _MAX_COARSE_STEPS[min(len(steps), len(_MAX_COARSE_STEPS)) - 1]
+    widths = np.array([np.max(step.widths) for step in steps])
+    has_few_steps = np.ptp(points, axis=0) < max_steps * widths
+    # The two axes of a map are judged together, and each of the others alone.
+    map_axes = _map_axes(rows)
+    groups = [map_axes] + [[index] for index in range(len(steps)) if index not in map_axes]
+    coarse_axes = []
+    for group in groups:
+        if group and widths[group].all() and has_few_steps[group].any():
+            num_ties = len(points) - len(np.unique(points[:, group], axis=0))
+            if steps[group[0]].is_partial or num_ties > 10 + _MIN_SHARE_OF_TIES * len(points):
+                coarse_axes += group
+    coarse = describe_steps(rows, steps, sorted(coarse_axes))
+    if not coarse:
+        return []
+    note = RoundingNote(
+        f"The events are rounded ({coarse}), so many are tied, and a model that takes them as "
+        "exact may put peaks at the rounded values. `spread=True` moves each at random within its "
+        "step."
+    )
+    return [note]
+
+
+def spread_events(
+    rows: Rows,
+    steps: list[Step],
+    box: Box,
+    is_inside: Callable[[Array], Array],
+    rng: np.random.Generator,
+) -> Array:
+    """
+    Return the points [N, D], each moved at random within its step.
+
+    Times were rounded down, and so were numbers that reach the start of their axis but stop a step
+    short of its end. Others were rounded to the nearest.
+
+    :param box: the bounds of the domain.
+    :param is_inside: says which of some points the domain contains.
+    """
+    points = rows.points.copy()
+    widths = np.column_stack([np.broadcast_to(step.widths, len(points)) for step in steps])
+    was_rounded_down = [
+        axis.is_time or is_rounded_down(points[:, i], widths[0, i], box.lower[i], box.upper[i])
+        for i, axis in enumerate(rows.axes)
+    ]
+    share_below = np.where(was_rounded_down, 0, 0.5)
+    cyclic_axes = [index for index, axis in enumerate(rows.axes) if axis.cycle]
+    pending = np.arange(len(points))
+    for _ in range(_MAX_REDRAWS):
+        shape = len(pending), len(steps)
+        moved = rows.points[pending] + widths[pending] * (rng.random(shape) - share_below)
+        moved[:, cyclic_axes] %= box.upper[cyclic_axes]
+        is_accepted = is_inside(moved)
+        points[pending[is_accepted]] = moved[is_accepted]
+        pending = pending[~is_accepted]
+    return points
