@@ -3,27 +3,36 @@
 import sys
 from collections.abc import Sequence
 
-from ._arguments import as_flags, parsed
-from ._quiet import plain_messages
+from ._arguments import parse_arguments, spell_as_flags
+from ._quiet import plain_warnings
 
+# The errors that are reported in one line, since their messages name the cure.
 _MISTAKES = FloatingPointError, MemoryError, OSError, TypeError, ValueError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Return 0, or 2 after a mistake, or 3 if the fit did not converge."""
-    options = parsed(sys.argv[1:] if arguments is None else arguments)
-    try:
-        with plain_messages():
-            from . import _commands
+    """
+    Run the command.
 
-            return getattr(_commands, options.command)(options)
+    :param arguments: the words after its name. By default those of this process.
+    :returns: the exit status: 0, or 2 after a mistake, or 3 if the fit did not converge, or 130 if
+        it was interrupted.
+    """
+    options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with plain_warnings():
+            # Imported here, so that --help does not wait for pandas.
+            from ._commands import fit, predict
+
+            return fit(options) if options.command == "fit" else predict(options)
     except BrokenPipeError:
+        # The reader has gone, as `head` does. Python must not flush to it on exit.
         sys.stdout = None
         return 0
     except _MISTAKES as error:
         if options.traceback:
             raise
-        print(f"gpflow-cox: error: {as_flags(str(error))}", file=sys.stderr)
+        print(f"gpflow-cox: error: {spell_as_flags(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("gpflow-cox: interrupted", file=sys.stderr)

@@ -7,21 +7,30 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from .._core.warnings import ConvergenceWarning, DataWarning, ModelWarning
-from ._arguments import as_flags
+from ._arguments import spell_as_flags
+
+_STDERR = 2
 
 
 @contextlib.contextmanager
-def plain_messages() -> Iterator[None]:
-    """Show this package's warnings as single lines, and no others."""
+def plain_warnings(hidden: tuple[type[str], ...] = ()) -> Iterator[None]:
+    """
+    Show this package's warnings as single lines, and no others.
 
-    def show(message: Any, *_: Any) -> None:
-        text = as_flags(str(message))
-        aside = " Names in backticks are for use from Python." * ("`" in text)
-        print(f"warning: {text}{aside}", file=sys.stderr)
+    :param hidden: the classes of the messages not to show.
+    """
 
+    def show(warning: Warning, *_: object) -> None:
+        if isinstance(warning.args[0], hidden):
+            return
+        text = spell_as_flags(str(warning))
+        if "`" in text:
+            text += " Names in backticks are for use from Python."
+        print(f"warning: {text}", file=sys.stderr)
+
+    # A character that the terminal lacks must not end the program.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -34,18 +43,23 @@ def plain_messages() -> Iterator[None]:
 
 
 def load_tensorflow() -> None:
-    """It writes notes as it starts, past Python and before it reads its own level for logging."""
+    """
+    Start TensorFlow in silence.
+
+    It writes notes as it starts, past Python and before it reads its own level for logging, so the
+    process's standard error is redirected until it has run a first function.
+    """
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     sys.stderr.flush()
-    terminal = os.dup(2)
+    terminal = os.dup(_STDERR)
     with tempfile.TemporaryFile() as sink:
-        os.dup2(sink.fileno(), 2)
+        os.dup2(sink.fileno(), _STDERR)
         try:
             import tensorflow as tf
 
             tf.function(lambda: tf.ones(1) + 1, autograph=False)()
         finally:
-            os.dup2(terminal, 2)
+            os.dup2(terminal, _STDERR)
             os.close(terminal)
     for name in ("tensorflow", "absl", "matplotlib"):
         logging.getLogger(name).setLevel(logging.ERROR)

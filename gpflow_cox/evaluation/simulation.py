@@ -1,24 +1,82 @@
 """Making and splitting patterns by thinning."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._core.checks import Array, as_count, as_floats, as_number, as_rng
+from .._core.checks import Array, ArrayLike, Seed, as_count, as_floats, as_number, as_rng
 from ..domains import Domain
 from ..domains.base import as_domain
 from ..domains.cells import Cells, fitting_shape
-from ..domains.measure import Measure, as_measure
-from ..patterns.per_type import Types
+from ..domains.exposure import Exposure
+from ..domains.measure import as_measure
+from ..patterns.per_type import PerType, Types
 
-_CELLS, _MARGIN = 2**14, 1.25
-_COARSE_CELLS = 2**10
-_MOST_ATTEMPTS = 8
+# Takes points [N, D] to rates [N] or [N, 1].
+RateFunction: TypeAlias = Callable[[Array], ArrayLike]
+
+# The default bound on a rate is a margin above its highest value at about so many random points.
+_NUM_TRIAL_POINTS = 2**14
+_BOUND_MARGIN = 1.25
+# How often to thin, with the bound raised each time that a candidate exceeds it.
+_MAX_ATTEMPTS = 8
+# The cells that cover an uneven domain. Candidates are drawn only in those that it reaches.
+_MAX_COVERING_CELLS = 2**10
 
 
-def evaluate_rate(function: Callable[[Array], Any], X: Array, name: str) -> Array:
-    """A user's rate at points [N, D], checked, as [N]."""
+def simulate(
+    intensity: RateFunction,
+    domain: Domain,
+    *,
+    max_rate: float | None = None,
+    exposure: Exposure = None,
+    num_observations: int = 1,
+    seed: Seed = None,
+) -> Array:
+    """
+    Simulate a Poisson process with a known rate, by thinning.
+
+    A rate of 20x on [0, 10] gives about 1,000 events, at a mean of 20/3:
+
+    >>> events = gc.evaluation.simulate(lambda X: 20 * X[:, 0], gc.Box(0, 10), seed=0)
+    >>> round(len(events), -3), round(events.mean())
+    (1000, 7)
+
+    :param intensity: takes points [N, D] of the domain to rates [N] or [N, 1].
+    :param domain: the window in which to simulate.
+    :param max_rate: a rate that it never exceeds. By default one is found at about 16,000 points
+        and raised if a candidate exceeds it, which can miss a peak narrower than their spacing.
+    :param exposure: multiplies the rate, as in the models.
+    :param num_observations: how many independent patterns to pool.
+    :returns: the events [N, D].
+    """
+    measure = as_measure(as_domain(domain, "domain"), exposure)
+    rng = as_rng(seed)
+    num_observations = as_count(num_observations, "num_observations")
+    num_cells = _MAX_COVERING_CELLS if measure.uneven_axes() else 1
+    cells = Cells(measure, fitting_shape(measure, np.full(domain.dim, float(num_cells)), num_cells))
+    if max_rate is None:
+        trial_points = cells.scatter(_NUM_TRIAL_POINTS / measure.mass, rng)
+        bound = _BOUND_MARGIN * evaluate_rate(intensity, trial_points, "intensity").max(initial=0)
+    else:
+        bound = as_number(max_rate, "max_rate", positive=True)
+    for _ in range(_MAX_ATTEMPTS):
+        candidates = cells.scatter(num_observations * bound, rng)
+        rates = evaluate_rate(intensity, candidates, "intensity")
+        if np.all(rates <= bound):
+            return candidates[rng.uniform(0, bound, len(candidates)) < rates]
+        if max_rate is not None:
+            break
+        bound = _BOUND_MARGIN * rates.max()
+    raise ValueError(
+        f"`intensity` reaches {rates.max()} at {candidates[rates.argmax()].tolist()}, which is "
+        "above the bound for thinning. Pass a `max_rate` that it never exceeds."
+    )
+
+
+def evaluate_rate(function: object, X: Array, name: str) -> Array:
+    """Return the checked rates [N] that a user's function, of this name, gives at points [N, D]."""
     if not callable(function):
         raise TypeError(f"`{name}` must be a function from points [N, D] to rates [N].")
     if not len(X):
@@ -30,7 +88,8 @@ def evaluate_rate(function: Callable[[Array], Any], X: Array, name: str) -> Arra
             "must return one rate for each row."
         )
     rates = np.broadcast_to(rates.ravel(), len(X))
-    if (bad := np.flatnonzero(~(np.isfinite(rates) & (rates >= 0)))).size:
+    bad = np.flatnonzero(~(np.isfinite(rates) & (rates >= 0)))
+    if bad.size:
         raise ValueError(
             f"`{name}` is {rates[bad[0]]} at {X[bad[0]].tolist()}. A rate must be finite and at "
             "least 0 all over the domain."
@@ -38,69 +97,29 @@ def evaluate_rate(function: Callable[[Array], Any], X: Array, name: str) -> Arra
     return rates
 
 
-def _grid(measure: Measure, size: int) -> Cells:
-    return Cells(measure, fitting_shape(measure, np.full(measure.domain.dim, float(size)), size))
-
-
-def simulate(
-    intensity: Callable[[Array], Any],
-    domain: Domain,
-    *,
-    max_rate: float | None = None,
-    exposure: Any = None,
-    num_observations: int = 1,
-    seed: Any = None,
-) -> Array:
-    """
-    The events [N, D] of a Poisson process, by thinning.
-
-    :param intensity: takes points [N, D] of the domain to rates [N] or [N, 1].
-    :param max_rate: a rate that it never exceeds. By default one is found at about 16,000 points
-        and raised if a candidate exceeds it, which can miss a peak narrower than their spacing.
-    :param exposure: multiplies the rate, as in the models.
-    :param num_observations: how many independent patterns to pool.
-    """
-    measure, rng = as_measure(as_domain(domain, "domain"), exposure), as_rng(seed)
-    repeats = as_count(num_observations, "num_observations")
-    # Candidates are drawn only in the cells that the domain reaches.
-    cells = _grid(measure, _COARSE_CELLS if measure.uneven_axes() else 1)
-    if max_rate is None:
-        probes = cells.scatter(_CELLS / measure.mass, rng)
-        most = _MARGIN * evaluate_rate(intensity, probes, "intensity").max(initial=0)
-    else:
-        most = as_number(max_rate, "max_rate", positive=True)
-    for _ in range(_MOST_ATTEMPTS):
-        points = cells.scatter(repeats * most, rng)
-        rates = evaluate_rate(intensity, points, "intensity")
-        if np.all(rates <= most):
-            return points[rng.uniform(0, most, len(points)) < rates]
-        if max_rate is not None:
-            break
-        most = _MARGIN * rates.max()
-    raise ValueError(
-        f"`intensity` reaches {rates.max()} at {points[rates.argmax()].tolist()}, which is above "
-        "the bound for thinning. Pass a `max_rate` that it never exceeds."
-    )
-
-
 def train_test_split(
-    events: Any, test_fraction: float = 0.5, *, seed: Any = None
+    events: ArrayLike | PerType, test_fraction: float = 0.5, *, seed: Seed = None
 ) -> tuple[Any, Any]:
     """
-    Hold out each event with probability `test_fraction`. Returns the rest, then those held out.
+    Split a pattern in two, by holding out each event at random.
 
     Given the rate the two are independent Poisson processes, and the second's rate over the
-    first's is the `ratio` test_fraction / (1 − test_fraction). A DataFrame stays one. A dict of
-    types, or a list of their arrays [N_p, D], gives two of the same.
+    first's is the `ratio` test_fraction / (1 − test_fraction).
+
+    :param events: [N, D], or a dict of types, or a list of their arrays [N_p, D].
+    :param test_fraction: the probability with which an event is held out.
+    :returns: the events to train on, and those held out. A DataFrame, a dict or a list of types
+        gives two of the same.
     """
     if not 0 < as_number(test_fraction, "test_fraction") < 1:
         raise ValueError(f"`test_fraction` must lie strictly between 0 and 1; got {test_fraction}.")
-    is_listed = isinstance(events, list | tuple) and any(np.ndim(own) > 1 for own in events[:1])
-    if is_listed or isinstance(events, Mapping):
-        types, rng = Types.of(events, "events"), as_rng(seed)
+    is_list_of_types = isinstance(events, list | tuple) and events and np.ndim(events[0]) > 1
+    if is_list_of_types or isinstance(events, Mapping):
+        types = Types.of(events, "events")
+        rng = as_rng(seed)
         entries = types.unpack(events, "events")
-        halves = [train_test_split(own, test_fraction, seed=rng) for _, own in entries]
-        return types.pack([a for a, _ in halves]), types.pack([b for _, b in halves])
-    rows = events if hasattr(events, "iloc") else np.atleast_1d(as_floats(events, "events"))
-    held = as_rng(seed).random(len(rows)) < test_fraction
-    return rows[~held], rows[held]
+        splits = [train_test_split(entry, test_fraction, seed=rng) for _, entry in entries]
+        return types.pack([train for train, _ in splits]), types.pack([test for _, test in splits])
+    rows: Any = events if hasattr(events, "iloc") else np.atleast_1d(as_floats(events, "events"))
+    is_held_out = as_rng(seed).random(len(rows)) < test_fraction
+    return rows[~is_held_out], rows[is_held_out]

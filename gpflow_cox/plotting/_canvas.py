@@ -1,15 +1,18 @@
-"""Figures, and axes that carry a user's names, units and dates."""
+"""Figures, panels and colour bars, and axes that carry a user's names, units and dates."""
 
 import calendar
+import datetime
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
+import matplotlib.axis
 import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator, NullFormatter
 
 from ..domains import Axis
@@ -17,112 +20,140 @@ from ..domains.axes import as_timezone
 from ..domains.wording import axis_title, per_unit, place
 from ..posteriors.base import RateEstimate
 
-MOST_PANELS, MOST_EVENTS_SHOWN = 24, 2000
+MAX_PANELS = 24
+MAX_EVENTS_SHOWN = 2000
+# The quantiles at the ends of the 90% band.
+BAND = [0.05, 0.95]
+
+_MAX_LABEL_WIDTH = 36
 
 
-def literal(name: Any) -> str:
-    """A user's name, which matplotlib is to read neither as mathematics nor as hidden."""
+def escape(name: object) -> str:
+    """Return a user's name so that matplotlib takes it neither for mathematics nor for hidden."""
     text = str(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def rate_label(model: RateEstimate, what: str = "events") -> str:
-    """With the unit of the model's rate."""
-    exposure = model.exposure is not None and model.exposure.values.max() != 1
-    return literal(f"{what} {per_unit(model.domain)}" + " per unit of exposure" * exposure)
+def rate_label(model: RateEstimate, quantity: str = "events") -> str:
+    """Return a label with the unit of the model's rate, such as "events per km²"."""
+    label = f"{quantity} {per_unit(model.domain)}"
+    if model.exposure is not None and model.exposure.values.max() != 1:
+        label += " per unit of exposure"
+    return escape(label)
 
 
-def layout(count: int) -> tuple[int, int]:
-    """The rows and columns of so many panels."""
-    columns = count if count <= 4 else math.ceil(math.sqrt(count * 1.5))
-    return math.ceil(count / columns), columns
+def add_panels(
+    count: int, figure: FigureBase | None = None, height: float = 3.4
+) -> tuple[Figure, list[Axes]]:
+    """
+    Return a user's `figure` or a new one, and so many new panels in it.
 
-
-def panels(count: int, figure: Any = None, height: float = 3.4) -> tuple[Any, list[Axes]]:
-    """In a user's `figure`, or in a new one."""
-    rows, columns = layout(count)
+    :param height: the inches for each row of a new figure.
+    """
+    num_columns = count if count <= 4 else math.ceil(math.sqrt(count * 1.5))
+    num_rows = math.ceil(count / num_columns)
     if figure is None:
         import matplotlib.pyplot as plt
 
-        size = (6.4, 4.8) if count == 1 else (4.3 * columns, height * rows)
+        size = (6.4, 4.8) if count == 1 else (4.3 * num_columns, height * num_rows)
         figure = plt.figure(figsize=size, layout="compressed")
     if not isinstance(figure, FigureBase):
         raise TypeError(f"`figure` must be a matplotlib figure, not {type(figure).__name__}.")
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    panels = [figure.add_subplot(num_rows, num_columns, index + 1) for index in range(count)]
+    # A user who passes a subfigure gets it back, but most want a figure's `savefig`.
+    return cast(Figure, figure), panels
 
 
-def as_axes(ax: Any) -> Axes:
-    """A user's `ax`, or those of a new figure."""
-    if not isinstance(ax, Axes | None):
+def as_axes(ax: Axes | None) -> Axes:
+    """Return a user's `ax`, or by default the axes of a new figure."""
+    if ax is None:
+        _, (ax,) = add_panels(1)
+    if not isinstance(ax, Axes):
         raise TypeError(f"`ax` must be one matplotlib Axes, not {type(ax).__name__}.")
-    return ax or panels(1)[1][0]
+    return ax
 
 
-def wrapped(label: str) -> str:
-    """For a colour bar."""
-    return textwrap.fill(label, 36)
+def add_colour_bar(image: ScalarMappable, ax: Axes, label: str, extend: str | None = None) -> None:
+    """Add a colour bar beside one map. `extend` names its pointed ends, as in matplotlib."""
+    bar_axes = ax.inset_axes((1.03, 0, 0.04, 1))
+    label = textwrap.fill(label, _MAX_LABEL_WIDTH)
+    ax.figure.colorbar(image, cax=bar_axes, label=label, extend=extend)
 
 
-def colour_bar(image: Any, ax: Axes, label: str, **options: Any) -> None:
-    """Beside one map."""
-    ax.figure.colorbar(
-        image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=wrapped(label), **options
-    )
+def add_shared_colour_bar(
+    image: ScalarMappable, figure: FigureBase, panels: list[Axes], label: str
+) -> None:
+    """Add one colour bar beside maps that share a scale of colours."""
+    figure.colorbar(image, ax=panels, label=textwrap.fill(label, _MAX_LABEL_WIDTH), shrink=0.8)
+
+
+def label_axis(plot_axis: matplotlib.axis.Axis, axis: Axis) -> None:
+    """Give `ax.xaxis` or `ax.yaxis` the title of a domain's axis, and ticks that suit it."""
+    plot_axis.set_label_text(escape(axis_title(axis)))
+    if axis.origin:
+        origin = float(matplotlib.dates.date2num(axis.to_dates(0)[0]))
+        locator = _DateLocator(origin, as_timezone(axis.timezone or "UTC"))
+        plot_axis.set_major_locator(locator)
+        plot_axis.set_major_formatter(_DateFormatter(locator))
+    elif axis.cycle == "day":
+        plot_axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 3, 6, 10]))
+        plot_axis.set_major_formatter(FuncFormatter(lambda hour, _: place(axis, hour)))
+    elif axis.cycle == "week":
+        _label_intervals(plot_axis, [1] * 7, list(calendar.day_abbr))
+    elif axis.cycle == "year":
+        # The cycle has 365 days, as 2001 had.
+        lengths = [calendar.monthrange(2001, month)[1] for month in range(1, 13)]
+        _label_intervals(plot_axis, lengths, calendar.month_abbr[1:])
+    else:
+        # Numbers are written in full, so long ones get fewer ticks where they stand side by side.
+        ends = plot_axis.get_view_interval()
+        are_long = np.abs(ends).max() > min(1e4, 50 * np.ptp(ends))
+        is_crowded = are_long and isinstance(plot_axis, matplotlib.axis.XAxis)
+        plot_axis.set_major_locator(MaxNLocator(4 if is_crowded else "auto", steps=[1, 2, 5, 10]))
+        formatter: Any = plot_axis.get_major_formatter()
+        formatter.set_useOffset(False)
+        formatter.set_powerlimits((-5, 8))
+
+
+def _label_intervals(
+    plot_axis: matplotlib.axis.Axis, lengths: Sequence[int], names: Sequence[str]
+) -> None:
+    """Put ticks at the ends of consecutive intervals, and their names at their middles."""
+    edges = np.r_[0, np.cumsum(lengths)]
+    plot_axis.set_major_locator(FixedLocator(edges.tolist()))
+    plot_axis.set_major_formatter(NullFormatter())
+    plot_axis.set_minor_locator(FixedLocator(((edges[1:] + edges[:-1]) / 2).tolist()))
+    plot_axis.set_minor_formatter(FuncFormatter(lambda x, _: names[sum(edges[1:-1] < x)]))
+    plot_axis.set_tick_params(which="minor", length=0, pad=6)
 
 
 class _DateLocator(Locator):
-    """The data stay in the model's days, so that a user can draw over them."""
+    """
+    Ticks at round dates. The data stay in the model's days, so that a user can draw over them.
 
-    def __init__(self, shift: float, zone: Any) -> None:
+    :ivar origin: the model's day 0, as one of matplotlib's date numbers.
+    """
+
+    def __init__(self, origin: float, zone: datetime.tzinfo | None) -> None:
+        self.origin = origin
+        self.zone = zone
         self.dates = matplotlib.dates.AutoDateLocator(zone, minticks=3, maxticks=8)
-        self._shift, self._zone = shift, zone
 
     def __call__(self) -> Any:
-        ends = np.sort(self.axis.get_view_interval()) + self._shift  # type: ignore[union-attr]
-        times: Any = matplotlib.dates.num2date(ends, self._zone)
-        return np.subtract(self.dates.tick_values(*times), self._shift)
+        ends = np.sort(self.axis.get_view_interval()) + self.origin  # type: ignore[union-attr]
+        times: Any = matplotlib.dates.num2date(ends, self.zone)
+        return np.subtract(self.dates.tick_values(*times), self.origin)
 
 
 class _DateFormatter(matplotlib.dates.ConciseDateFormatter):
-    def __init__(self, locator: _DateLocator) -> None:
-        super().__init__(locator.dates, locator._zone)
-        self._shift = locator._shift
+    """The labels of the ticks of a `_DateLocator`."""
 
-    def format_ticks(self, values: Sequence[float]) -> Any:
-        return super().format_ticks(np.add(values, self._shift))
+    def __init__(self, locator: _DateLocator) -> None:
+        super().__init__(locator.dates, locator.zone)
+        self._origin = locator.origin
+
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
+        return super().format_ticks(np.add(values, self._origin))
 
     def format_data_short(self, value: float) -> str:
-        return super().format_data_short(value + self._shift)
-
-
-def _name_spans(scale: Any, lengths: Sequence[int], names: Sequence[str]) -> None:
-    """Ticks at their ends, and names at their middles."""
-    edges = np.r_[0, np.cumsum(lengths)]
-    scale.set_major_locator(FixedLocator(edges.tolist()))
-    scale.set_major_formatter(NullFormatter())
-    scale.set_minor_locator(FixedLocator(((edges[1:] + edges[:-1]) / 2).tolist()))
-    scale.set_minor_formatter(FuncFormatter(lambda x, _: names[sum(edges[1:-1] < x)]))
-    scale.set_tick_params(which="minor", length=0, pad=6)
-
-
-def label_axis(scale: Any, axis: Axis) -> None:
-    """:param scale: `ax.xaxis` or `ax.yaxis`."""
-    scale.set_label_text(literal(axis_title(axis)))
-    if axis.origin:
-        shift = float(matplotlib.dates.date2num(axis.to_dates(0)[0]))
-        scale.set_major_locator(locator := _DateLocator(shift, as_timezone(axis.timezone or "UTC")))
-        scale.set_major_formatter(_DateFormatter(locator))
-    elif axis.cycle == "day":
-        scale.set_major_locator(MaxNLocator("auto", steps=[1, 2, 3, 6, 10]))
-        scale.set_major_formatter(FuncFormatter(lambda x, _: place(axis, x)))
-    elif axis.cycle == "week":
-        _name_spans(scale, [1] * 7, list(calendar.day_abbr))
-    elif axis.cycle == "year":
-        lengths = [calendar.monthrange(2001, month)[1] for month in range(1, 13)]
-        _name_spans(scale, lengths, calendar.month_abbr[1:])
-    else:
-        ends = scale.get_view_interval()
-        is_long = scale.axis_name == "x" and np.abs(ends).max() > min(1e4, 50 * np.ptp(ends))
-        scale.set_major_locator(MaxNLocator(4 if is_long else "auto", steps=[1, 2, 5, 10]))
-        scale.get_major_formatter().set_useOffset(False)
-        scale.get_major_formatter().set_powerlimits((-5, 8))
+        return super().format_data_short(value + self._origin)

@@ -1,41 +1,46 @@
 """Drawing on a domain of one axis."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeAlias
 
 import numpy as np
+import tensorflow as tf
 from matplotlib.axes import Axes
 
 from .._core.checks import Array
 from ..domains import Domain, Sites
 from ..posteriors.base import RatePosterior
-from ._canvas import MOST_EVENTS_SHOWN, label_axis, literal
+from ._canvas import BAND, MAX_EVENTS_SHOWN, escape, label_axis
 
-Predict = Callable[[Array], Any]
+# Takes points [N, D] to the values [N, F] of the functions that are drawn.
+Predict: TypeAlias = Callable[[Array], tf.Tensor]
 
-
-def _along(domain: Domain) -> Array:
-    if isinstance(domain, Sites):
-        return domain.locations[:, 0]
-    return np.linspace(domain.bounds.lower[0], domain.bounds.upper[0], 1000)
+_POINTS_PER_CURVE = 1000
 
 
-def band(model: RatePosterior, ax: Axes, name: Any = None) -> None:
-    """The mean with its band and a rug of events, or with intervals on sites."""
-    x, on_sites = _along(model.domain), isinstance(model.domain, Sites)
-    low, high = model.predict_intensity_quantiles(x, [0.05, 0.95]).numpy()[..., 0]
-    mean, is_alone = model.predict_intensity(x).numpy()[:, 0], name is None
-    (line,) = ax.plot(
-        x, mean, "o" if on_sites else "-", label="mean" if is_alone else literal(name)
-    )
+def draw_band(model: RatePosterior, ax: Axes, type_name: Hashable | None = None) -> None:
+    """
+    Draw the mean rate with its band and a rug of events, or with intervals on sites.
+
+    :param type_name: names this curve in the legend, if it is one of several.
+    """
+    x = _points_along(model.domain)
+    on_sites = isinstance(model.domain, Sites)
+    is_alone = type_name is None
+    low, high = model.predict_intensity_quantiles(x, BAND).numpy()[..., 0]
+    mean = model.predict_intensity(x).numpy()[:, 0]
+    label = "mean" if is_alone else escape(type_name)
+    (line,) = ax.plot(x, mean, "o" if on_sites else "-", label=label)
     colour = line.get_color()
     if on_sites:
-        ax.vlines(x, low, high, color=colour, alpha=0.5, label="90% interval" * is_alone)
+        ax.vlines(x, low, high, color=colour, alpha=0.5, label="90% interval" if is_alone else "")
         return
-    ax.fill_between(x, low, high, color=colour, alpha=0.25, lw=0, label="90% band" * is_alone)
+    label = "90% band" if is_alone else ""
+    ax.fill_between(x, low, high, color=colour, alpha=0.25, lw=0, label=label)
     if model.pattern.has_events:
         # Of more events than a rug can show, every so many in their order keep its density.
-        rug = np.sort(model.events[:, 0])[:: 1 + len(model.events) // (MOST_EVENTS_SHOWN + 1)]
+        stride = 1 + len(model.events) // (MAX_EVENTS_SHOWN + 1)
+        rug = np.sort(model.events[:, 0])[::stride]
         ax.plot(
             rug,
             np.full(len(rug), 0.02),
@@ -46,18 +51,30 @@ def band(model: RatePosterior, ax: Axes, name: Any = None) -> None:
         )
 
 
-def lines(domain: Domain, predict: Predict, names: Sequence[Any], ax: Axes) -> None:
-    """One for each column of a prediction."""
-    x, style = _along(domain), "o" if isinstance(domain, Sites) else "-"
+def draw_curves(
+    domain: Domain, predict: Predict, names: Sequence[Hashable], ax: Axes, label: str
+) -> None:
+    """Draw a named curve for each column of a prediction, and finish the axes."""
+    x = _points_along(domain)
+    style = "o" if isinstance(domain, Sites) else "-"
     for values, name in zip(np.transpose(predict(x[:, None])), names, strict=True):
-        ax.plot(x, values, style, label=literal(name))
+        ax.plot(x, values, style, label=escape(name))
+    finish_axes(domain, ax, label)
 
 
-def finish(domain: Domain, ax: Axes, label: str) -> None:
-    """The limits, the labels and any legend."""
+def finish_axes(domain: Domain, ax: Axes, label: str) -> None:
+    """Set the limits and the labels, with `label` on the vertical axis, and add any legend."""
     if not isinstance(domain, Sites):
         ax.set_xlim(domain.bounds.lower[0], domain.bounds.upper[0])
     ax.set(ylim=(0, None), ylabel=label)
     label_axis(ax.xaxis, domain.axes[0])
-    if ax.get_legend_handles_labels()[0]:
+    handles, _ = ax.get_legend_handles_labels()
+    if handles:
         ax.legend()
+
+
+def _points_along(domain: Domain) -> Array:
+    """Return the points [N] at which a curve is drawn."""
+    if isinstance(domain, Sites):
+        return domain.locations[:, 0]
+    return np.linspace(domain.bounds.lower[0], domain.bounds.upper[0], _POINTS_PER_CURVE)

@@ -2,141 +2,185 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import PowerNorm
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from .._core.checks import Array, as_number
+from .._core.checks import Array, ArrayLike, as_number
 from ..domains import Box, Domain, Polygon
 from ..domains.axes import EAST, NORTH
 from ..domains.cells import Cells
 from ..domains.measure import Measure
 from ..domains.wording import place
 from ..posteriors.base import RatePosterior
-from ._canvas import MOST_EVENTS_SHOWN, label_axis, literal
+from ._canvas import MAX_EVENTS_SHOWN, escape, label_axis
 from ._curves import Predict
 
-# Cells on each of the first two axes and on each of the others, by dimension.
-_SHAPES = {2: (256, 256), 3: (128, 128, 12), 4: (48, 48, 5, 5)}
+_FULL_MAP_SIZE = 256
+# The cells on each axis that is not fixed, by the number of such axes.
+_SHAPES = {2: (_FULL_MAP_SIZE, _FULL_MAP_SIZE), 3: (128, 128, 12), 4: (48, 48, 5, 5)}
 _FLOATS_PER_CHUNK = 2**22
 
 
 def root_scale(top: float | None = None) -> PowerNorm:
-    """For rates, whose peaks would hide the rest."""
+    """Return a scale of colours by the square root, for rates whose peaks would hide the rest."""
     return PowerNorm(0.5, vmin=0, vmax=top)
 
 
-def as_place(domain: Domain, index: int, value: Any, name: str) -> float:
-    """A user's number or date on an axis."""
-    axis, is_number = domain.axes[index], np.asarray(value).dtype.kind in "fiu"
-    return as_number(value if is_number or not axis.is_time else axis.from_dates(value), name)
+def as_coordinates(at: ArrayLike) -> list[object]:
+    """Return the values in a user's `at`, which may be a single one."""
+    return list(at) if np.ndim(at) else [at]  # type: ignore[arg-type]
 
 
-def as_section(domain: Domain, at: Any, *, required: bool) -> dict[int, float]:
-    """A user's `at`, by axis. If it is `required`, it is by default the middle."""
-    box, others = domain.bounds, range(2, domain.dim)
-    if at is None:
-        return {i: (box.lower[i] + box.upper[i]) / 2 for i in others if required}
-    values = list(at) if np.ndim(at) else [at]
-    if len(values) != len(others):
+def as_coordinate(domain: Domain, index: int, value: object) -> float:
+    """Return a number or a date in a user's `at` as a coordinate on the axis of this index."""
+    axis = domain.axes[index]
+    is_number = np.asarray(value).dtype.kind in "fiu"
+    return as_number(value if is_number or not axis.is_time else axis.from_dates(value), "at")
+
+
+def as_fixed_axes(domain: Domain, at: ArrayLike) -> dict[int, float]:
+    """Return a user's `at` as a coordinate on each axis after the first two."""
+    later_axes = range(2, domain.dim)
+    values = as_coordinates(at)
+    if len(values) != len(later_axes):
         raise ValueError(
             f"`at` needs a value for each axis after the first two, and the domain has "
-            f"{len(others)}; got {at!r}."
+            f"{len(later_axes)}; got {at!r}."
         )
-    return {i: as_place(domain, i, x, "at") for i, x in zip(others, values, strict=True)}
+    return {index: as_coordinate(domain, index, values[index - 2]) for index in later_axes}
 
 
-def _aspect(domain: Domain) -> Any:
-    box, units = domain.bounds, [axis.unit for axis in domain.axes[:2]]
-    if set(units) == {EAST, NORTH}:
-        north = units.index(NORTH)
-        shrink = max(math.cos(math.radians((box.lower[north] + box.upper[north]) / 2)), 0.1)
-        return 1 / shrink if north else shrink
-    # Axes of very different lengths are unlikely to share a unit.
-    is_map = units[0] == units[1] and not any(axis.is_time for axis in domain.axes[:2])
-    is_map &= domain.parts()[0][1].dim > 1 and 0.2 < np.divide(*box.extent[:2]) < 5
-    return "equal" if is_map else "auto"
+def draw_map(
+    cells: Cells, values: Array, ax: Axes, events: Array | None = None, **style: Any
+) -> ScalarMappable:
+    """
+    Draw values on the first two axes of some cells, clipped to the window. Sites are dots.
 
-
-def draw(cells: Cells, values: Any, ax: Axes, events: Array | None = None, **style: Any) -> Any:
-    """Values on the first two axes of some cells, clipped to the window."""
+    :param events: [N, D] to draw on top, unless they are too many.
+    :param style: matplotlib's arguments for the colours.
+    :returns: what was drawn, for a colour bar.
+    """
     domain = cells.measure.domain
-    box, first = domain.bounds, domain.parts()[0][1]
+    image: Any
     if cells.edges[0] is None or cells.edges[1] is None:
         x, y = np.zeros((2, *values.shape))
-        index = np.nonzero(cells.kept)[:2]
-        x[index], y[index] = cells.centres[:, :2].T
-        image: Any = ax.scatter(x, y, c=values, **style)
+        kept = np.nonzero(cells.kept)[:2]
+        x[kept], y[kept] = cells.centres[:, :2].T
+        image = ax.scatter(x, y, c=values, **style)
     else:
+        box = domain.bounds
         extent = (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
         image = ax.imshow(values.T, origin="lower", extent=extent, **style)
-        if events is not None and len(events) <= MOST_EVENTS_SHOWN:
+        if events is not None and len(events) <= MAX_EVENTS_SHOWN:
             ax.scatter(events[:, 0], events[:, 1], s=2, c="white", alpha=0.6, lw=0)
-    if isinstance(first, Polygon):
-        rings = [Path(ring, closed=True) for ring in first.rings()]
+    _, first_part = domain.parts()[0]
+    if isinstance(first_part, Polygon):
+        rings = [Path(ring, closed=True) for ring in first_part.rings()]
         outline = PathPatch(Path.make_compound_path(*rings), fill=False, lw=0.6)
         image.set_clip_path(ax.add_patch(outline))
     ax.set_aspect(_aspect(domain))
-    for scale, axis in zip((ax.xaxis, ax.yaxis), domain.axes, strict=False):
-        label_axis(scale, axis)
+    label_axis(ax.xaxis, domain.axes[0])
+    label_axis(ax.yaxis, domain.axes[1])
     return image
+
+
+def _aspect(domain: Domain) -> float | Literal["equal", "auto"]:
+    """Return the aspect ratio that keeps shapes true, if the first two axes are those of a map."""
+    box = domain.bounds
+    first, second = domain.axes[:2]
+    if {first.unit, second.unit} == {EAST, NORTH}:
+        north = 0 if first.unit == NORTH else 1
+        latitude = (box.lower[north] + box.upper[north]) / 2
+        east_per_north = max(math.cos(math.radians(latitude)), 0.1)
+        return east_per_north if north == 0 else 1 / east_per_north
+    _, first_part = domain.parts()[0]
+    if first.unit != second.unit or first.is_time or second.is_time or first_part.dim == 1:
+        return "auto"
+    # Axes of very different lengths are unlikely to share a unit.
+    return "equal" if 0.2 < box.extent[0] / box.extent[1] < 5 else "auto"
 
 
 class Maps:
     """
-    Functions on the first two axes of a domain, averaged over those others that are not fixed.
+    Functions on the first two axes of a domain, averaged over those other axes that are not fixed.
 
-    :param width: the number of functions that `predict` works out.
-    :param fixed: a place on some of the other axes.
-    :param share: of the usual number of pixels on each axis.
+    :param num_columns: how many functions `predict` works out, even if it returns fewer.
+    :param fixed: a coordinate on some of the later axes, by their indices.
+    :param fineness: the share of the usual number of pixels on each axis.
+    :ivar images: the pixels of each function, masked outside the domain.
     """
 
     def __init__(
         self,
         model: RatePosterior,
         predict: Predict,
-        width: int,
+        num_columns: int,
         fixed: Mapping[int, float] | None = None,
-        share: float = 1.0,
+        fineness: float = 1.0,
     ) -> None:
-        self._domain, self._fixed = domain, fixed = model.domain, fixed or {}
-        for axes, part in domain.parts():
-            if not isinstance(part, Box) and set(fixed) & set(range(axes.start, axes.stop)):
+        self._domain = model.domain
+        self._fixed = fixed or {}
+        self._cells = self._choose_cells(min(fineness, model.max_map_size / _FULL_MAP_SIZE))
+
+        points = self._cells.centres.copy()
+        points[:, list(self._fixed)] = list(self._fixed.values())
+        chunks = np.array_split(points, math.ceil(len(points) * num_columns / _FLOATS_PER_CHUNK))
+        values = np.concatenate([predict(chunk) for chunk in chunks])
+        masses = self._integrate_later_axes(1.0)
+        self.images = [np.ma.divide(self._integrate_later_axes(f), masses) for f in values.T]
+
+    def _choose_cells(self, fineness: float) -> Cells:
+        """Return cells over the domain, with a single one on each fixed axis."""
+        for axes, part in self._domain.parts():
+            if not isinstance(part, Box) and any(axes.start <= i < axes.stop for i in self._fixed):
                 raise ValueError(
                     "A map shows the first two axes, and cannot cut through a polygon or sites on "
                     "later ones. Put those first in the `domain`."
                 )
-        free, share = domain.dim - len(fixed), min(share, model.max_map_size / _SHAPES[2][0])
-        sizes = iter(_SHAPES.get(free, (24, 24, *[2] * (free - 2))))
-        shape = [1 if i in fixed else math.ceil(share * next(sizes)) for i in range(domain.dim)]
-        self._cells = cells = Cells(Measure(domain), shape)
-        X = cells.centres.copy()
-        X[:, list(fixed)] = list(fixed.values())
-        chunks = np.array_split(X, math.ceil(len(X) * width / _FLOATS_PER_CHUNK))
-        values, others = np.concatenate(list(map(predict, chunks))), tuple(range(2, domain.dim))
-        masses = cells.spread(cells.masses).sum(axis=others)
-        totals = (cells.spread(cells.masses * column).sum(axis=others) for column in values.T)
-        self.images = [np.ma.divide(total, masses) for total in totals]
+        num_free = self._domain.dim - len(self._fixed)
+        sizes = _SHAPES.get(num_free, (24, 24) + (2,) * (num_free - 2))
+        shape = [math.ceil(fineness * size) for size in sizes]
+        for index in sorted(self._fixed):
+            shape.insert(index, 1)
+        return Cells(Measure(self._domain), shape)
 
-    def draw(self, values: Any, ax: Axes, events: Array | None = None, **style: Any) -> Any:
-        """One of the `images`. The events are shown only where no axis is fixed."""
+    def _integrate_later_axes(self, values: Array | float) -> Array:
+        """Return the integral of values [C] in the cells over each pixel of the first two axes."""
+        later_axes = tuple(range(2, self._domain.dim))
+        return self._cells.spread(self._cells.masses * values).sum(axis=later_axes)
+
+    def draw(
+        self, index: int, ax: Axes, events: Array | None = None, **style: Any
+    ) -> ScalarMappable:
+        """Draw one of the `images`, as `draw_map` does. Events are shown if no axis is fixed."""
         if self._fixed:
-            axes = [(self._domain.axes[i], x) for i, x in self._fixed.items()]
-            words = [f"{axis.name} " * (not axis.is_time) + place(axis, x) for axis, x in axes]
-            box = self._domain.bounds
-            is_beyond = any(
-                i not in box.periodic and not box.lower[i] <= x <= box.upper[i]
-                for i, x in self._fixed.items()
-            )
-            ax.set_title(literal(", ".join(words)) + " (extrapolated)" * is_beyond)
-        return draw(self._cells, values, ax, None if self._fixed else events, **style)
+            ax.set_title(self._title())
+            events = None
+        return draw_map(self._cells, self.images[index], ax, events, **style)
 
-    def label(self, name: str) -> str:
-        """That of a colour bar."""
-        axes = enumerate(self._domain.axes)
-        others = [axis.name for index, axis in axes if index > 1 and index not in self._fixed]
-        return name + f", averaged over {literal(', '.join(others))}" * bool(others)
+    def _title(self) -> str:
+        """Return the fixed coordinates in words."""
+        box = self._domain.bounds
+        words = []
+        suffix = ""
+        for index, value in self._fixed.items():
+            axis = self._domain.axes[index]
+            text = place(axis, value)
+            words.append(text if axis.is_time else f"{axis.name} {text}")
+            if index not in box.periodic and not box.lower[index] <= value <= box.upper[index]:
+                suffix = " (extrapolated)"
+        return escape(", ".join(words)) + suffix
+
+    def label(self, quantity: str) -> str:
+        """Return the label of a colour bar, which names any axes that are averaged over."""
+        axes = self._domain.axes
+        averaged = [axes[index].name for index in range(2, len(axes)) if index not in self._fixed]
+        if not averaged:
+            return quantity
+        return f"{quantity}, averaged over {escape(', '.join(averaged))}"

@@ -12,7 +12,7 @@ _DASHES_TO_MINUS = str.maketrans("\u2212\u2013", "--")
 
 def parse_numbers(cells: pd.DataFrame, delimiter: str | None, decimal: str | None) -> Array:
     """
-    Return the numbers [N, C] in columns that share a decimal mark, with NaN for all but finite ones.
+    Return the numbers [N, C] in columns that share a decimal mark. Any but finite ones become NaN.
 
     :param delimiter: the file's. A semicolon suggests a decimal comma.
     :param decimal: the user's decimal mark. By default it is found from the cells.

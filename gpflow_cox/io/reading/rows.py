@@ -76,7 +76,9 @@ class Rows(NamedTuple):
 
     def describe_missing(self) -> list[str]:
         """Return a phrase about the missing rows, or none if there are none."""
-        return describe_rows(self.missing.index, "lack a readable coordinate", self.missing.iloc[:1])
+        return describe_rows(
+            self.missing.index, "lack a readable coordinate", self.missing.iloc[:1]
+        )
 
 
 def describe_rows(numbers: Array, fault: str, values: ArrayLike) -> list[str]:
