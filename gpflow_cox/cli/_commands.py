@@ -41,7 +41,8 @@ def fit(options: argparse.Namespace) -> int:
     is_lgcp = options.type_column is None and options.model in (None, "LGCP")
     _check_fit_options(options, is_lgcp=is_lgcp)
     # LGCP sees to the rounding of events itself, and says what it did.
-    with plain_warnings(hidden=(RoundingNote,) if is_lgcp and options.ties != "keep" else ()):
+    handles_rounding = is_lgcp and options.ties != "keep"
+    with plain_warnings(hold_back=(RoundingNote,) if handles_rounding else ()) as rounding_notes:
         table = _read_events(options)
     model_name = options.model or _default_model(table)
     grid_shape = _grid_shape(options, table.domain)
@@ -60,7 +61,7 @@ def fit(options: argparse.Namespace) -> int:
         arguments["ties"] = options.ties
     model = getattr(models, model_name)(events, table.domain, **arguments)
     if model.notes:
-        other_notes = tuple(note for note in table.notes if not isinstance(note, RoundingNote))
+        other_notes = tuple(note for note in table.notes if note not in rounding_notes)
         table = dataclasses.replace(table, notes=other_notes)
     result = training.fit(
         model,

@@ -15,15 +15,18 @@ _STDERR = 2
 
 
 @contextlib.contextmanager
-def plain_warnings(hidden: tuple[type[str], ...] = ()) -> Iterator[None]:
+def plain_warnings(hold_back: tuple[type[str], ...] = ()) -> Iterator[list[str]]:
     """
     Show this package's warnings as single lines, and no others.
 
-    :param hidden: the classes of the messages not to show.
+    :param hold_back: the classes of the messages not to show.
+    :returns: a list that collects those messages.
     """
+    held_back: list[str] = []
 
     def show(warning: Warning, *_: object) -> None:
-        if isinstance(warning.args[0], hidden):
+        if isinstance(warning.args[0], hold_back):
+            held_back.append(str(warning))
             return
         text = spell_as_flags(str(warning))
         if "`" in text:
@@ -39,7 +42,7 @@ def plain_warnings(hidden: tuple[type[str], ...] = ()) -> Iterator[None]:
         for category in ConvergenceWarning, DataWarning, ModelWarning:
             warnings.simplefilter("default", category)
         warnings.showwarning = show  # type: ignore[assignment]
-        yield
+        yield held_back
 
 
 def load_tensorflow() -> None:

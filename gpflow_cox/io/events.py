@@ -181,7 +181,7 @@ def read_events(
         outside_rows=outside_rows,
         num_observations=pooling.num_observations,
         exposure=pooling.exposure,
-        notes=tuple(filter(None, cautions + notes)),
+        notes=tuple(str(note) for note in cautions + notes if note),
     )
 
 

@@ -25,9 +25,10 @@ _SECONDS = {"hours": 3600, "half hours": 1800, "quarter hours": 900, "minutes": 
 
 class RoundingNote(str):
     """
-    The caution that events are coarsely rounded.
+    The message of the warning that events are coarsely rounded.
 
-    Its class tells it from the other notes and warnings, for a caller whose model sees to rounding.
+    Its class lets the command line hold it back, where the model sees to the rounding. The warning
+    itself stays a plain `DataWarning`, which is the name that users see.
     """
 
 
