@@ -130,6 +130,7 @@ def default_num_topics(events: Array, types: Array, extent: Array) -> int:
     rng = np.random.default_rng(0)
     num_directions = 0
     finest = _depth(events)
+    # The set's own order decides which depth gets which random numbers.
     for depth in {max(finest - 2, 1), finest}:
         table = _table(types, _cells(events, extent, depth))
         if table.shape[1] == 1:

@@ -54,9 +54,9 @@ def evidence(
     >>> X = np.linspace(0, 5, 8)[:, None]
     >>> model = gpflow.models.GPR((X, np.sin(X)), gpflow.kernels.RBF(), noise_variance=0.1)
     >>> model.kernel.lengthscales.prior = tfp.distributions.LogNormal(np.float64(0), 0.5)
-    >>> result = gc.quadrature.evidence(model, max_evaluations=14, tolerance=None, progress=False)
+    >>> result = gc.quadrature.evidence(model, progress=False)
     >>> result.names, round(result.log_evidence, 1)
-    (('.kernel.lengthscales',), -7.0)
+    (('.kernel.lengthscales',), -5.9)
 
     :param model: a GPflow model that holds its data. The other arguments are those of `wsabi`.
     """

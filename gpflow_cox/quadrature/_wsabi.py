@@ -144,9 +144,7 @@ def wsabi(
 
     Against a standard normal prior, exp(−x² / 2) has the integral 1 / √2:
 
-    >>> result = gc.quadrature.wsabi(
-    ...     lambda x: -x[0] ** 2 / 2, (0, 1), max_evaluations=12, tolerance=None, progress=False
-    ... )
+    >>> result = gc.quadrature.wsabi(lambda x: -x[0] ** 2 / 2, (0, 1), progress=False)
     >>> round(result.log_evidence, 2)
     -0.35
 
