@@ -124,12 +124,10 @@ class Toeplitz(NamedTuple):
         images = tf.slice(images, [0, *(size - 1 for size in shape)], [-1, *shape])
         return tf.cast(tf.reshape(images, [-1, math.prod(shape)]), self.lags.dtype)
 
-    def _in_batches(self, function: Callable[[tf.Tensor], tf.Tensor], rows: tf.Tensor) -> tf.Tensor:
-        return in_batches(function, rows, math.prod(torus_shape(self.grid_shape)))
-
     def multiply(self, rows: tf.Tensor) -> tf.Tensor:
         """Return the products with rows [S, n], with gradients in the rows and the lags."""
         shape = self.grid_shape
+        torus = torus_shape(shape)
 
         @custom_gradient
         def product(lags: tf.Tensor, batch: tf.Tensor) -> tuple[tf.Tensor, Callable]:
@@ -140,14 +138,14 @@ class Toeplitz(NamedTuple):
                 cross_spectrum = tf.reduce_sum(
                     upstream_spectrum * tf.math.conj(transformed), axis=0
                 )
-                by_lag = inverse_real_fft(cross_spectrum, torus_shape(shape))
+                by_lag = inverse_real_fft(cross_spectrum, torus)
                 by_lag = tf.roll(by_lag, [size - 1 for size in shape], list(range(len(shape))))
                 by_lag = tf.slice(by_lag, [0] * len(shape), lags.shape)
                 return tf.cast(by_lag, lags.dtype), self._product(upstream_spectrum)
 
             return self._product(transformed), gradient
 
-        return self._in_batches(lambda batch: product(self.lags, batch), rows)
+        return in_batches(lambda batch: product(self.lags, batch), rows, math.prod(torus))
 
     def __matmul__(self, columns: tf.Tensor) -> tf.Tensor:
         return tf.transpose(self.multiply(tf.transpose(columns)))

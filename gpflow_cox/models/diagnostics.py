@@ -44,8 +44,10 @@ def is_white(factors: Sequence[GridFactor], grid: Grid) -> bool:
 
 
 class _Noise(NamedTuple):
+    """A noise variance, its lower bound, and the variance of the observations."""
+
     variance: float
-    lower_bound: float
+    bound: float
     data_variance: float
 
 
@@ -106,12 +108,10 @@ def likelihood_warnings(data: CellLikelihood, mode: tf.Tensor) -> list[str]:
     """Return warnings of a noise that its bound holds up, and of a log density that is convex."""
     messages = []
     noise = _trained_noise(data)
-    is_at_bound = noise and noise.variance < 2 * noise.lower_bound
-    if noise and is_at_bound and noise.lower_bound > 1e-3 * noise.data_variance > 0:
-        bound = noise.lower_bound
+    if noise and noise.variance < 2 * noise.bound and noise.bound > 1e-3 * noise.data_variance > 0:
         messages.append(
-            f"The noise variance is at the lower bound of the `likelihood`, {bound:.3g}, which "
-            "is large beside the data. Use larger units, or lower its `variance_lower_bound`."
+            f"The noise variance is at the lower bound of the `likelihood`, {noise.bound:.3g}, "
+            "which is large beside the data. Use larger units, or lower its `variance_lower_bound`."
         )
     weights = data.derivatives(mode)[1].numpy()
     count = np.count_nonzero(weights < -0.01 * np.mean(np.abs(weights)))

@@ -88,18 +88,17 @@ class Pathwise:
     ) -> None:
         self.system = System(prior.constant(), tf.stop_gradient(weights))
         self._tolerance = tolerance
-        transforms = []
+        self._transforms = []
         columns = []
         for matrix, along in zip(self.system.prior.matrices, directions, strict=True):
             if isinstance(along, Cosines):
                 max_count = max(_MAX_LOW_RANK_ENTRIES // matrix.shape[0], _MIN_FUNCTIONS)
                 along = along.directions(max_count)
             transform, functions = nystrom(matrix, along)
-            transforms.append(transform)
+            self._transforms.append(transform)
             columns.append(functions)
-        self._transforms = transforms
         self._low_rank = LowRankBasis(tuple(columns), prior.low_rank.features)
-        self.roots = list(map(factor_root, factors, transforms, columns))
+        self.roots = list(map(factor_root, factors, self._transforms, columns))
 
     def draw(self, count: int, normal: NormalSource) -> Draws:
         """Return `count` draws."""

@@ -8,6 +8,7 @@ exp(f at its centre), tilted by a slope that leaves its integral alone.
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
@@ -31,61 +32,54 @@ _POINTS_PER_CHUNK = 2**18
 _FLOATS_PER_BATCH = 2**23
 
 
+@dataclass(eq=False)
 class CellRates:
     """
     The posterior of the rate in the cells of a grid and past its ends, at fixed parameters.
 
-    :param prior_mean: takes points [N, D] to the prior mean of f, [N].
-    :param features: takes the covariates' values [C, N] to the posterior's features.
+    :ivar prior_mean: takes points [N, D] to the prior mean of f, [N].
+    :ivar features: takes the covariates' values [C, N] to the posterior's features.
     """
 
-    def __init__(
-        self,
-        posterior: GridPosterior,
-        grid: Grid,
-        covariates: Covariates,
-        prior_mean: Callable[[Array], tf.Tensor],
-        features: Callable[[Array], tf.Tensor],
-    ) -> None:
-        self.posterior = posterior
-        self._grid = grid
-        self._covariates = covariates
-        self._prior_mean = prior_mean
-        self._features = features
+    posterior: GridPosterior
+    grid: Grid
+    covariates: Covariates
+    prior_mean: Callable[[Array], tf.Tensor]
+    features: Callable[[Array], tf.Tensor]
 
     @functools.cached_property
     def _table(self) -> Array:
         """The mean and variance [2, n] of f on the grid, and NaN where a covariate is missing."""
         table = np.array([self.posterior.mean, self.posterior.variance])
-        table[:, np.isnan(self._covariates.table).any(axis=0)] = np.nan
+        table[:, np.isnan(self.covariates.table).any(axis=0)] = np.nan
         return table
 
     def _off_grid(
         self, cells: CellLocations, covariates_in: Callable[[CellLocations], Array]
     ) -> Array:
         """Return `_moments` in cells off the grid, with this source of the covariates there."""
-        others, inverse = self._grid.distinct(cells)
+        others, inverse = self.grid.distinct(cells)
         values = covariates_in(others)
-        moments = np.array(self.posterior.marginals(others.points, self._features(values)))
-        moments[0] += self._prior_mean(others.points).numpy()
+        moments = np.array(self.posterior.marginals(others.points, self.features(values)))
+        moments[0] += self.prior_mean(others.points).numpy()
         moments[:, np.isnan(values).any(axis=0)] = np.nan
         return moments[:, inverse]
 
     def _moments(self, cells: CellLocations) -> Array:
         """Return f's mean and variance and the residual's variance [3, N], or NaN if unknown."""
-        flat = self._grid.flat(cells.cell)
+        flat = self.grid.flat(cells.cell)
         moments = np.zeros((3, len(flat)))
         moments[:2] = self._table[:, flat]
         is_off = flat < 0
         if is_off.any():
-            moments[:, is_off] = self._off_grid(cells.take(is_off), self._covariates.in_cells)
+            moments[:, is_off] = self._off_grid(cells.take(is_off), self.covariates.in_cells)
         return moments
 
     def _require_known(self, cells: CellLocations, mean: Array, X: Array) -> None:
         """Raise an error that names the cause if the mean [N] in the points' cells has a NaN."""
         unknown = np.isnan(mean)
         if unknown.any():
-            self._covariates.require(self._covariates.in_cells(cells.take(unknown)), X[unknown])
+            self.covariates.require(self.covariates.in_cells(cells.take(unknown)), X[unknown])
             raise FloatingPointError(
                 f"The posterior is not finite at {X[unknown][0].tolist()}. Check the "
                 "`mean_function` and the `kernel` there."
@@ -93,13 +87,13 @@ class CellRates:
 
     def in_cells(self, X: Array) -> tuple[CellLocations, Array]:
         """Return the cells of points [N, D], and the mean and variance [2, N] of f there."""
-        cells, _ = self._grid.locate(X)
+        cells, _ = self.grid.locate(X)
         moments = self._moments(cells)
         self._require_known(cells, moments[0], X)
         return cells, moments[:2]
 
     def _tilted_moments(self, X: Array) -> Array:
-        stencil = Stencil(self._grid, X)
+        stencil = Stencil(self.grid, X)
         nearby = self._moments(stencil.with_neighbours)
         moments = nearby[:, : len(X)]
         self._require_known(stencil.cells, moments[0], X)
@@ -117,7 +111,7 @@ class CellRates:
 
         :param collapsed: hold f at its mean on the grid.
         """
-        points, weights = tilted_rule(self._grid, measure)
+        points, weights = tilted_rule(self.grid, measure)
         mean, variance, residual = self.log_rate(points)
         return weights @ np.exp(mean + (residual if collapsed else variance) / 2)
 
@@ -135,12 +129,12 @@ class CellRates:
         """
         X = np.concatenate(sets)
         mean, scale = self._mean_and_scale(X)
-        cells, inverse = self._grid.distinct(self._grid.locate(X)[0])
-        flat = self._grid.flat(cells.cell)
+        cells, inverse = self.grid.distinct(self.grid.locate(X)[0])
+        flat = self.grid.flat(cells.cell)
         others = cells.take(flat < 0)
         # The posterior draws the cells on the grid first. This finds each point among its columns.
         order = np.argsort(np.argsort(flat < 0, kind="stable"))[inverse]
-        features = self._features(self._covariates.in_cells(others))
+        features = self.features(self.covariates.in_cells(others))
         size = _FLOATS_PER_BATCH // max(len(X), 1)
         for batch in self.posterior.draw(flat[flat >= 0], others.points, features, count, rng):
             if dispersion:

@@ -6,7 +6,7 @@ means, so it adds up to the same counts. The variance of its logarithm is a spli
 """
 
 import copy
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
@@ -14,9 +14,8 @@ from gpflow.base import MeanAndVariance
 
 from ..._core.arrays import row_slices
 from ..._core.checks import Array
-from ...domains.grid import CellLocations, Grid
+from ...domains.grid import CellLocations
 from ...domains.measure import Measure
-from ...patterns.covariates import Covariates
 from .kriged import KrigedPosterior, with_variances
 from .rates import CellRates
 from .splines import Splines, sharpen, spline_integrals, spline_masses
@@ -32,6 +31,7 @@ _NEEDS_MASSES = (
 )
 
 
+@dataclass(eq=False)
 class SplineRates(CellRates):
     """
     The `CellRates` that are smoothed by splines.
@@ -43,18 +43,10 @@ class SplineRates(CellRates):
 
     posterior: KrigedPosterior
 
-    def __init__(
-        self,
-        posterior: KrigedPosterior,
-        grid: Grid,
-        covariates: Covariates,
-        prior_mean: Callable[[Array], tf.Tensor],
-        features: Callable[[Array], tf.Tensor],
-    ) -> None:
-        super().__init__(posterior, grid, covariates, prior_mean, features)
-        self._masses = grid.histogram([])[1].ravel()
-        self._spline_masses = spline_masses(grid)
-        self.spline_table = self._tabulate(posterior)
+    def __post_init__(self) -> None:
+        self._masses = self.grid.histogram([])[1].ravel()
+        self._spline_masses = spline_masses(self.grid)
+        self.spline_table = self._tabulate(self.posterior)
 
     def with_posterior(self, posterior: KrigedPosterior) -> "SplineRates":
         """Return the rates of another posterior on the same grid, which may be symbolic."""
@@ -69,7 +61,7 @@ class SplineRates(CellRates):
         log_rates = posterior.mean + variance / 2
         level = tf.reduce_max(log_rates)
         rates = tf.exp(tf.maximum(log_rates - level, -600.0))
-        coefficients = sharpen(rates, self._grid)
+        coefficients = sharpen(rates, self.grid)
         # Where the window or the exposure cuts across cells, the total is otherwise a little off.
         total = tf.reduce_sum(rates * self._masses)
         coefficients *= total / tf.reduce_sum(coefficients * self._spline_masses)
@@ -82,13 +74,13 @@ class SplineRates(CellRates):
         A spline reaches a cell beyond its own, so a missing value is taken from the next cell
         towards the grid.
         """
-        values = self._covariates.in_cells(cells)
-        for axis in self._grid.edges:
+        values = self.covariates.in_cells(cells)
+        for axis in self.grid.edges:
             position = cells.cell[:, axis]
-            inward = np.sign(np.clip(position, 0, self._grid.shape[axis] - 1) - position)
-            cells = self._grid.neighbours(cells, axis, inward)
+            inward = np.sign(np.clip(position, 0, self.grid.shape[axis] - 1) - position)
+            cells = self.grid.neighbours(cells, axis, inward)
         if np.isnan(values).any():
-            values = np.where(np.isnan(values), self._covariates.in_cells(cells), values)
+            values = np.where(np.isnan(values), self.covariates.in_cells(cells), values)
         return values
 
     def _rows_off_grid(self, cells: CellLocations) -> Array:
@@ -108,18 +100,18 @@ class SplineRates(CellRates):
         )
         numbers = tf.range(tf.size(is_on_grid, tf.int64))
         listed = tf.math.unsorted_segment_sum(numbers, places, tf.size(is_on_grid) + size)
-        features = self._features(self._covariates.filled_table())
+        features = self.features(self.covariates.filled_table())
 
         def replace_chunk(start: tf.Tensor, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             entries = tf.gather(listed, tf.minimum(start + tf.range(size), count - 1))
             cells = splines.cells(entries)
-            self._require_within(cells, self._covariates.varying_axes(), _NEEDS_COVARIATES)
+            self._require_within(cells, self.covariates.varying_axes(), _NEEDS_COVARIATES)
             nearest = tf.gather(tf.reshape(splines.flat, [-1]), entries)
             points = tf.stop_gradient(cells.points)
             mean, variance, _ = self.posterior.marginals(
                 points, tf.gather(features, nearest, axis=1)
             )
-            new = tf.stack([mean + self._prior_mean(points) + variance / 2, variance], axis=1)
+            new = tf.stack([mean + self.prior_mean(points) + variance / 2, variance], axis=1)
             return start + size, tf.tensor_scatter_nd_update(rows, entries[:, None], new)
 
         _, rows = tf.while_loop(
@@ -141,18 +133,18 @@ class SplineRates(CellRates):
 
     def _require_covariates(self, X: tf.Tensor, splines: Splines) -> None:
         """Refuse points in whose cells a covariate is missing."""
-        if not self._covariates.names:
+        if not self.covariates.names:
             return
         if tf.executing_eagerly():
-            cells, _ = self._grid.locate(np.asarray(X))
-            self._covariates.require(self._covariates.in_cells(cells), np.asarray(X))
+            cells, _ = self.grid.locate(np.asarray(X))
+            self.covariates.require(self.covariates.in_cells(cells), np.asarray(X))
         else:
-            is_known = tf.gather(~np.isnan(self._covariates.table).any(axis=0), splines.home_flat)
+            is_known = tf.gather(~np.isnan(self.covariates.table).any(axis=0), splines.home_flat)
             tf.debugging.Assert(tf.reduce_all(is_known), [_NEEDS_COVARIATES])
 
     def _moments_at(self, X: tf.Tensor) -> tf.Tensor:
         """Return the mean and variance [2, N] of the log rate."""
-        splines = Splines(self._grid, X)
+        splines = Splines(self.grid, X)
         self._require_covariates(X, splines)
         log_coefficients, variances = tf.unstack(self._rows(splines), axis=2)
         level = tf.reduce_max(log_coefficients, axis=1, keepdims=True)
@@ -163,7 +155,7 @@ class SplineRates(CellRates):
     def moments(self, X: Array | tf.Tensor) -> MeanAndVariance:
         """Return the mean and variance [N] of the log rate at points [N, D]."""
         X = tf.convert_to_tensor(X)
-        size = _SPLINES_PER_CHUNK // 3 ** len(self._grid.edges)
+        size = _SPLINES_PER_CHUNK // 3 ** len(self.grid.edges)
         if tf.executing_eagerly() and len(X) > size:
             chunks = [self._moments_at(X[rows]) for rows in row_slices(len(X), size)]
             moments = tf.concat(chunks, axis=1)
@@ -175,29 +167,29 @@ class SplineRates(CellRates):
     def _features_at(self, X: tf.Tensor) -> tf.Tensor:
         """Return the features [C, N] in the cells of points [N, D]."""
         if tf.executing_eagerly():
-            cells, _ = self._grid.locate(np.asarray(X))
-            values = self._covariates.in_cells(cells)
-            self._covariates.require(values, np.asarray(X))
-            return self._features(values)
-        splines = Splines(self._grid, X)
+            cells, _ = self.grid.locate(np.asarray(X))
+            values = self.covariates.in_cells(cells)
+            self.covariates.require(values, np.asarray(X))
+            return self.features(values)
+        splines = Splines(self.grid, X)
         self._require_covariates(X, splines)
         self._require_within(
-            splines.home_cells(), self._covariates.varying_axes(), _NEEDS_COVARIATES
+            splines.home_cells(), self.covariates.varying_axes(), _NEEDS_COVARIATES
         )
-        features = self._features(self._covariates.filled_table())
+        features = self.features(self.covariates.filled_table())
         return tf.gather(features, splines.home_flat, axis=1)
 
     def _require_within(self, cells: CellLocations, axes: list[int], message: str) -> None:
         """Make a compiled function fail if cells lie past the grid's ends on one of some axes."""
         if axes:
             index = tf.gather(cells.cell, axes, axis=1)
-            is_within = (index >= 0) & (index < np.take(self._grid.shape, axes))
+            is_within = (index >= 0) & (index < np.take(self.grid.shape, axes))
             tf.debugging.Assert(tf.reduce_all(is_within), [message])
 
     def kriged_moments(self, X: Array | tf.Tensor) -> MeanAndVariance:
         """Return the mean and variance [N] of the Gaussian process itself at points [N, D]."""
         mean, variance, _ = self.posterior.marginals(X, self._features_at(tf.convert_to_tensor(X)))
-        return mean + self._prior_mean(X), variance
+        return mean + self.prior_mean(X), variance
 
     def covariance(self, X: Array | tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         """Return the covariance [N, N] that has these variances and the process's correlations."""
@@ -206,16 +198,16 @@ class SplineRates(CellRates):
 
     def log_counts(self, X: tf.Tensor) -> MeanAndVariance:
         """Return the mean and variance [N] of the log mean count in the points' cells, compiled."""
-        splines = Splines(self._grid, X)
+        splines = Splines(self.grid, X)
         self._require_covariates(X, splines)
-        self._require_within(splines.home_cells(), list(range(self._grid.dim)), _NEEDS_MASSES)
+        self._require_within(splines.home_cells(), list(range(self.grid.dim)), _NEEDS_MASSES)
         means = self.posterior.mean + tf.math.log(self._masses)
         cells = splines.home_flat
         return tf.gather(means, cells), tf.gather(self.posterior.variance, cells)
 
     def integral(self, measure: Measure, *, collapsed: bool) -> float:
-        cells, integrals = spline_integrals(self._grid, measure)
-        flat = self._grid.flat(cells.cell)
+        cells, integrals = spline_integrals(self.grid, measure)
+        flat = self.grid.flat(cells.cell)
         rows = np.c_[self.spline_table.numpy()[flat], np.zeros(len(flat))]
         is_off = flat < 0
         if is_off.any():
