@@ -58,9 +58,9 @@ class VBPP(SparseGP, CoxProcess):
     >>> model = gc.models.VBPP(coal.events, coal.domain)
     >>> gc.fit(model).converged
     True
-    >>> model.predict_intensity([1860, 1950]).numpy().round()
+    >>> model.predict_intensity([1860, 1910]).numpy().round()
     array([[3.],
-           [0.]])
+           [1.]])
 
     :param events: [N, D], pooled over the observations, as anything that NumPy can read.
     :param domain: the window in which they were observed, with 1 to 4 axes.

@@ -2,7 +2,11 @@
 
 import inspect
 import itertools
+import warnings
+from typing import NamedTuple
+from unittest import mock
 
+import gpflow
 import numpy as np
 import pytest
 import shapely
@@ -11,6 +15,7 @@ import gpflow_cox as gc
 from tests.io.zoo import BUILDERS, SAMPLED, fit_briefly
 
 MANY = {"LPPA", "MCPM", "ConvolvedSGCP"}
+COMPUTED_LIKELIHOOD = {"STVB", "LPPA", "MCPM"}
 SMALL = {
     "VBPP": {"num_frequencies": 2},
     "VBPPMC": {"num_frequencies": 2},
@@ -51,10 +56,13 @@ def build(name, events=EVENTS, **options):
     return getattr(gc.models, name)(as_given(name, events), **settings)
 
 
-@pytest.fixture(autouse=True)
-def fewer_cells(monkeypatch):
-    """The sigmoidal samplers visit each of them for each draw, which is slow in 3-D."""
-    monkeypatch.setattr("gpflow_cox.samplers.thinning.rates._MAX_CELLS", 600)
+@pytest.fixture(autouse=True, scope="module")
+def smaller_sigmoidal_samplers():
+    """They visit each cell and each inducing point for each draw, which is slow in 3-D."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpflow_cox.samplers.thinning.rates._MAX_CELLS", 600)
+        patch.setattr("gpflow_cox.defaults.thinning_start._NUM_GAPS", [None, None, (4, 4)])
+        yield
 
 
 @pytest.fixture(scope="module", params=BUILDERS)
@@ -62,13 +70,34 @@ def name(request):
     return request.param
 
 
+class Start(NamedTuple):
+    """A model, and what was seen of it before any fit."""
+
+    model: gc.models.CoxProcess
+    initialised: list
+    rates: np.ndarray
+    views: list
+
+
 @pytest.fixture(scope="module")
-def model(name):
+def start(name):
+    initialise = gpflow.models.GPModel.__init__
+    with mock.patch.object(
+        gpflow.models.GPModel, "__init__", autospec=True, side_effect=initialise
+    ) as spy:
+        model = build(name)
+    initialised = [call.args[0] for call in spy.call_args_list]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This .* has no draws")
+        return Start(model, initialised, model.predict_intensity(X).numpy(), model.by_type())
+
+
+@pytest.fixture(scope="module")
+def model(name, start):
     """A sampled model with a few draws, or another at its start."""
-    model = build(name)
     if name in SAMPLED:
-        fit_briefly(model, num_chains=1, max_iterations=1)
-    return model
+        fit_briefly(start.model, num_chains=1, max_iterations=1)
+    return start.model
 
 
 def test_the_arguments_that_models_share_have_one_name_and_default():
@@ -80,6 +109,31 @@ def test_the_arguments_that_models_share_have_one_name_and_default():
     for first, second in itertools.combinations(signatures, 2):
         assert all(first[key].default == second[key].default for key in set(first) & set(second))
         assert not any(f"{key}s" in {*first, *second} for key in {*first, *second})
+
+
+def test_gpflows_constructor_is_called_once(start):
+    model = start.model
+    assert sum(other is model for other in start.initialised) == 1
+    assert isinstance(model.kernel, gpflow.kernels.Kernel)
+    assert isinstance(model.likelihood, gpflow.likelihoods.Likelihood)
+    assert isinstance(model.mean_function, gpflow.functions.MeanFunction)
+
+
+def test_a_likelihood_can_be_set_unless_it_is_computed(name, model):
+    likelihood = model.likelihood
+    if name in COMPUTED_LIKELIHOOD:
+        with pytest.raises(AttributeError, match=f"`likelihood` of {name} is computed"):
+            model.likelihood = likelihood
+    else:
+        model.likelihood = likelihood
+        assert model.likelihood is likelihood
+
+
+def test_each_types_view_from_before_the_sampling_gives_its_column(name, model, start):
+    rates = model.predict_intensity(X)
+    assert np.array_equal(rates, start.rates) == (name not in SAMPLED)
+    columns = [view.predict_intensity(X) for view in start.views]
+    np.testing.assert_allclose(np.hstack(columns), rates, rtol=1e-9)
 
 
 def test_shapes(name, model):
@@ -143,10 +197,10 @@ def test_seeds_reproduce_and_simulations_stay_in_the_window(name, model):
 
 
 @pytest.mark.filterwarnings("ignore:This .* has no draws")
-def test_other_units_and_origins_give_the_same_start(name):
+def test_other_units_and_origins_give_the_same_start(name, start):
     other = build(name, EVENTS * SCALE + ORIGIN, domain=window(name, SCALE, ORIGIN))
     rates = other.predict_intensity(X * SCALE + ORIGIN) * SCALE.prod()
-    np.testing.assert_allclose(rates, build(name).predict_intensity(X), rtol=1e-3)
+    np.testing.assert_allclose(rates, start.rates, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from gpflow.kernels import Matern32
 import gpflow_cox as gc
 from gpflow_cox import evaluation
 from gpflow_cox.models import LPPA, MCPM
+from tests.io.zoo import fit_briefly
 from tests.reference import HOLED, assert_close, perturb, trapezoid_rule
 
 EFFORT = {"oak": 1.0, "ash": gc.Raster([0.0, 2.0], [0, 3, 10]), 7: 0.5}
@@ -192,6 +193,26 @@ def test_the_plots_show_the_predictions(model):
     if isinstance(model, LPPA):
         shown = [ax.images[0].get_array()[30, 200] for ax in gc.plotting.plot_topics(model).axes]
         assert_close(shown, model.predict_topics(point)[0], 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (LPPA, {"num_topics": 1, "num_frequencies": 2}),
+        (MCPM, {"num_latent_gps": 1, "grid_shape": 5}),
+    ],
+    ids=["LPPA", "MCPM"],
+)
+def test_a_view_of_one_type_follows_the_training(kind, options):
+    model = perturb(kind({"oak": [1, 2, 2.5, 7], "ash": [3, 8.5, 9]}, LINE, **options))
+    view = model.of_type("ash")
+    points = X[:, :1]
+    before = view.predict_intensity(points)
+    fit_briefly(model, max_iterations=2)
+    after = view.predict_intensity(points)
+    assert not np.allclose(after, before, rtol=1e-3)
+    assert_close(after, model.predict_intensity(points)[:, 1:], 1e-12)
+    assert_close(view.expected_count(), model.expected_count()[1:], 1e-12)
 
 
 def test_an_empty_topic_is_not_drawn(monkeypatch):

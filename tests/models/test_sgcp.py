@@ -117,6 +117,30 @@ def test_seeds_reproduce_in_any_units_and_an_interruption_keeps_the_draws(monkey
     assert_close(moved.draws[name] * 1e3, plain.draws[name], 1e-3)
 
 
+class WithGain(SGCP):
+    """A user's subclass, with a parameter of which the sampler knows nothing."""
+
+    def __init__(self, *, is_trainable):
+        super().__init__(EVENTS[::4], LINE, kernel=fixed(SquaredExponential(1.0, 2.0)))
+        prior = tfp.distributions.Normal(np.float64(0), 1.0)
+        self.gain = gpflow.Parameter([0.5, 2.0], prior=prior, trainable=is_trainable)
+
+
+def test_a_subclass_with_a_frozen_parameter_is_sampled_and_keeps_it():
+    model = WithGain(is_trainable=False)
+    briefly(model, num_chains=1)
+    assert set(model.draws) == {".V", ".likelihood.max_rate", ".likelihood.offset"}
+    assert np.ptp(model.draws[".likelihood.max_rate"]) > 0
+    assert model.gain.numpy().tolist() == [0.5, 2.0]
+    stored = model.mcmc.chains.unconstrained_by_name(model)
+    assert stored[".gain"].tolist() == [[[0.5, 2.0]] * 8]
+
+
+def test_a_subclass_with_a_trainable_parameter_is_refused_by_its_name():
+    with pytest.raises(ValueError, match=r"not the parameter \.gain of `model`.*set_trainable"):
+        gc.fit(WithGain(is_trainable=True))
+
+
 def test_levels_spare_thinned_events_and_a_cap_that_binds_is_reported():
     peak = np.random.default_rng(0).normal(5, 0.4, 150)
     plain, model = (SGCP(peak, LINE, num_levels=count) for count in (1, 4))
