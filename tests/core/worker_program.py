@@ -17,6 +17,7 @@ import numpy as np
 import tensorflow as tf
 
 import gpflow_cox as gc
+from tests.speed import skip_stack_traces, use_graph_optimiser
 
 WINDOW = gc.Polygon([(0, 0), (10, 0), (10, 7), (0, 10)])
 _RNG = np.random.default_rng(0)
@@ -46,6 +47,13 @@ def figures(model):
     return found | {"converged": result.converged, "loss": result.loss, "rates": rates(model)}
 
 
+def figures_of_both(build_model):
+    """The first fit has the graph optimiser, as a user's does. All that follows is spared it."""
+    found = {"VBPP": figures(build_model("VBPP"))}
+    use_graph_optimiser(False)
+    return found | {"LPPA": figures(build_model("LPPA"))}
+
+
 def refusal(action):
     try:
         action()
@@ -57,7 +65,7 @@ def on_devices():
     (cpu,) = tf.config.list_physical_devices("CPU")
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
     strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-    found = {kind: figures(build(kind, strategy=strategy)) for kind in ("VBPP", "LPPA")}
+    found = figures_of_both(lambda kind: build(kind, strategy=strategy))
     model = build("VBPP", strategy=strategy)
     graph = tf.function(model.elbo).get_concrete_function().graph
     found["devices"] = sorted({op.device[-5:] for op in graph.get_operations() if op.type == "Log"})
@@ -70,7 +78,7 @@ def on_worker(folder, index):
     def own(kind="VBPP", rows=slice(index, None, 2), **options):
         return build(kind, rows, strategy=strategy, **options)
 
-    found = {kind: figures(own(kind)) for kind in ("VBPP", "LPPA")}
+    found = figures_of_both(own)
     found["one has all"] = float(own(rows=slice(0) if index else slice(None)).elbo())
     found["the same events"] = refusal(lambda: own(rows=slice(None)))
     found["another option"] = refusal(lambda: own(num_frequencies=4 + index))
@@ -95,6 +103,7 @@ def on_worker(folder, index):
 
 if __name__ == "__main__":
     warnings.simplefilter("error", gc.ConvergenceWarning)
+    skip_stack_traces()
     folder, name = Path(sys.argv[1]), sys.argv[2]
     found = on_devices() if name == "devices" else on_worker(folder, int(name))
     (folder / f"{name}.json").write_text(json.dumps(found))

@@ -14,6 +14,7 @@ from gpflow_cox.inducing_variables import (
     SumFeatures,
 )
 from gpflow_cox.kernels import PeriodicMatern32
+from tests.marks import slow
 from tests.reference import assert_close, gauss_legendre
 
 MATERNS = [Matern12, Matern32, Matern52]
@@ -121,8 +122,15 @@ def test_a_stock_svgp_trains_to_the_exact_gp(whiten):
         np.testing.assert_allclose(model.predict_f(grid), exact.predict_f(grid), atol=1e-2)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("combine", ["product", "sum"])
+@pytest.mark.parametrize(
+    ("combine", "dtype"),
+    [
+        ("product", np.float64),
+        ("sum", np.float32),
+        slow("product", np.float32),
+        slow("sum", np.float64),
+    ],
+)
 def test_a_stock_svgp_learns_space_and_time_of_day(combine, dtype):
     rng = np.random.default_rng(0)
     X = rng.uniform([0, 0], [1, 24], (200, 2)).astype(dtype)

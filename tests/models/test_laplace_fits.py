@@ -12,6 +12,7 @@ from gpflow_cox.kernels import SpectralMixture
 from gpflow_cox.likelihoods import NegativeBinomial
 from gpflow_cox.linalg import cg
 from gpflow_cox.models import KroneckerLaplace
+from tests.marks import slow
 from tests.reference import HOLED, assert_close, uniform
 
 SQUARE = gc.Box([0, 0], [10, 10])
@@ -167,7 +168,7 @@ def test_presence_and_absence_with_gpflows_bernoulli():
     assert np.mean(np.abs(model.predict_y(X)[0][:, 0] - chance)) < 0.5 * chance.std()
 
 
-@pytest.mark.parametrize(("offset", "unit"), [(1000, 1), (0, 1e5), (0, 1e-4)])
+@pytest.mark.parametrize(("offset", "unit"), [(1000, 1), slow(0, 1e5), (0, 1e-4)])
 def test_gaussian_noise_is_learned_in_any_units_or_its_bound_is_reported(offset, unit):
     values = np.sin(np.arange(200) / 15) + 0.1 * np.random.default_rng(0).normal(size=200)
     likelihood = gpflow.likelihoods.Gaussian()

@@ -52,7 +52,7 @@ def test_recovers_a_pattern_and_its_count(options):
     assert 2 * float(model.expected_count()[0]) == pytest.approx(len(events), abs=2)
 
 
-@pytest.mark.parametrize("dim", [3, 4])
+@pytest.mark.parametrize("dim", [3, slow(4)])
 def test_higher_dimensions(dim):
     domain = Box([0] * dim, [1] * dim)
     truth = KnownIntensity(lambda X: WAVES.function(X[:, [0, -1]]), domain, WAVES.max_rate)
@@ -82,10 +82,12 @@ def test_a_sum_kernel_recovers_an_additive_root():
     [
         lambda scale: {},
         lambda scale: {"grid_shape": 6},
-        lambda scale: {
-            "kernel": Matern52(100 / scale.prod(), 0.3 * scale[0], active_dims=[0])
-            * Matern32(1.0, 0.3 * scale[1], active_dims=[1])
-        },
+        slow(
+            lambda scale: {
+                "kernel": Matern52(100 / scale.prod(), 0.3 * scale[0], active_dims=[0])
+                * Matern32(1.0, 0.3 * scale[1], active_dims=[1])
+            }
+        ),
     ],
     ids=["defaults", "inducing points", "own kernel"],
 )
@@ -157,7 +159,7 @@ def test_a_flat_fit_to_uniform_events_with_a_band(domain):
     assert 250 < np.median(widths) < 1500  # The count alone leaves a band 330 wide.
 
 
-@pytest.mark.parametrize("domain", [LINE, SQUARE], ids=str)
+@pytest.mark.parametrize("domain", [LINE, slow(SQUARE)], ids=str)
 def test_a_steady_trend_up_to_the_ends(domain):
     truth = KnownIntensity(lambda X: 50_000 * (0.4 + 1.2 * X[:, 0]), domain, 80_000)
     X = np.linspace(domain.lower, domain.upper, 21)

@@ -13,6 +13,7 @@ from gpflow_cox import Box
 from gpflow_cox.inducing_variables import FourierFeatures
 from gpflow_cox.kernels import PeriodicMatern32
 from gpflow_cox.models import VBPP
+from tests.marks import slow
 from tests.reference import perturb, uniform
 
 LINE, PLANE = Box(0, 10), Box([0, 0], [10, 10])
@@ -51,7 +52,7 @@ def test_a_flat_sequence_in_one_dimension(form):
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"grid_shape": 5}], ids=str)
+@pytest.mark.parametrize("options", [{}, slow({"grid_shape": 5})], ids=str)
 @pytest.mark.parametrize(
     "events",
     [[], [[4, 5]], np.repeat(uniform(PLANE, 15), 2, axis=0), [[0, 0], [10, 10], [0, 7], [10, 0]]],

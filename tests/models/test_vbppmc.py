@@ -147,7 +147,8 @@ def test_default_priors_are_gammas_around_a_first_estimate_in_the_units_of_the_d
         assert float(first.stddev() / first.mean()) == pytest.approx(0.5)
 
 
-def test_on_a_polygon_with_exposure_the_draws_are_near_the_variational_fit(tmp_path):
+def test_on_a_polygon_with_exposure_the_draws_are_near_the_variational_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr(VBPPMC, "max_map_size", 16)
     options = {"exposure": np.array([[1.0], [3.0]]), "num_frequencies": 3, "num_observations": 5}
     events = gc.evaluation.simulate(
         lambda X: 1 + X[:, 1] / 2, HOLED, exposure=options["exposure"], num_observations=5, seed=0

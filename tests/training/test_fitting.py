@@ -1,3 +1,5 @@
+import contextlib
+import io
 import os
 import signal
 
@@ -11,22 +13,38 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import gpflow_cox as gc
 from gpflow_cox.linalg.nufft import NonUniformFFT
+from tests.marks import slow
 
 
-@pytest.fixture
-def model():
+@pytest.fixture(scope="module")
+def original():
     data = gc.datasets.snow_cholera()
     model = gc.models.VBPP(data.events, data.domain, num_frequencies=12, backend="nufft")
     model.kernel.kernels[0].lengthscales.assign(0.3)
     return model
 
 
-def test_a_converged_result_describes_the_model(model, capsys):
-    result = gc.fit(model, progress=True)
+@pytest.fixture
+def model(original):
+    return gpflow.utilities.deepcopy(original)
+
+
+@pytest.fixture(scope="module")
+def fitted(original):
+    """A fitted model, its result, and what the fit wrote to the terminal."""
+    model = gpflow.utilities.deepcopy(original)
+    with contextlib.redirect_stderr(io.StringIO()) as written:
+        result = gc.fit(model, progress=True)
+    return model, result, written.getvalue()
+
+
+def test_a_converged_result_describes_the_model(fitted, capsys):
+    model, result, written = fitted
+    model = gpflow.utilities.deepcopy(model)
     assert result.converged and "Converged" in str(result)
     assert result.loss == pytest.approx(float(model.training_loss()), abs=1e-8)
     assert result.num_evaluations > result.num_iterations == len(result.history)
-    assert "Fitting" in capsys.readouterr().err
+    assert "Fitting" in written
     assert gc.fit(model, tolerance=1e-5, progress=False).loss == pytest.approx(
         result.loss, abs=0.02
     )
@@ -52,7 +70,7 @@ def test_renewals_gain_on_a_single_run(model):
     assert gc.fit(model).loss < single.fun - 1
 
 
-@pytest.mark.parametrize("at_gradient", [1, 5, 13])
+@pytest.mark.parametrize("at_gradient", [1, slow(5), 13])
 def test_after_ctrl_c_the_model_holds_its_best_state(model, monkeypatch, at_gradient):
     losses, calls = [float(model.training_loss())], []
     spread, eval_func = NonUniformFFT._spread, gpflow.optimizers.Scipy.eval_func
@@ -149,9 +167,9 @@ def test_bad_arguments(model, tmp_path):
         gc.fit(model)
 
 
-def test_a_stall_on_a_badly_scaled_parameter_is_not_convergence(model):
+def test_a_stall_on_a_badly_scaled_parameter_is_not_convergence(model, fitted):
     part = model.kernel.kernels[1]
-    gc.fit(reference := gpflow.utilities.deepcopy(model))
+    reference, *_ = fitted
     stiff = tfp.bijectors.Exp()(tfp.bijectors.Scale(np.float64(300)))
     part.lengthscales = gpflow.Parameter(part.lengthscales, transform=stiff)
     assert gc.fit(model).loss == pytest.approx(float(reference.training_loss()), abs=0.5)
