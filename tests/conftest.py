@@ -49,7 +49,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 def file_of(node):
     """Return the path of a test's file within this folder."""
-    return node.path.relative_to(TESTS).as_posix()
+    return Path(os.path.relpath(node.path, TESTS)).as_posix()
 
 
 def pytest_addoption(parser):
@@ -61,6 +61,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    assert all((TESTS / path).exists() for path in WITH_GRAPH_OPTIMISER), "A listed file has moved."
     # By default pytest-xdist starts with the files that have the most tests.
     config.option.loadscopereorder = False
 

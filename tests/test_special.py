@@ -6,6 +6,7 @@ import scipy.stats
 import tensorflow as tf
 
 from gpflow_cox.special import expected_log_square, square_quantile
+from tests.marks import slow
 
 RATIOS = np.r_[0, 1e-8, np.geomspace(1e-3, 1e8, 45), np.linspace(0.3, 30, 100)]
 
@@ -33,7 +34,7 @@ def test_expected_log_square_against_quadrature(mean):
     )
 
 
-@pytest.mark.parametrize("sd", [1.0, -3e-5, 1e3])
+@pytest.mark.parametrize("sd", [1.0, -3e-5, slow(1e3)])
 def test_expected_log_square_and_gradient_over_the_whole_range(sd):
     mean, variance = tf.Variable(RATIOS * sd), tf.Variable(np.full(len(RATIOS), sd**2))
     with tf.GradientTape() as tape:

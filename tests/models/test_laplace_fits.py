@@ -104,8 +104,11 @@ def test_a_planted_yearly_period_and_dispersion_are_recovered_and_forecast():
         assert np.sqrt(np.mean(np.log(forecast / means)[hidden] ** 2)) < 0.12
 
 
-@pytest.mark.parametrize("shape", [(12, 12), (40, 40)], ids=["exact", "iterative"])
-@pytest.mark.parametrize("count", [0, 10**9], ids=["all zero", "one huge"])
+@pytest.mark.parametrize(
+    ("count", "shape"),
+    [(0, (12, 12)), (10**9, (40, 40)), slow(0, (40, 40)), slow(10**9, (12, 12))],
+    ids=["all zero-exact", "one huge-iterative", "all zero-iterative", "one huge-exact"],
+)
 def test_extreme_counts_converge(count, shape):
     counts = np.zeros(shape, int)
     counts[3, 5] = count

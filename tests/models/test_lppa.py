@@ -148,7 +148,7 @@ def test_the_collapsed_bound_matches_monte_carlo_and_lies_under_the_plain_one():
     events, rng, count = [uniform(LINE, n, n) for n in (5, 8, 3)], np.random.default_rng(0), 40_000
     model = LPPA(events, LINE, num_topics=2, num_frequencies=4, concentration=0.7)
     perturb(model)
-    counts = model.q.law().counts.numpy().T
+    counts = model.q.distribution().counts.numpy().T
     shares = np.stack([rng.dirichlet(own, count) for own in counts], axis=2)
     nodes, weights = gauss_legendre(LINE, 6)
     mean, variance = (x.numpy() for x in model.predict_f(np.r_[model.events, nodes]))
