@@ -81,6 +81,7 @@ def _product(
     """
     for factor in factors:
         lengths = box.extent[active_axes(factor, box.dim)].reshape(factor.lengthscales.shape)
+        # A log-normal's mode is exp(location − scale²).
         location = np.log(LENGTHSCALE_MODE * lengths) + LENGTHSCALE_LOG_SD**2
         factor.lengthscales.prior = tfp.distributions.LogNormal(location, LENGTHSCALE_LOG_SD)
     first, *others = factors
@@ -92,7 +93,11 @@ def _product(
 
 
 def assign_pilot_values(kernel: Kernel, box: Box, pilot: Pilot | Scales) -> None:
-    """Give the trainable lengthscales and variances of the stationary parts the pilot's values."""
+    """
+    Give the trainable lengthscales and variances of the stationary parts their first estimates.
+
+    :param pilot: has a `variance` and `lengthscales`, from the events or from a grid's counts.
+    """
     for leaf in leaves(kernel):
         if isinstance(leaf, Stationary):
             wanted = pilot.lengthscales[active_axes(leaf, box.dim)]

@@ -93,7 +93,7 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
 
     A subclass defines GPflow's `maximum_log_likelihood_objective` and `predict_f`, and
     `rate_posterior`, to which all predictions of the rate are forwarded. docs/development.md walks
-    through an example.
+    through an example. `KnowsOldNames` lets TensorFlow's checkpoints of earlier releases restore.
 
     :param pattern: the checked data. The other arguments are those of GPflow's `GPModel`.
     :ivar num_data: the number of events, or of other observations.
@@ -117,7 +117,7 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
         num_latent_gps: int = 1,
     ) -> None:
         require_float64()
-        # A model that computes its `likelihood` passes None.
+        # STVB, LPPA and MCPM compute their `likelihood` from the posterior, and pass None.
         super().__init__(kernel, cast(Likelihood, likelihood), mean_function, num_latent_gps)
         self.pattern = pattern
         self.num_data: float = pattern.num_events
@@ -144,7 +144,7 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
         return model
 
     def _assemble(self, state: Any) -> None:
-        """Take on a state. A model's constructor ends with this, and loading starts with it."""
+        """Take on a state. Loading calls this, as do our models' constructors."""
         CoxProcess.__init__(self, **vars(state))
 
     # What fitting uses.

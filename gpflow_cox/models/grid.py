@@ -45,7 +45,7 @@ class GridState:
     All that a model on a grid holds.
 
     :ivar options: the constructor's other arguments, which `refine` passes on.
-    :ivar directions: for each Kronecker factor, the functions that the solves treat exactly.
+    :ivar directions: for each Kronecker factor, the functions that span the prior's low-rank part.
     :ivar shared_counts: see `MapCounts.shared`. Only `LGCP` has them.
     :ivar notes: what the model made of its data.
     """
@@ -72,6 +72,11 @@ class GridProcess(CoxProcess):
     A Gaussian process f on the cells of a grid, integrated out by Laplace's approximation.
 
     A subclass chooses the grid and the components, and then calls `_assemble` and `_start`.
+    `GridComponents` and `GridState` say what the attributes are.
+
+    The solves are iterative. They are preconditioned by a low-rank part of the prior, which lies
+    along fixed "directions" on each axis. Its `rank` trades the cost of an iteration against their
+    number, and steadies the stochastic estimates.
     """
 
     objective_name = "log_marginal_likelihood"
@@ -119,19 +124,21 @@ class GridProcess(CoxProcess):
         Start the mode, and choose the directions. Return the spectra of the dense factors.
 
         :param level: about the mean of f.
-        :param rank: the most functions that the solves treat exactly.
+        :param rank: the most functions in the prior's low-rank part.
         """
         self._check_mean(level)
+        # Vanishing Gaussian noise makes a fit crawl. Beside a user's kernel, the user's stays.
         noise = diagnostics.noise_to_restart_from(self._data)
         if noise and self._restart_scales is None:
             self.likelihood.variance.assign(noise)
-        self._last_mode.f.assign(self._prior_mean() + self._last_mode.alpha)
+        self._last_mode.f.assign(tf.broadcast_to(self._prior_mean(), [self._grid.size]))
 
         require_memory(12.0 * min(rank, self._grid.size) ** 2, f"A `rank` of {rank:,}", "Lower it.")
         laplace = self._laplace()
         matrices = laplace.finite_matrices()
         self._directions, dense_spectra = choose_directions(matrices, laplace.guess_weights(), rank)
         if self.likelihood.trainable_parameters:
+            # The information about those parameters, which scales them, is taken at the mode.
             self._laplace().find_mode()
         return dense_spectra
 
@@ -316,7 +323,9 @@ class GridProcess(CoxProcess):
                 f"With the `likelihood` {type(self.likelihood).__name__} the model has no rate of "
                 "events. Use predict_f, predict_y or predict_log_density."
             )
-        return GridRates(self.pattern, self._log_rate, self._grid, self._rates, self.likelihood)
+        rates = GridRates(self.pattern, self._log_rate, self._grid, self._rates, self.likelihood)
+        rates.has_cheap_quantiles = self.has_cheap_quantiles
+        return rates
 
     def coefficients(self) -> Coefficients:
         """Return the posterior of the coefficients of the `covariates` in f."""
@@ -328,7 +337,11 @@ class GridProcess(CoxProcess):
     def predict_y(
         self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """Return the mean and variance [N, 1] of the count in each point's cell, if seen anew."""
+        """
+        Return the mean and variance [N, 1] of a new observation at each point.
+
+        Under a likelihood of counts, that is the count in the point's cell.
+        """
         points = as_locations(Xnew, self.pattern.dim)
         if not self.has_rate:
             return super().predict_y(points, full_cov, full_output_cov)

@@ -49,7 +49,8 @@ from .grid import GridProcess, GridState
 _MAX_DENSE_CELLS_ON_AXIS = 512
 _MAX_DENSE_CELLS_ON_MAP = 256
 
-# The effort that goes into the estimates. The draws are for the posterior variance.
+# The effort that goes into the estimates: the rank of the prior's low-rank part, the random vectors
+# that estimate the log-determinant, and the draws that estimate the posterior variance.
 _RANK_RULE = RankRule(max_exact_cells=512, events_per_rank=200, lowest=256, highest=1024)
 _NUM_PROBES = 1
 _NUM_DRAWS_RANGE = (8, 128)
@@ -147,6 +148,7 @@ class LGCP(GridProcess):
         replace_softplus(self.kernel, include_bounded=True)
         replace_softplus(self.likelihood, include_bounded=True)
         if mean_function is not None:
+            # Its parameters are in the user's units, so a unit step is made a standard error.
             laplace = self._laplace()
             _, of_mean, _ = laplace.information_sources(self.kernel, mean_function, dense_spectra)
             fisher.scale_parameters(of_mean)
@@ -183,7 +185,8 @@ class LGCP(GridProcess):
         return max(_TOLERANCE_PER_EVENT * self._effective_size(), _MIN_TOLERANCE)
 
     def _allowed_error(self) -> float:
-        # The loss errs by several times this, which stays well below the default tolerance.
+        # The power of 1.5 is empirical.
+        # The loss errs by several times the result, which stays well below the default tolerance.
         return min((self._effective_size() / _EVENTS_FOR_UNIT_ERROR) ** 1.5, _MAX_ERROR)
 
     def curvature(self) -> Curvature:
@@ -200,6 +203,7 @@ class LGCP(GridProcess):
         """Return the posterior's moments on the grid, and what draws from it."""
         counts = self._data if self.has_rate else None
         if self._shared_counts is not None:
+            # The hyperparameters need whole counts, but the mean is smoother from shared ones.
             counts = dataclasses.replace(self._data, values=tf.constant(self._shared_counts))
         num_draws = int(np.clip(_CELLS_IN_DRAWS // self._grid.size, *_NUM_DRAWS_RANGE))
         return laplace.moments(num_draws, counts)
@@ -239,6 +243,7 @@ class LGCP(GridProcess):
 
     @no_autograph
     def _log_rate(self, X: Array | tf.Tensor) -> MeanAndVariance:
+        # Here f itself is interpolated so that the counts are kept, and needs no further tilt.
         return self.predict_f(X)
 
     @no_autograph
@@ -264,7 +269,11 @@ class LGCP(GridProcess):
     def predict_y(
         self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """Return the mean and variance [N, 1] of the count in each point's cell, if seen anew."""
+        """
+        Return the mean and variance [N, 1] of a new observation at each point.
+
+        Under a likelihood of counts, that is the count in the point's cell.
+        """
         if tf.executing_eagerly() or not self.has_rate:
             return super().predict_y(Xnew, full_cov, full_output_cov)
         assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)

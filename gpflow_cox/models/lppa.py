@@ -243,7 +243,7 @@ class LPPA(MultiTypeProcess):
         return sum_over_devices(self, on_device)
 
     def renew(self) -> None:
-        """Renew each topic's basis, and its default padding if that is worth the restart."""
+        """Renew each topic's basis, and its default padding if the ELBO gains enough by it."""
         for topic in self.topics:
             topic.renew()
         self.workers.follow_chief(self)

@@ -94,7 +94,7 @@ class SparseGP(Module, KnowsOldNames):
         return function.predict(function.posterior(), Xnew, full_cov)
 
     def renew(self) -> None:
-        """Renew the posterior's basis, and the default padding if that is worth the restart."""
+        """Renew the posterior's basis, and the default padding if the ELBO gains enough by it."""
         function = self.latent_function()
         posterior = function.posterior()
         if self._settings.adapts_padding:

@@ -80,6 +80,7 @@ class VBPP(SparseGP, CoxProcess):
     :param exposure: a known multiplier of the rate, such as a population density: a `Raster`, an
         array over the domain's bounding box, or a number. The fitted rate is per unit of it.
     :param avoid_nodal_lines: add to the training loss a penalty on events at which f + β < 0.
+        Where f + β changes sign, on a "nodal line", the rate is forced through zero.
     :param backend: how f is found at the events. "nufft" is the fast path on a CPU, for Fourier
         features on up to 3 axes. "tensorflow" runs on any device and under XLA.
     :param strategy: a `tf.distribute` strategy over whose devices to share the events. With several
@@ -180,14 +181,19 @@ class VBPP(SparseGP, CoxProcess):
         *,
         penalise: bool,
     ) -> tf.Tensor:
-        """Return one device's part of the first two terms of `elbo`, with the log exposure."""
+        """
+        Return one device's part of the first two terms of `elbo`, with the log exposure.
+
+        :param part: the position of the device, which sums over its share of the events.
+        :param weight: its share of the terms that every device computes alike.
+        """
         log_rates = functools.partial(square_link_log_rates, self.likelihood, penalise=penalise)
         event_term = self._sum_at_events(log_rates, posterior, batch, part)
         area_term = self.num_observations * posterior.integrated_rate()
         return event_term + weight * (self._log_exposure - area_term)
 
     def renew(self) -> None:
-        """Renew the posterior's basis, and the default padding if that is worth the restart."""
+        """Renew the posterior's basis, and the default padding if the ELBO gains enough by it."""
         super().renew()
         self.workers.follow_chief(self)
 

@@ -59,7 +59,8 @@ class RateEstimate(abc.ABC):
     is left out of it, but it may reach past the ends of a box, as into the future.
 
     :ivar pattern: the data.
-    :ivar has_topics: whether the rates are mixed from topics, which `predict_topics` then gives.
+    :ivar has_topics: whether the types' rates are mixed from shared rates, as in `LPPA`. Those
+        "topics" are then given by `predict_topics`.
     """
 
     pattern: PointPattern
@@ -150,8 +151,9 @@ class RateEstimate(abc.ABC):
     def subdivide(self, cells: Cells, max_cells: int) -> Cells:
         """Return up to about `max_cells` that resolve the rate, each within one of `cells`."""
         wanted = self.resolving_shape(cells.measure, max_cells, fineness=2)
-        num_parts = np.ceil(np.divide(wanted, cells.kept.shape)).astype(int)
-        return Cells(cells.measure, (num_parts * cells.kept.shape).tolist())
+        grid_shape = cells.kept.shape
+        num_parts = np.ceil(np.divide(wanted, grid_shape)).astype(int)
+        return Cells(cells.measure, (num_parts * grid_shape).tolist())
 
 
 class RatePosterior(RateEstimate):
@@ -175,7 +177,7 @@ class RatePosterior(RateEstimate):
 
     @abc.abstractmethod
     def probability_above(self, X: Array | tf.Tensor, threshold: Array) -> tf.Tensor:
-        """Return `predict_exceedance` for checked points and a threshold that fits [N, P]."""
+        """Do the work of `predict_exceedance`, which users call, once its arguments are checked."""
 
     @abc.abstractmethod
     def intensity_draws(

@@ -1,21 +1,28 @@
 """The posterior of a rate whose logarithm is Gaussian at each point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import scipy.special
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
+from .._core.arrays import row_slices
 from .._core.checks import Array, ArrayLike, as_probabilities
 from .._core.graphs import as_locations
 from ..domains.measure import Measure
 from ..patterns.pattern import PointPattern
-from .base import MAX_CELLS_FOR_DRAWS, RatePosterior
+from .base import MAX_CELLS_FOR_DRAWS, DrawBatches, RatePosterior
+
+_FLOATS_PER_BATCH = 2**22
 
 
 class LogGaussianRates(RatePosterior):
     """
     Answers every question but `intensity_draws` from the moments of the log rate.
+
+    Unless a subclass has inducing variables, the held-out likelihood "L0" holds the whole log rate
+    at its mean.
 
     :param pattern: the model's data.
     :param log_rate: takes points [N, D] to the mean and variance [N, 1] of the log rate. For many
@@ -49,9 +56,36 @@ class LogGaussianRates(RatePosterior):
         return tf.reduce_sum(mean), integral
 
     def _expected_integral(self, measure: Measure, *, collapsed: bool) -> tf.Tensor:
-        """Return E[∫ λ]. With no inducing variables to hold, `collapsed` holds all of log λ."""
+        """Return E[∫ λ], or if `collapsed` the integral of exp(E[log λ])."""
         if not collapsed:
             return self.integrate(measure)[0]
         cells = self.integration_cells(measure, MAX_CELLS_FOR_DRAWS)
         mean, _ = self._log_rate(cells.centres)
         return tf.reduce_sum(cells.masses * tf.exp(mean[:, 0]))
+
+
+class LogLinkRates(LogGaussianRates):
+    """
+    The whole posterior of a new model with rate exp(f), from the moments of f and draws of it.
+
+    :param draw_log_rate: takes points [N, D], a number S and a NumPy generator to joint draws
+        [S, N, 1] of f. It is asked for few enough draws at a time to fit in memory.
+    """
+
+    def __init__(
+        self,
+        pattern: PointPattern,
+        log_rate: Callable[[Array | tf.Tensor], MeanAndVariance],
+        draw_log_rate: Callable[[Array, int, np.random.Generator], Array | tf.Tensor],
+    ) -> None:
+        super().__init__(pattern, log_rate)
+        self._draw_log_rate = draw_log_rate
+
+    def intensity_draws(
+        self, point_sets: Sequence[Array], num_samples: int, rng: np.random.Generator
+    ) -> DrawBatches:
+        points = np.concatenate(point_sets)
+        for rows in row_slices(num_samples, _FLOATS_PER_BATCH // max(len(points), 1)):
+            batch_size = len(range(num_samples)[rows])
+            rates = tf.exp(self._draw_log_rate(points, batch_size, rng))
+            yield tf.split(rates, [len(X) for X in point_sets], axis=1)

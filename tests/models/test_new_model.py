@@ -9,7 +9,7 @@ import tensorflow as tf
 
 import gpflow_cox as gc
 from gpflow_cox.patterns.pattern import PointPattern
-from gpflow_cox.posteriors.log_gaussian import LogGaussianRates
+from gpflow_cox.posteriors.log_gaussian import LogLinkRates
 
 LINE = gc.Box(0, 10)
 EFFORT = gc.Raster([1.0, 3.0], LINE)
@@ -23,15 +23,6 @@ PRIOR_VARIANCE = 4.0
 MEAN = -0.5
 STD = 0.4
 RATE = scipy.stats.lognorm(STD, scale=np.exp(MEAN))
-
-
-class ConstantRates(LogGaussianRates):
-    """A rate that is the same everywhere."""
-
-    def intensity_draws(self, point_sets, num_samples, rng):
-        mean, variance = self._log_rate(np.zeros((1, self.pattern.dim)))
-        rates = tf.exp(mean + tf.sqrt(variance) * rng.normal(size=(num_samples, 1, 1)))
-        yield [tf.tile(rates, [1, len(points), 1]) for points in point_sets]
 
 
 class Homogeneous(gc.models.CoxProcess):
@@ -56,7 +47,11 @@ class Homogeneous(gc.models.CoxProcess):
         return self.mean * ones, self.variance * ones
 
     def rate_posterior(self):
-        return ConstantRates(self.pattern, self.predict_f)
+        return LogLinkRates(self.pattern, self.predict_f, self.draw_f)
+
+    def draw_f(self, X, num_samples, rng):
+        noise = rng.normal(size=(num_samples, 1, 1))
+        return (self.mean + tf.sqrt(self.variance) * noise) * np.ones((len(X), 1))
 
 
 @pytest.fixture
@@ -71,6 +66,15 @@ def test_it_knows_its_data(model):
     assert model.exposure(X)[:, 0].tolist() == [1, 3, 3]
     assert model.by_type() == [model]
     assert model.mcmc is None
+
+
+def test_many_draws_come_in_batches_that_are_joint_over_the_sets_of_points(model):
+    point_sets = [np.ones((3000, 1)), X]
+    batches = list(model.intensity_draws(point_sets, 3001, np.random.default_rng(0)))
+    assert len(batches) > 1
+    assert sum(len(first) for first, _ in batches) == 3001
+    for first, second in batches:
+        np.testing.assert_array_equal(first[:, :3], second)
 
 
 def test_its_rate_is_log_normal(model):

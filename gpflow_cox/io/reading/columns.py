@@ -133,7 +133,7 @@ def _numeric_axis(table: Table, name: str, values: Array) -> Axis:
         unit = EAST
     elif may_be_degrees(unit) and words & LATITUDE_NAMES and typical <= MAX_DEGREES[1]:
         unit = NORTH
-    elif table.delimiter is None and name_key(name) in "xy":
+    elif table.delimiter is None and name_key(name) in ("x", "y"):
         # These points of GeoJSON are not in degrees, so they keep the user's name.
         label = name
     return Axis(label, unit, columns=(name,))
