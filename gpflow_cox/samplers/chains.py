@@ -179,11 +179,16 @@ class Chains(tf.Module):
 
 
 def _first_names(model: Module) -> dict[str, Parameter]:
-    """Return the parameters by name. One that is shared is under the first of its sorted names."""
+    """
+    Return the parameters by name. One that is shared is under the first of its sorted names.
+
+    GPflow does not name those within a prior or a transform. They are "#0", "#1" and so on.
+    """
     found: dict[int, tuple[str, Parameter]] = {}
     for name, parameter in sorted(named_parameters(model).items(), key=lambda item: item[0]):
         found.setdefault(id(parameter), (name, parameter))
-    return dict(found.values())
+    unnamed = [parameter for parameter in model.parameters if id(parameter) not in found]
+    return dict(found.values()) | {f"#{i}": parameter for i, parameter in enumerate(unnamed)}
 
 
 def unconstrained_variables(model: Module) -> list[tf.Variable]:

@@ -8,9 +8,13 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Parameter
 
-# Caches, TensorFlow's own records, and what `fit` sets each time.
-SKIPPED = "_self_", "_tf_", "_name", "_scope", "_cache", "_conditionals", "_tree", "is_held"
-SKIPPED += "_setattr_tracking", "_plans"
+from gpflow_cox._core.graphs import Cache
+
+# TensorFlow's own records, and what is compared by its type or not at all: the plans, which depend
+# on the machine, the tree that finds sites, and what `fit` sets each time.
+SKIPPED_PREFIXES = "_self_", "_tf_"
+SKIPPED = {"_name", "_name_scope", "_scope_name", "_setattr_tracking", "_plans", "_tree"}
+SKIPPED |= {"is_frozen"}
 
 
 def assert_same(first, second, place="model"):
@@ -43,13 +47,15 @@ def assert_same(first, second, place="model"):
         assert isinstance(first, list) == isinstance(second, list), place
         for index, pair in enumerate(zip(first, second, strict=True)):
             assert_same(*pair, f"{place}[{index}]")
+    elif isinstance(second, Cache):
+        assert type(first) is Cache, place
     elif isinstance(second, shapely.Geometry):
         assert first.wkb == second.wkb
     elif hasattr(second, "__dict__") and not hasattr(second, "__qualname__"):
         assert type(first) is type(second), place
-        names = {name for x in (first, second) for name in vars(x) if not name.startswith(SKIPPED)}
-        for name in names:
-            assert_same(getattr(first, name), getattr(second, name), f"{place}.{name}")
+        for name in {*vars(first), *vars(second)} - SKIPPED:
+            if not name.startswith(SKIPPED_PREFIXES):
+                assert_same(getattr(first, name), getattr(second, name), f"{place}.{name}")
         plans = [list(map(type, vars(x).get("_plans", ()))) for x in (first, second)]
         assert plans[0] == plans[1], place
     else:

@@ -1,8 +1,8 @@
 """
 Small models that between them hold every kind of object and of state that a file can hold.
 
-The command adds to `saved/` the files that are missing in the current format, each with the
-answers that its model gave:
+The command adds to `saved/` the files that are missing in the current format. The first file of a
+model has its answers beside it. Those in later formats hold the very same model.
 
     python -m tests.io.variants
 
@@ -214,6 +214,15 @@ def vbppmc_with_a_product():
 def vbppmc_on_points():
     """Return a model with a grid of inducing points and an exposure."""
     return gc.models.VBPPMC(TIMES, LINE, grid_shape=3, exposure=[1, 2])
+
+
+def vbppmc_with_a_hyperprior():
+    """Return a model with parameters inside a prior, which have draws but no name in GPflow."""
+    kernel = kernels.Matern32(lengthscales=3.0)
+    shape = Parameter(3.0, trainable=False)
+    rate = Parameter(1.5, trainable=False)
+    kernel.lengthscales.prior = tfd.Gamma(shape, rate)
+    return gc.models.VBPPMC(np.round(TIMES), LINE, kernel=kernel, num_frequencies=1)
 
 
 def stvb_with_a_mixture():
@@ -602,6 +611,7 @@ VARIANTS = {
     "VBPP-spacetime": (vbpp_in_space_and_time, write_fitted),
     "VBPP-subclass": (vbpp_subclass, write_perturbed),
     "VBPP-sum": (vbpp_with_a_sum, write_perturbed),
+    "VBPPMC-hyperprior": (vbppmc_with_a_hyperprior, write_sampled),
     "VBPPMC-shared": (vbppmc_with_a_product, write_sampled),
     "VBPPMC-unsampled": (vbppmc_on_points, write_perturbed),
 }
@@ -718,6 +728,10 @@ def add_missing_files():
     for name, (build, write) in VARIANTS.items():
         path = SAVED / f"{name}-{version}.gpcox"
         if path.exists() or name.split("-")[0] not in gc.models.__all__:
+            continue
+        earlier = sorted(SAVED.glob(f"{name}-[0-9]*.gpcox"))
+        if earlier:
+            gc.save(gc.load(earlier[0], custom=CUSTOM), path, custom=CUSTOM)
             continue
         model = build()
         write(model, path)

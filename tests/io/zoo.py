@@ -3,7 +3,8 @@ One small model of each class, and the command that adds their files to `saved/`
 
     python -m tests.io.zoo
 
-A file that is there is never written again: it stands for one that a user has kept.
+A file that is there is never written again: it stands for one that a user has kept. The first file
+of a model has its answers beside it. Those in later formats hold the very same model.
 """
 
 import json
@@ -69,9 +70,24 @@ def answers(model):
     }
 
 
-if __name__ == "__main__":
+def files_of(name):
+    """Return a model's files in all formats, from the oldest to the newest."""
+    paths = (SAVED / f"{name}-{version}.gpcox" for version in range(1, VERSION + 1))
+    return [path for path in paths if path.exists()]
+
+
+def add_missing_files():
+    """Write each model that has no file of the current format."""
     for name, build in BUILDERS.items():
-        if not (path := SAVED / f"{name}-{VERSION}.gpcox").exists():
-            fit_briefly(model := build(), max_iterations=20)
+        path = SAVED / f"{name}-{VERSION}.gpcox"
+        if not files_of(name):
+            model = build()
+            fit_briefly(model, max_iterations=20)
             gc.save(model, path)
             path.with_suffix(".json").write_text(json.dumps(answers(model)) + "\n")
+        elif not path.exists():
+            gc.save(gc.load(files_of(name)[0]), path)
+
+
+if __name__ == "__main__":
+    add_missing_files()

@@ -41,7 +41,6 @@ from .fields import (
     MAX_SIZE,
     NONE,
     NUMBER,
-    SCALAR,
     SIZE,
     TEXT,
     Field,
@@ -152,6 +151,8 @@ def _check_sparse(fields: Fields) -> dict[str, Size]:
     inducing_variable = fields["parameters.inducing_variable"]
     factors = factorise(inducing_variable, kernel, box, dense=fields["settings.is_dense"])
     _check_kernel(kernel, _centre(box))
+    if "parameters.likelihood" in fields:
+        require(np.shape(fields["parameters.likelihood"].offset) == (), "β is one number")
     return {"M": tuple(factor.size for factor in factors), "F": len(factors)}
 
 
@@ -187,7 +188,7 @@ STVB = ByState(
     [
         _PATTERN,
         *_sparse_function(SIGMOID_PILOT),
-        Field("parameters.offset", SCALAR, "β"),
+        Field("parameters.offset", parameter(""), "β"),
         Field(
             "parameters.latent_events",
             LATENT_EVENTS.sharing("D", "F", "M", "W") | NONE,

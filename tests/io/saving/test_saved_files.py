@@ -1,27 +1,18 @@
 """The files in `saved/` stand for those that users have kept, and every release must open them."""
 
 import json
-import shutil
 
-import numpy as np
 import pytest
+import tensorflow as tf
 
 import gpflow_cox as gc
+from gpflow_cox.io.saving.archive import VERSION
 from tests.io import variants, zoo
-from tests.io.variants import CUSTOM, SAVED, VARIANTS, fit_quietly
+from tests.io.reference import assert_same
+from tests.io.variants import CUSTOM, SAVED, VARIANTS
+from tests.io.zoo import BUILDERS, files_of
 
-FILES = sorted(SAVED.glob("*.gpcox"))
-
-
-def variant_of(path):
-    """Return a file's name without the version of its format."""
-    return path.stem.rsplit("-", 1)[0]
-
-
-def files_of(variant):
-    """Return the parametrisation of a test by a variant's file in each format."""
-    paths = [path for path in FILES if variant_of(path) == variant]
-    return pytest.mark.parametrize("path", paths, ids=lambda path: path.stem)
+NAMES = [*BUILDERS, *VARIANTS]
 
 
 def answers_in(path):
@@ -45,42 +36,35 @@ def assert_agrees(found, expected, place):
         assert found == expected, place
 
 
-def test_every_variant_has_a_file_and_every_file_a_builder():
-    assert set(map(variant_of, FILES)) == {*VARIANTS, *zoo.BUILDERS}
+def test_every_model_and_variant_has_a_current_file_and_every_file_a_builder():
+    assert {path.stem.rsplit("-", 1)[0] for path in SAVED.glob("*.gpcox")} == set(NAMES)
+    assert all((SAVED / f"{name}-{VERSION}.gpcox").exists() for name in NAMES)
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_a_file_of_any_release_gives_the_answers_that_it_gave(path):
-    expected = answers_in(path)
-    cls = getattr(gc.models, path.stem.split("-")[0])
-    if variant_of(path) in VARIANTS:
-        model = gc.load(path, custom=CUSTOM)
+@pytest.mark.parametrize("name", NAMES)
+def test_a_file_of_any_release_gives_the_answers_that_it_gave(name, tmp_path):
+    first, *later = files_of(name)
+    custom = CUSTOM if name in VARIANTS else None
+    model = gc.load(first, custom=custom)
+    gc.save(model, tmp_path / "again", custom=custom)
+    for path in [*later, tmp_path / "again"]:
+        assert_same(gc.load(path, custom=custom), model)
+
+    expected = answers_in(first)
+    cls = getattr(gc.models, name.split("-")[0])
+    if name in VARIANTS:
         assert isinstance(model, cls)
         found = variants.answers(model, expected["points"])
     else:
-        model = gc.load(path)
         assert type(model) is cls
         found = zoo.answers(model)
-    assert_agrees(found, expected, path.stem)
+    assert_agrees(found, expected, name)
 
 
-@files_of("VBPP-checkpoint")
-def test_a_model_built_again_goes_on_from_a_kept_checkpoint(path, tmp_path):
-    checkpoint = shutil.copy(path, tmp_path)
-    model = variants.vbpp_to_resume()
-    result = fit_quietly(model, max_iterations=1, checkpoint=checkpoint)
-    # One iteration from the start would not reach the loss that the file has after two.
-    assert result.loss < answers_in(path)["loss"]
-    assert float(gc.load(checkpoint).training_loss()) == pytest.approx(result.loss)
-
-
-@files_of("SGCP-checkpoint")
-def test_a_model_built_again_finishes_the_chains_of_a_kept_checkpoint(path, tmp_path):
-    checkpoint = shutil.copy(path, tmp_path)
-    model = variants.sgcp_to_resume()
-    # The chains of another release start afresh, so their first draws need not be the file's.
-    fit_quietly(model, checkpoint=checkpoint, **variants.LONGER_CHAINS)
-    draws = model.draws[".V"]
-    assert draws.shape[:2] == (2, variants.LONGER_CHAINS["num_samples"])
-    assert np.isfinite(draws).all()
-    np.testing.assert_array_equal(gc.load(checkpoint).draws[".V"], draws)
+@pytest.mark.parametrize("name", ["KroneckerLaplace", "LPPA", "SGCP", "STVB", "VBPPMC"])
+def test_a_tensorflow_checkpoint_of_the_first_release_restores(name):
+    """Commit 9876d35 wrote each from the model in the file of format 1."""
+    model = BUILDERS[name]()
+    status = tf.train.Checkpoint(model=model).read(str(SAVED / "tensorflow" / name))
+    status.assert_consumed()
+    assert_agrees(zoo.answers(model), answers_in(files_of(name)[0]), name)

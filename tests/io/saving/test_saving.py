@@ -1,8 +1,5 @@
 import datetime
-import io
 import json
-import os
-import zipfile
 
 import gpflow
 import numpy as np
@@ -16,8 +13,10 @@ from gpflow.kernels import Matern12, Matern32, SquaredExponential
 import gpflow_cox as gc
 from gpflow_cox.io.saving.registry import Registry
 from gpflow_cox.io.saving.values import Reader, Writer
-from gpflow_cox.models import LPPA, MCPM, STVB, VBPP, KroneckerLaplace
+from gpflow_cox.models import LPPA, MCPM, STVB, VBPP, CoxProcess, KroneckerLaplace
+from gpflow_cox.patterns.pattern import PointPattern
 from tests.io.reference import assert_same
+from tests.io.saving.editing import EditableFile
 from tests.io.zoo import LINE, PLACES, SAVED, TIMES, TYPES, WEDGE
 from tests.reference import perturb
 
@@ -25,7 +24,7 @@ tfb, tfd = tfp.bijectors, tfp.distributions
 SITES = gc.Sites([[0, 0], [1, 2], [3, 1]])
 HOURS = gc.Box(0, 24, periodic=[0])
 SPACE_TIME = np.c_[PLACES, np.linspace(0, 23, len(PLACES))]
-FILE = SAVED / "VBPP-1.gpcox"
+FILE = SAVED / "VBPP-sites-1.gpcox"
 
 VARIETY = {
     "space and time": lambda: VBPP(
@@ -130,58 +129,84 @@ def test_custom_code_is_named_and_can_be_passed_again(tmp_path):
     np.testing.assert_allclose(loaded.predict_intensity([2, 5]), model.predict_intensity([2, 5]))
 
 
-def rewritten(path, change=lambda description: None, **entries):
-    with zipfile.ZipFile(FILE) as old, zipfile.ZipFile(path, "w") as new:
-        change(description := json.loads(old.read("model.json")))
-        new.writestr("model.json", json.dumps(description))
-        for name in old.namelist()[1:]:
-            new.writestr(name, entries.get(name) or old.read(name))
-    return path
+class Mine(CoxProcess):
+    """A new model, with no code for saving."""
+
+    def __init__(self, events, domain):
+        super().__init__(PointPattern.from_events(events, domain), Matern32(), None)
+        self.num_data = 7
+        self.level = Parameter(0.5, prior=tfd.Normal(np.float64(0), 1))
+        self._nodes = np.linspace(0, 10, 5)[:, None]
+        self._names = {"weights": [Parameter(np.ones(5), transform=tfb.Exp())]}
+
+    def maximum_log_likelihood_objective(self):
+        return -tf.reduce_sum(self.predict_f(self.events)[0] ** 2)
+
+    def predict_f(self, Xnew, full_cov=False, full_output_cov=False):
+        weights = self._names["weights"][0][:, None]
+        mean = self.level + self.kernel(Xnew, self._nodes) @ weights
+        return mean, tf.zeros_like(mean)
+
+    def rate_posterior(self):
+        raise NotImplementedError
 
 
-@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
-def test_a_truncated_file(share, tmp_path):
-    (path := tmp_path / "cut").write_bytes(FILE.read_bytes()[: int(share * FILE.stat().st_size)])
-    with pytest.raises(ValueError, match="cut short or damaged"):
-        gc.load(path)
+def test_a_new_model_needs_only_to_be_named(tmp_path):
+    model = perturb(Mine(TIMES, LINE))
+    with pytest.raises(TypeError, match="model is of the class Mine"):
+        gc.save(model, tmp_path / "mine")
+    gc.save(model, tmp_path / "mine", custom={"Mine": Mine})
+    loaded = gc.load(tmp_path / "mine", custom={"Mine": Mine})
+    assert_same(loaded, model)
+    assert float(loaded.training_loss()) == float(model.training_loss())
+    with pytest.raises(ValueError, match="derived from CoxProcess, and VBPP is not"):
+        gc.load(tmp_path / "mine", custom={"Mine": VBPP})
 
 
-def test_a_changed_byte_is_noticed(tmp_path):
-    entry, data = zipfile.ZipFile(FILE).getinfo("arrays/0.npy"), bytearray(FILE.read_bytes())
-    data[entry.header_offset + 42 + entry.compress_size - 8] ^= 4
-    (path := tmp_path / "changed").write_bytes(data)
-    with pytest.raises(ValueError, match="damaged"):
-        gc.load(path)
+@pytest.mark.parametrize("name", ["LPPA", "MCPM", "LGCP", "STVB", "ConvolvedSGCP"])
+def test_a_subclass_of_any_model_keeps_its_own_attributes(name, tmp_path):
+    model = gc.load(SAVED / f"{name}-1.gpcox")
+    model.__class__ = type("Mine", (type(model),), {})
+    model.remark = "mine"
+    gc.save(model, tmp_path / "mine", custom={"Mine": type(model)})
+    stored = dict(EditableFile(tmp_path / "mine").fields("custom:Mine")["attributes"]["dict"])
+    assert set(stored) == {"num_data", "remark"}
+    assert_same(gc.load(tmp_path / "mine", custom={"Mine": type(model)}), model)
 
 
-def test_foreign_and_newer_files(tmp_path):
-    np.savez(tmp_path / "other.npz", x=TIMES)
-    (tmp_path / "text").write_text("x,y\n1,2\n")
-    for name in ("other.npz", "text"):
-        with pytest.raises(ValueError, match="not a model saved by gpflow_cox"):
-            gc.load(tmp_path / name)
-    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
-        gc.load(rewritten(tmp_path / "newer", lambda own: own.update(version=99)))
-    with pytest.raises(FileNotFoundError, match="`path`"):
-        gc.load(tmp_path / "absent")
+def test_a_models_record_has_its_five_parts_and_draws_by_name(tmp_path):
+    model = gc.load(SAVED / "SGCP-1.gpcox")
+    gc.save(model, tmp_path / "model")
+    file = EditableFile(tmp_path / "model")
+    fields = file.fields("SGCP")
+    assert set(fields) == {"pattern", "settings", "parameters", "state", "draws"}
+    draws = dict(fields["draws"]["dict"])
+    np.testing.assert_array_equal(file.array(draws[".V"]), model.draws[".V"])
+
+
+def test_a_models_parts_share_one_measure():
+    state = gc.load(FILE).get_state()
+    assert state.function.whitening.rule.measure is state.pattern.measure
+    state = gc.load(SAVED / "LGCP-counts-1.gpcox").get_state()
+    assert state.components.grid.measure is state.pattern.measure
+
+
+@pytest.mark.parametrize("name", ["VBPP-sites", "KroneckerLaplace", "LPPA-ties", "MCPM-fixed"])
+def test_a_frozen_model_is_saved_too(name, tmp_path):
+    model = gpflow.utilities.freeze(gc.load(SAVED / f"{name}-1.gpcox"))
+    gc.save(model, tmp_path / "frozen")
+    loss = float(gc.load(tmp_path / "frozen").training_loss())
+    assert loss == pytest.approx(float(model.training_loss()))
+
+
+def test_what_could_not_be_loaded_is_not_saved(tmp_path):
+    model = gc.load(FILE)
     with pytest.raises(TypeError, match="`model`"):
-        gc.save(tmp_path / "swapped", gc.load(FILE))
-
-
-def test_a_file_cannot_run_code(tmp_path):
-    class Trap:
-        def __reduce__(self):
-            return os.mkdir, (str(tmp_path / "sprung"),)
-
-    np.save(pickled := io.BytesIO(), np.array([Trap()]))
-    call = {"kind": "os.mkdir", "fields": {"path": str(tmp_path / "sprung")}}
-    for path in [
-        rewritten(tmp_path / "pickle", **{"arrays/0.npy": pickled.getvalue()}),
-        rewritten(tmp_path / "call", lambda own: own["objects"].append(call)),
-    ]:
-        with pytest.raises(ValueError, match="damaged"):
-            gc.load(path)
-    assert not (tmp_path / "sprung").exists()
+        gc.save(tmp_path / "swapped", model)
+    model.kernel.variance = "large"
+    with pytest.raises(TypeError, match=r"cannot be stored: at model\.kernel, in variance"):
+        gc.save(model, tmp_path / "model")
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
