@@ -47,6 +47,15 @@ class Polygon(Domain):
         self._geometry = shapely.normalize(shapely.union_all(parts))
         self._bounds = Box(self._geometry.bounds[:2], self._geometry.bounds[2:])
 
+    @classmethod
+    def from_wkb(cls, wkb: bytes) -> "Polygon":
+        """Return the polygon of this well-known binary, with its vertices in that very order."""
+        geometry = shapely.from_wkb(wkb)
+        polygon = cls(geometry)
+        # Another release of GEOS might normalise them in another way.
+        polygon._geometry = geometry
+        return polygon
+
     @property
     def geometry(self) -> shapely.Polygon | shapely.MultiPolygon:
         """The region as a shapely geometry."""

@@ -12,6 +12,7 @@ from gpflow.base import MeanAndVariance
 from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel, SeparateIndependent
 
+from .._core.arrays import distinct_rows
 from .._core.checks import Array, ArrayLike, Seed, as_count, as_rng
 from .._core.graphs import Cache, no_autograph
 from .._core.warnings import ConvergenceWarning, warn_caller
@@ -175,7 +176,7 @@ class LPPA(MultiTypeProcess):
     def _assemble(self, state: LPPAState, workers: Workers = ALONE) -> None:
         pattern = state.pattern
         # Each topic is evaluated once at each place, however many events are there.
-        places, self._place_of_event = np.unique(pattern.events, axis=0, return_inverse=True)
+        places, self._place_of_event = distinct_rows(pattern.events)
         self._places_of_devices = workers.parts(len(places))
         self.q = state.shares
         self.topics = [Topic(topic, pattern, places, workers) for topic in state.topics]

@@ -32,13 +32,13 @@ class Checkpoint:
 
     :param seconds: the least time between two writes.
     :param custom: the user's own classes and functions, as for `save`.
-    :ivar chains: a sampler's progress, which the sampler keeps up to date.
+    :ivar progress: where a sampler stands, which the sampler keeps up to date.
     """
 
     def __init__(
         self, model: CoxProcess, path: PathLike, seconds: float, custom: Mapping[str, Any] | None
     ) -> None:
-        self.chains: Progress = {}
+        self.progress: Progress = {}
         self._model = model
         self._path = as_path(path, "checkpoint")
         self._registry = Registry(custom)
@@ -52,9 +52,10 @@ class Checkpoint:
     def write(self) -> None:
         """Write the model, with the draws that a sampler has made so far."""
         began = time.monotonic()
-        if self.chains and self._model.mcmc is not None:
-            self._model.mcmc.store(self.chains)
-        files.write(files.Saved(self._model, self.chains), self._path, self._registry, "checkpoint")
+        if self.progress and self._model.mcmc is not None:
+            self._model.mcmc.store(self.progress)
+        saved = files.Saved(self._model, self.progress)
+        files.write(saved, self._path, self._registry, "checkpoint")
         ended = time.monotonic()
         self._due = ended + max(self._seconds, (ended - began) * (1 / _MAX_TIME_SHARE - 1))
 
@@ -74,7 +75,7 @@ class Checkpoint:
             ) from None
         for variable, value in pairs:
             variable.assign(value)
-        self.chains = saved.progress
+        self.progress = saved.progress
 
 
 class _Different(Exception):

@@ -275,7 +275,7 @@ def _sample(
     callbacks: Callbacks,
 ) -> FitResult:
     """Run the chains, from where a checkpoint left them or else from their initial model's fit."""
-    progress = {} if callbacks.checkpoint is None else callbacks.checkpoint.chains
+    progress = {} if callbacks.checkpoint is None else callbacks.checkpoint.progress
     if progress and len(progress["states"]) != lengths.num_chains:
         held = len(progress["states"])
         raise ValueError(f"`checkpoint` holds {held} chains. Pass num_chains={held} to go on.")

@@ -44,7 +44,7 @@ def test_a_fit_goes_on_after_its_process_died(tmp_path):
 @pytest.mark.parametrize("name", ["VBPPMC", "SGCP"])
 def test_chains_go_on_where_they_stood(name, tmp_path, monkeypatch):
     def interrupt(own):
-        if len(own.chains.get("records", ())) == 9:
+        if len(own.progress.get("records", ())) == 9:
             raise KeyboardInterrupt
 
     options = {"checkpoint": (path := tmp_path / "chains"), "num_samples": 14, "num_warmup": 6}

@@ -14,6 +14,7 @@ from .fields import (
     FLAG,
     HYPERPARAMETER,
     NUMBER,
+    PER_AXIS,
     SCALAR,
     SIZE,
     Field,
@@ -58,7 +59,7 @@ _ACTIVE_DIMS = Field("active_dims", ACTIVE_DIMS, "the axes that it reads")
 _STATIONARY = (
     _ACTIVE_DIMS,
     Field("variance", SCALAR, "σ²"),
-    Field("lengthscales", HYPERPARAMETER, "one for all axes, or one for each"),
+    Field("lengthscales", PER_AXIS, "one for all axes, or one for each"),
 )
 _MATERN = (*_STATIONARY, Field("smoothness", SCALAR, "ν"))
 _PERIODIC = (

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 
 from ...domains import Axis, Box, Domain, LocalProjection, Polygon, Product, Raster, Sites
 from ...domains.cells import Cells
@@ -62,14 +61,6 @@ def _labelled(domain: Domain, axes: Any) -> Domain:
     return domain.with_axes(axes) if axes else domain
 
 
-def _make_polygon(wkb: Any, axes: Any) -> Domain:
-    geometry = shapely.from_wkb(wkb.tobytes())
-    polygon = Polygon(geometry)
-    # Another release of GEOS might order the vertices in another way.
-    polygon._geometry = geometry
-    return _labelled(polygon, axes)
-
-
 BOX = ByArguments(
     "Box",
     Box,
@@ -103,7 +94,7 @@ DOMAINS = [
             ),
             _AXES,
         ],
-        make=_make_polygon,
+        make=lambda wkb, axes: _labelled(Polygon.from_wkb(wkb.tobytes()), axes),
     ),
     ByArguments(
         "Product",

@@ -236,6 +236,7 @@ SIZE = integer(1, MAX_SIZE)
 INDEX = integer(0, MAX_SIZE)
 # A user may set a kernel's or a likelihood's parameter to a plain number.
 HYPERPARAMETER = parameter("...") | NUMBER
+PER_AXIS = parameter("") | parameter("_") | NUMBER
 SCALAR = parameter("") | parameter("1") | NUMBER
 
 REQUIRED: Any = object()

@@ -10,6 +10,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Parameter, functions, inducing_variables, kernels, likelihoods
 
+from ...kernels.structure import active_axes
 from .fields import (
     FLAG,
     FUNCTION,
@@ -17,6 +18,7 @@ from .fields import (
     INDEX,
     NONE,
     NUMBER,
+    PER_AXIS,
     SCALAR,
     SIZE,
     Field,
@@ -151,12 +153,13 @@ GAUSS_HERMITE = ByArguments(
 
 
 def _of_gpflow(
-    package: Any, names: str, arguments: tuple[Any, ...] = (), **types: FieldType
+    package: Any, names: str, arguments: tuple[Any, ...] | None = (), **types: FieldType
 ) -> list[RecordType]:
     """
     Return the records of some classes, whose fields are public attributes that GPflow documents.
 
-    :param arguments: placeholders with which their constructors can be called.
+    :param arguments: placeholders with which their constructors can be called. None spares the
+        call, which is slow, for a class that has no other attributes.
     """
     fields = [Field(name, field_type, "") for name, field_type in types.items()]
     return [
@@ -170,23 +173,35 @@ KERNEL = Instance(kernels.Kernel)
 MEAN_FUNCTION = Instance(functions.MeanFunction)
 INDUCING_VARIABLE = Instance(inducing_variables.InducingVariables)
 
-_SCALED: dict[str, Any] = {"active_dims": ACTIVE_DIMS, "variance": HYPERPARAMETER}
-_STATIONARY: dict[str, Any] = _SCALED | {"lengthscales": HYPERPARAMETER}
+
+def check_kernel(kernel: kernels.Kernel, dim: int) -> None:
+    """Raise an error unless a kernel's active axes and lengthscales suit so many axes."""
+    active_axes(kernel, dim)
+    if isinstance(kernel, kernels.Periodic):
+        check_kernel(kernel.base_kernel, dim)
+    for part in kernel.kernels if isinstance(kernel, kernels.Combination) else []:
+        check_kernel(part, dim)
+
+
+_SCALED: dict[str, Any] = {"active_dims": ACTIVE_DIMS, "variance": SCALAR}
+_STATIONARY: dict[str, Any] = _SCALED | {"lengthscales": PER_AXIS}
+_LINEAR: dict[str, Any] = _SCALED | {"variance": PER_AXIS}
 _MATERNS = "Cosine Exponential Matern12 Matern32 Matern52 SquaredExponential"
 _ANY_KERNEL = kernels.Matern32()
 
 KERNELS = [
-    *_of_gpflow(kernels, _MATERNS, **_STATIONARY),
-    *_of_gpflow(kernels, "RationalQuadratic", **_STATIONARY, alpha=HYPERPARAMETER),
-    *_of_gpflow(kernels, "Constant Linear White", **_SCALED),
-    *_of_gpflow(kernels, "Polynomial", **_SCALED, degree=HYPERPARAMETER, offset=HYPERPARAMETER),
+    *_of_gpflow(kernels, _MATERNS, None, **_STATIONARY),
+    *_of_gpflow(kernels, "RationalQuadratic", **_STATIONARY, alpha=SCALAR),
+    *_of_gpflow(kernels, "Constant White", None, **_SCALED),
+    *_of_gpflow(kernels, "Linear", **_LINEAR),
+    *_of_gpflow(kernels, "Polynomial", **_LINEAR, degree=SCALAR, offset=SCALAR),
     *_of_gpflow(
         kernels,
         "ArcCosine",
         **_SCALED,
         order=integer(0, 2),
-        bias_variance=HYPERPARAMETER,
-        weight_variances=HYPERPARAMETER,
+        bias_variance=SCALAR,
+        weight_variances=PER_AXIS,
     ),
     *_of_gpflow(kernels, "Product SeparateIndependent Sum", ([],), kernels=ListOf(KERNEL)),
     *_of_gpflow(
@@ -197,7 +212,7 @@ KERNELS = [
         locations=parameter("K"),
         steepness=HYPERPARAMETER,
     ),
-    *_of_gpflow(kernels, "Periodic", (_ANY_KERNEL,), base_kernel=KERNEL, period=HYPERPARAMETER),
+    *_of_gpflow(kernels, "Periodic", (_ANY_KERNEL,), base_kernel=KERNEL, period=PER_AXIS),
     *_of_gpflow(
         kernels,
         "Coregion",
@@ -244,7 +259,7 @@ LIKELIHOODS = [
 
 _PART = Instance(functions.Function)
 MEAN_FUNCTIONS = [
-    *_of_gpflow(functions, "Constant", c=HYPERPARAMETER),
+    *_of_gpflow(functions, "Constant", None, c=HYPERPARAMETER),
     *_of_gpflow(functions, "Identity", input_dim=SIZE | NONE),
     *_of_gpflow(functions, "Linear", A=parameter("_, _"), b=HYPERPARAMETER),
     *_of_gpflow(functions, "Zero", output_dim=SIZE),

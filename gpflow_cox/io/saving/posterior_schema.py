@@ -5,6 +5,7 @@ import numpy as np
 from ...defaults.grid import Scales
 from ...defaults.pilot import Pilot, SigmoidPilot
 from ...domains.moments import PiecewiseLagrangeBasis
+from ...likelihoods.mixed_counts import MixedCounts
 from ...posteriors.laplace.approximation import LastMode
 from ...posteriors.laplace.cosines import Cosines
 from ...posteriors.linear import LinearTerms
@@ -14,7 +15,8 @@ from ...posteriors.sparse.covariance import DenseBlock, Diagonal, Full, Kronecke
 from ...posteriors.sparse.gaussian import VariationalGaussian, Whitening
 from ...posteriors.sparse.integration import MidpointRule, QuadratureRule
 from ...posteriors.sparse.latent_events import LatentEvents
-from .data_schema import BOX, COVARIATES, MEASURE
+from ...samplers.thinning.mcmc import Thinning, ThinningSettings
+from .data_schema import BOX, CELLS, COVARIATES, MEASURE
 from .fields import (
     COUNT,
     FLAG,
@@ -33,7 +35,7 @@ from .fields import (
     tensor,
     variable,
 )
-from .gpflow_schema import KERNEL
+from .gpflow_schema import KERNEL, check_kernel
 from .records import ByArguments, ByAttributes, Fields
 
 # First estimates, from which a fit can start again.
@@ -155,6 +157,14 @@ DENSE_BLOCK = ByArguments(
     ],
     rules=_check_block,
 )
+
+
+def _check_whitening(fields: Fields) -> None:
+    points = fields["reference_points"]
+    sizes = [basis.shape[0] for basis in fields["bases"]]
+    require(points is None or sizes == [points.shape[0]], "each weight has a reference point")
+
+
 WHITENING = ByAttributes(
     "Whitening",
     Whitening,
@@ -164,17 +174,11 @@ WHITENING = ByAttributes(
         Field("information", NUMBER, "the scale of that information"),
         Field("dense_block", DENSE_BLOCK.sharing("M") | NONE, "where it is not diagonal"),
         Field("bases", ListOf(variable("M_k, M_k"), "F"), "that of each factor"),
-        Field("reference_points", variable("R, D") | NONE, "the inducing points at its renewal"),
+        Field("reference_points", variable("_, D") | NONE, "the inducing points at its renewal"),
         Field("reference_offset", variable(""), "β at its renewal"),
     ],
-    rules=lambda fields: {} if fields["reference_points"] is None else {"R": _size(fields)},
+    rules=_check_whitening,
 )
-
-
-def _size(whitening: Fields) -> int:
-    return int(np.prod([basis.shape[0] for basis in whitening["bases"]]))
-
-
 DIAGONAL = ByAttributes(
     "Diagonal",
     Diagonal,
@@ -214,6 +218,13 @@ GAUSSIAN = ByAttributes(
         ),
     ],
 )
+
+
+def _check_latent_events(fields: Fields) -> None:
+    dim = fields["centres"].shape[1]
+    require(all(axes and max(axes) < dim for axes in fields["axes"]), "each factor has axes")
+
+
 LATENT_EVENTS = ByAttributes(
     "LatentEvents",
     LatentEvents,
@@ -227,6 +238,7 @@ LATENT_EVENTS = ByAttributes(
         Field("unit_nodes", ListOf(tensor("W_k, D"), "F"), "in the unit box", "_units"),
         Field("noise", tensor("_, *M"), "fixed standard normal draws of the weights", "_noise"),
     ],
+    rules=_check_latent_events,
 )
 
 # A function on a grid of n cells.
@@ -273,6 +285,16 @@ LAST_MODE = ByAttributes(
 
 # Mixtures of Q latent functions, for P types.
 
+MIXED_COUNTS = ByArguments(
+    "MixedCounts",
+    MixedCounts,
+    "The counts of P types in the C cells in which any was observed.",
+    [
+        Field("cells", array("C", np.integer), "their numbers in the whole grid"),
+        Field("counts", array("C, P"), "with 0 where a type was not observed"),
+        Field("volumes", array("C, P"), "their masses over all observations"),
+    ],
+)
 SHARES = ByAttributes(
     "Shares",
     Shares,
@@ -332,5 +354,36 @@ WEIGHT_PRIORS = [
             Field("origin", array("H") | NUMBER, "what is subtracted from descriptors", "_origin"),
             Field("points", tensor("P, H"), "the descriptors less the origin", "_points"),
         ],
+        rules=lambda fields: check_kernel(fields["kernel"], fields["points"].shape[1]),
     ),
 ]
+
+# The chains that hold thinned events.
+
+THINNING_SETTINGS = ByArguments(
+    "ThinningSettings",
+    ThinningSettings,
+    "What was decided about the chains. A row is a point and the number of a function.",
+    [
+        Field("num_levels", integer(1, 10**4), "of adaptive thinning"),
+        Field("redraws", FLAG, "whether thinned events are drawn afresh, or moved"),
+        Field("cells", CELLS.sharing("D"), "the C cells in each of which the level is constant"),
+        Field("lattice_shape", ListOf(integer(1, MAX_SIZE, "G_k"), "D"), "that of the levels"),
+        Field("latent_outputs", ListOf(INDEX, "Q"), "the functions that have inducing points"),
+        Field("inducing_points", array("J, D+1"), "the rows at which `V` holds them"),
+        Field("first_max_rate", array("P"), "a first estimate of λ*"),
+        Field("first_sigmoids", array("P, C"), "a first estimate of σ(f + β) in the cells"),
+    ],
+    rules=lambda fields: {"C": len(fields["cells"].masses)},
+)
+THINNING = ByArguments(
+    "Thinning",
+    Thinning,
+    "What the draws hold besides the parameters.",
+    [
+        Field("settings", THINNING_SETTINGS.sharing("D", "G", "J", "P", "Q"), "its settings"),
+        Field("levels", variable("P, *G"), "the level of each type in each cell of the whole grid"),
+        Field("residuals", variable("_, D+3"), "the number of a draw, a row, and its residual"),
+    ],
+    make=lambda settings, levels, residuals: Thinning(settings, levels.numpy(), residuals.numpy()),
+)

@@ -178,8 +178,8 @@ class ByState(RecordType):
         state = value.get_state()
         fields = {field.name: field.get(state) for field in self.fields if field.name != "draws"}
         blank = type(value).from_state(self._state_of(fields | {"pattern": empty}))
-        # A user's model may count its data in its own way.
-        return set(vars(blank)) - {"num_data"}
+        # A loaded model has no other workers. And a user's may count its data in its own way.
+        return {*vars(blank), "workers"} - {"num_data"}
 
     def _state_of(self, fields: Fields) -> Any:
         by_path = {field.path: fields[field.name] for field in self.fields if field.name != "draws"}

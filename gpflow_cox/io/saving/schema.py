@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from gpflow.functions import Constant
 from gpflow.kernels import Kernel, MultioutputKernel
 from gpflow.likelihoods import Likelihood
 
 from ... import models
 from ...defaults.thinning_start import ThinnedState
 from ...defaults.topic_start import TopicState
-from ...domains import Box
-from ...likelihoods.mixed_counts import MixedCounts
 from ...models.base import ModelState
 from ...models.grid import GridState
 from ...models.lppa import LPPAState
@@ -30,15 +29,12 @@ from ...models.vbppmc import VBPPMCState
 from ...posteriors.laplace.cosines import Cosines
 from ...posteriors.mixing.priors import WeightPrior
 from ...posteriors.sparse.basis import factorise
-from ...samplers.thinning.mcmc import Thinning, ThinningSettings
 from .component_schema import SIGMOID, SQUARE_LINK
-from .data_schema import CELLS, GRID, PATTERN
+from .data_schema import GRID, PATTERN
 from .fields import (
     ANY,
     COUNT,
     FLAG,
-    INDEX,
-    MAX_SIZE,
     NONE,
     NUMBER,
     SIZE,
@@ -56,7 +52,7 @@ from .fields import (
     tensor,
     variable,
 )
-from .gpflow_schema import INDUCING_VARIABLE, KERNEL, MEAN_FUNCTION
+from .gpflow_schema import INDUCING_VARIABLE, KERNEL, MEAN_FUNCTION, check_kernel
 from .posterior_schema import (
     COSINES,
     GAUSSIAN,
@@ -64,11 +60,13 @@ from .posterior_schema import (
     LATENT_EVENTS,
     LINEAR_TERMS,
     MIDPOINT_RULE,
+    MIXED_COUNTS,
     MIXING_PARAMETERS,
     PILOT,
     SCALES,
     SHARES,
     SIGMOID_PILOT,
+    THINNING,
     WHITENING,
 )
 from .records import ByArguments, ByState, Fields, RecordType
@@ -92,17 +90,6 @@ _AVOID_NODAL_LINES = Field("settings.avoid_nodal_lines", FLAG, "whether f + β <
 def _within(attribute: str, fields: Sequence[Field]) -> list[Field]:
     """Return fields whose paths start at an attribute of the state."""
     return [field._replace(at=f"{attribute}.{field.path}") for field in fields]
-
-
-def _centre(box: Box) -> tf.Tensor:
-    """Return the centre of a box, [1, D]."""
-    return tf.constant((box.lower + box.upper)[None] / 2)
-
-
-def _check_kernel(kernel: Kernel, point: tf.Tensor) -> None:
-    """Try a kernel at one point. Nothing else tells whether it suits the number of axes."""
-    if not isinstance(kernel, MultioutputKernel):
-        require(kernel(point).shape == (1, 1), "the kernel gives one value for a pair of points")
 
 
 # A user's model that derives from no other.
@@ -150,7 +137,7 @@ def _check_sparse(fields: Fields) -> dict[str, Size]:
     box = fields["state.whitening"].rule.measure.bounds
     inducing_variable = fields["parameters.inducing_variable"]
     factors = factorise(inducing_variable, kernel, box, dense=fields["settings.is_dense"])
-    _check_kernel(kernel, _centre(box))
+    check_kernel(kernel, box.dim)
     if "parameters.likelihood" in fields:
         require(np.shape(fields["parameters.likelihood"].offset) == (), "β is one number")
     return {"M": tuple(factor.size for factor in factors), "F": len(factors)}
@@ -234,10 +221,11 @@ def _count_cells(directions: Sequence[Any]) -> int:
 
 
 def _check_grid_model(fields: Fields) -> dict[str, Size]:
-    point = _centre(fields["pattern"].domain.bounds)
-    _check_kernel(fields["parameters.kernel"], point)
-    mean = fields["parameters.mean_function"](point)
-    require(mean.shape == (1, 1), "the mean function gives one value for a point")
+    box = fields["pattern"].domain.bounds
+    check_kernel(fields["parameters.kernel"], box.dim)
+    mean = fields["parameters.mean_function"]
+    value = mean.c if type(mean) is Constant else mean(tf.constant(box.lower[None]))
+    require(math.prod(np.shape(value)) == 1, "the mean function gives one value for a point")
     return {"n": _count_cells(fields["state.directions"])}
 
 
@@ -305,17 +293,6 @@ LGCP = ByState(
     rules=_check_grid_model,
 )
 
-MIXED_COUNTS = ByArguments(
-    "MixedCounts",
-    MixedCounts,
-    "The counts of P types in the C cells in which any was observed.",
-    [
-        Field("cells", array("C", np.integer), "their numbers in the whole grid"),
-        Field("counts", array("C, P"), "with 0 where a type was not observed"),
-        Field("volumes", array("C, P"), "their masses over all observations"),
-    ],
-)
-
 
 def _check_mcpm(fields: Fields) -> None:
     num_cells = fields["settings.grid"].size
@@ -324,7 +301,7 @@ def _check_mcpm(fields: Fields) -> None:
     for directions in fields["state.directions"]:
         require(_count_cells(directions) == num_cells, "the directions span the grid")
     for kernel in fields["parameters.kernels"]:
-        _check_kernel(kernel, _centre(fields["pattern"].domain.bounds))
+        check_kernel(kernel, fields["pattern"].dim)
 
 
 _MIXTURE_SETTINGS = (
@@ -365,42 +342,15 @@ MCPM = ByState(
 
 # The models that are sampled with their thinned events.
 
-THINNING_SETTINGS = ByArguments(
-    "ThinningSettings",
-    ThinningSettings,
-    "What was decided about the chains. A row is a point and the number of a function.",
-    [
-        Field("num_levels", integer(1, 10**4), "of adaptive thinning"),
-        Field("redraws", FLAG, "whether thinned events are drawn afresh, or moved"),
-        Field("cells", CELLS.sharing("D"), "the C cells in each of which the level is constant"),
-        Field("lattice_shape", ListOf(integer(1, MAX_SIZE, "G_k"), "D"), "that of the levels"),
-        Field("latent_outputs", ListOf(INDEX, "Q"), "the functions that have inducing points"),
-        Field("inducing_points", array("J, D+1"), "the rows at which `V` holds them"),
-        Field("first_max_rate", array("P"), "a first estimate of λ*"),
-        Field("first_sigmoids", array("P, C"), "a first estimate of σ(f + β) in the cells"),
-    ],
-    rules=lambda fields: {"C": len(fields["cells"].masses)},
-)
-THINNING = ByArguments(
-    "Thinning",
-    Thinning,
-    "What the draws hold besides the parameters.",
-    [
-        Field("settings", THINNING_SETTINGS.sharing("D", "G", "J", "P", "Q"), "its settings"),
-        Field("levels", variable("P, *G"), "the level of each type in each cell of the whole grid"),
-        Field("residuals", variable("_, D+3"), "the number of a draw, a row, and its residual"),
-    ],
-    make=lambda settings, levels, residuals: Thinning(settings, levels.numpy(), residuals.numpy()),
-)
-
 
 def _check_thinned(fields: Fields) -> None:
     kernel = fields["parameters.kernel"]
-    _check_kernel(kernel, _centre(fields["pattern"].domain.bounds))
     num_types = fields["pattern"].num_types
-    outputs = [0]
     if isinstance(kernel, MultioutputKernel):
         outputs = list(range(num_types, num_types + kernel.num_latent_gps))
+    else:
+        outputs = [0]
+        check_kernel(kernel, fields["pattern"].dim)
     found = fields["state.thinning"].settings.latent_outputs
     require(list(found) == outputs, f"the latent functions have the numbers {outputs}")
     likelihood = fields["parameters.likelihood"]

@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import gpflow_cox as gc
 from tests.io.reference import assert_same
+from tests.io.saving.editing import EditableFile
 from tests.io.zoo import BUILDERS, SAMPLED, SAVED, answers, fit_briefly
 
 
@@ -49,12 +50,23 @@ def test_it_logs_to_tensorboard(trained):
     assert {objective, "intensity"} <= set(tags) and any("lengthscales" in tag for tag in tags)
 
 
-def test_a_new_model_comes_back_whole_and_takes_a_tensorflow_checkpoint(trained, tmp_path):
-    model, _, expected, *_ = trained
-    fresh = BUILDERS[type(model).__name__]()
-    gc.save(fresh, tmp_path / "fresh")
-    assert_same(gc.load(tmp_path / "fresh"), fresh)
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_new_model_comes_back_whole_and_so_does_a_users_subclass(name, tmp_path):
+    model = BUILDERS[name]()
+    gc.save(model, tmp_path / "fresh")
+    assert_same(gc.load(tmp_path / "fresh"), model)
 
+    custom = {"Mine": type("Mine", (type(model),), {})}
+    model.__class__ = custom["Mine"]
+    model.remark = "mine"
+    gc.save(model, tmp_path / "mine", custom=custom)
+    attributes = EditableFile(tmp_path / "mine").fields("custom:Mine")["attributes"]
+    assert set(dict(attributes["dict"])) == {"num_data", "remark"}
+    assert_same(gc.load(tmp_path / "mine", custom=custom), model)
+
+
+def test_a_trained_model_comes_back_whole_and_takes_a_tensorflow_checkpoint(trained, tmp_path):
+    model, _, expected, *_ = trained
     gc.save(model, tmp_path / "trained")
     path = tf.train.Checkpoint(model=model).write(str(tmp_path / "tf"))
     other = gc.load(tmp_path / "trained")

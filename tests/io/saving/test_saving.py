@@ -163,17 +163,6 @@ def test_a_new_model_needs_only_to_be_named(tmp_path):
         gc.load(tmp_path / "mine", custom={"Mine": VBPP})
 
 
-@pytest.mark.parametrize("name", ["LPPA", "MCPM", "LGCP", "STVB", "ConvolvedSGCP"])
-def test_a_subclass_of_any_model_keeps_its_own_attributes(name, tmp_path):
-    model = gc.load(SAVED / f"{name}-1.gpcox")
-    model.__class__ = type("Mine", (type(model),), {})
-    model.remark = "mine"
-    gc.save(model, tmp_path / "mine", custom={"Mine": type(model)})
-    stored = dict(EditableFile(tmp_path / "mine").fields("custom:Mine")["attributes"]["dict"])
-    assert set(stored) == {"num_data", "remark"}
-    assert_same(gc.load(tmp_path / "mine", custom={"Mine": type(model)}), model)
-
-
 def test_a_models_record_has_its_five_parts_and_draws_by_name(tmp_path):
     model = gc.load(SAVED / "SGCP-1.gpcox")
     gc.save(model, tmp_path / "model")
