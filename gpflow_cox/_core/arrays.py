@@ -41,20 +41,3 @@ def row_slices(num_rows: int, chunk_size: int) -> list[slice]:
     """Return slices that cover the rows in order. No rows give one empty slice."""
     chunk_size = max(chunk_size, 1)
     return [slice(start, start + chunk_size) for start in range(0, max(num_rows, 1), chunk_size)]
-
-
-def distinct_rows(points: Array) -> tuple[Array, Array]:
-    """
-    Return the distinct rows [U, D] in order, and the position [N] of each point among them.
-
-    This is `np.unique(points, axis=0, return_inverse=True)`, but several times as fast.
-    """
-    order = np.argsort(points[:, 0])
-    if not np.diff(points[order, 0]).all():
-        order = np.lexsort(points.T[::-1])
-    ordered = points[order]
-    is_new = np.ones(len(points), bool)
-    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
-    positions = np.empty(len(points), np.intp)
-    positions[order] = np.cumsum(is_new) - 1
-    return ordered[is_new], positions

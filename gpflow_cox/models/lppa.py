@@ -176,7 +176,7 @@ class LPPA(MultiTypeProcess):
     def _assemble(self, state: LPPAState, workers: Workers = ALONE) -> None:
         pattern = state.pattern
         # Each topic is evaluated once at each place, however many events are there.
-        places, self._place_of_event = distinct_rows(pattern.events)
+        places, self._place_of_event = distinct_rows(pattern.events, range(pattern.dim))
         self._places_of_devices = workers.parts(len(places))
         self.q = state.shares
         self.topics = [Topic(topic, pattern, places, workers) for topic in state.topics]

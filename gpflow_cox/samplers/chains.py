@@ -1,5 +1,6 @@
 """The stored draws of a sampled model's parameters, and how to evaluate the model at each."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -130,20 +131,20 @@ class Chains(tf.Module):
         """Return the unconstrained values [chains, samples, ...] of every parameter, by name."""
         if self.is_empty:
             return {}
-        draws = self.view(model)
-        return {name: draws.unconstrained(p) for name, p in _first_names(model).items()}
+        named = _first_names(model)
+        draws = Draws(list(named.values()), self.values.numpy())
+        return {name: draws.unconstrained(parameter) for name, parameter in named.items()}
 
     def assign_by_name(self, model: Module, values: Mapping[str, Array]) -> None:
         """Hold the draws that `unconstrained_by_name` gave, in place of any others."""
         named = _first_names(model)
         if set(values) != set(named):
             raise ValueError(f"the draws are of {sorted(values)}, not of {sorted(named)}")
-        names = {id(parameter): name for name, parameter in named.items()}
         columns = []
-        for parameter in model.parameters:
-            column = values[names[id(parameter)]]
+        for name, parameter in named.items():
+            column = values[name]
             if column.shape[2:] != parameter.unconstrained_variable.shape:
-                raise ValueError(f"the draws of {names[id(parameter)]} have shape {column.shape}")
+                raise ValueError(f"the draws of {name} have shape {column.shape}")
             columns.append(column.reshape(*column.shape[:2], -1))
         self.replace(np.concatenate(columns, axis=2))
 
@@ -180,15 +181,16 @@ class Chains(tf.Module):
 
 def _first_names(model: Module) -> dict[str, Parameter]:
     """
-    Return the parameters by name. One that is shared is under the first of its sorted names.
+    Return `model.parameters` by name, in their order.
 
-    GPflow does not name those within a prior or a transform. They are "#0", "#1" and so on.
+    One that is shared is under the first of its sorted names. GPflow does not name those within a
+    prior or a transform, so they are "#0", "#1" and so on.
     """
-    found: dict[int, tuple[str, Parameter]] = {}
+    names: dict[int, str] = {}
     for name, parameter in sorted(named_parameters(model).items(), key=lambda item: item[0]):
-        found.setdefault(id(parameter), (name, parameter))
-    unnamed = [parameter for parameter in model.parameters if id(parameter) not in found]
-    return dict(found.values()) | {f"#{i}": parameter for i, parameter in enumerate(unnamed)}
+        names.setdefault(id(parameter), name)
+    spare_names = (f"#{number}" for number in itertools.count())
+    return {names.get(id(p)) or next(spare_names): p for p in model.parameters}
 
 
 def unconstrained_variables(model: Module) -> list[tf.Variable]:
