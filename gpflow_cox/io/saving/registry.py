@@ -29,7 +29,7 @@ SUBCLASS_FIELDS = (
 def known_records() -> dict[type, RecordType]:
     """Return every record that the schemas declare as a constant or in a list, by its class."""
     records = {}
-    for module in schema, data_schema, posterior_schema, component_schema, gpflow_schema:
+    for module in gpflow_schema, data_schema, component_schema, posterior_schema, schema:
         for value in vars(module).values():
             for item in value if isinstance(value, list) else [value]:
                 if isinstance(item, RecordType):

@@ -59,13 +59,14 @@ def listing():
             fields = ", ".join(f"`{field.name}: {field.type}`" for field in record.fields)
             of_gpflow.append(f"| `{record.name}` | {fields} |")
 
+    # The schemas declare a record after those that it holds, and the page starts with the models.
     sections = [_section(", ".join(names), *content) for content, names in names_by_content.items()]
     attributes = "Their fields are the attributes that GPflow documents.\n\n" + "\n".join(of_gpflow)
     arguments = f"Their fields are the arguments that they were given: {_quoted(of_tfp)}."
     return "\n".join(
         [
             INTRODUCTION,
-            *sections,
+            *reversed(sections),
             _section("custom:NAME", "An object of a class in `custom`.", SUBCLASS_FIELDS),
             _section("GPflow's components", attributes, []),
             _section("Bijectors and distributions", arguments, []),

@@ -93,10 +93,11 @@ def test_a_new_process_needs_nothing_but_the_file(tmp_path):
     model = gc.load(SAVED / "VBPP-1.gpcox")
     gc.save(model, tmp_path / "model")
     program = (
-        "import gpflow_cox as gc; model = gc.load('model'); "
+        "import sys, gpflow_cox as gc; model = gc.load(sys.argv[1]); "
         "print(model.predict_intensity([[1, 2]]).numpy().item(), gc.fit(model).converged)"
     )
-    run = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    command = [sys.executable, "-c", program, tmp_path / "model"]
+    run = subprocess.run(command, cwd=SAVED.parents[2], capture_output=True)
     rate, converged = run.stdout.decode().split()
     assert float(rate) == pytest.approx(model.predict_intensity([[1, 2]]).numpy().item(), rel=1e-12)
     assert converged == "True"
