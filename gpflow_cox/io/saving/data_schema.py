@@ -50,7 +50,7 @@ AXIS = ByArguments(
         Field("cycle", TEXT | NONE, "the day, week or year that it goes round"),
         Field("timezone", TEXT | NONE, "that of its clock"),
         Field("projection", PROJECTION.sharing() | NONE, "the map that made it"),
-        Field("columns", ListOf(TEXT), "the columns that it was read from"),
+        Field("columns", ANY, "the columns that it was read from"),
     ],
 )
 

@@ -217,7 +217,9 @@ def choice(*texts: str) -> FieldType:
 
 
 def _is_number(value: Any) -> bool:
-    # A larger integer has no float.
+    if isinstance(value, np.ndarray) and value.shape == ():
+        value = value[()]
+    # A larger integer may have no float.
     is_huge = isinstance(value, int) and abs(value) > 2**63
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and not is_huge
 

@@ -236,7 +236,7 @@ LIKELIHOODS = [
     *_of_gpflow(likelihoods, "Bernoulli Exponential", **_LINKED),
     *_of_gpflow(likelihoods, "Beta", **_LINKED, **_WITH_SCALE),
     *_of_gpflow(likelihoods, "Gamma", **_LINKED, shape=_VARYING, shape_lower_bound=NUMBER),
-    *_of_gpflow(likelihoods, "Poisson", **_LINKED, binsize=SCALAR),
+    *_of_gpflow(likelihoods, "Poisson", **_LINKED, binsize=HYPERPARAMETER),
     *_of_gpflow(likelihoods, "StudentT", quadrature=QUADRATURE, df=SCALAR, **_WITH_SCALE),
     *_of_gpflow(
         likelihoods,

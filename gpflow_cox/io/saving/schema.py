@@ -215,16 +215,16 @@ def _count_cells(directions: Sequence[Any]) -> int:
         if isinstance(factor, Cosines):
             sizes += [len(weights) for weights in factor.weights]
         else:
-            require(0 < factor.shape[1] <= factor.shape[0], "a factor has more cells than vectors")
+            require(factor.shape[1] <= factor.shape[0], "a factor has more cells than vectors")
             sizes.append(factor.shape[0])
     return math.prod(sizes)
 
 
 def _check_grid_model(fields: Fields) -> dict[str, Size]:
-    box = fields["pattern"].domain.bounds
-    check_kernel(fields["parameters.kernel"], box.dim)
+    check_kernel(fields["parameters.kernel"], fields["pattern"].dim)
+    point = fields["settings.grid"].centres([])
     mean = fields["parameters.mean_function"]
-    value = mean.c if type(mean) is Constant else mean(tf.constant(box.lower[None]))
+    value = mean.c if type(mean) is Constant else mean(tf.constant(point))
     require(math.prod(np.shape(value)) == 1, "the mean function gives one value for a point")
     return {"n": _count_cells(fields["state.directions"])}
 
