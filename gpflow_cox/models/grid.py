@@ -116,7 +116,7 @@ class GridProcess(CoxProcess):
             list(self._directions),
             self._last_mode.thaw(),
             self._shared_counts,
-            tuple(self.notes),
+            self.notes,
         )
 
     def _start(self, level: float, rank: int) -> list[Spectrum]:

@@ -105,7 +105,7 @@ class Chains(tf.Module):
     @classmethod
     def empty(cls, model: Module) -> "Chains":
         """Return the chains of a model that has not been sampled."""
-        return cls(np.zeros((0, 0, len(Scipy.pack_tensors(unconstrained_variables(model))))))
+        return cls(np.zeros((0, 0, _num_columns(model))))
 
     def replace(self, values: Array) -> None:
         """Hold these draws in place of any others."""
@@ -129,16 +129,22 @@ class Chains(tf.Module):
 
     def unconstrained_by_name(self, model: Module) -> dict[str, Array]:
         """Return the unconstrained values [chains, samples, ...] of every parameter, by name."""
-        if self.is_empty:
+        # Draws that were made before a parameter was added or made a constant mean nothing now.
+        if self.is_empty or self.values.shape[2] != _num_columns(model):
             return {}
         named = _first_names(model)
         draws = Draws(list(named.values()), self.values.numpy())
         return {name: draws.unconstrained(parameter) for name, parameter in named.items()}
 
-    def assign_by_name(self, model: Module, values: Mapping[str, Array]) -> None:
-        """Hold the draws that `unconstrained_by_name` gave, in place of any others."""
+    def assign(self, model: Module, values: Mapping[str, Array] | Array) -> None:
+        """Hold draws as `unconstrained_by_name` gave them, or as `values` held them."""
+        if isinstance(values, np.ndarray):
+            if values.shape[2] == _num_columns(model):
+                self.replace(values)
+            return
         named = _first_names(model)
-        if set(values) != set(named):
+        # A parameter that a user has added to an object of one of our classes is not saved.
+        if not set(named) <= set(values):
             raise ValueError(f"the draws are of {sorted(values)}, not of {sorted(named)}")
         columns = []
         for name, parameter in named.items():
@@ -177,6 +183,10 @@ class Chains(tf.Module):
                 "parameters alone and shows almost no uncertainty. Call gpflow_cox.fit.",
                 ModelWarning,
             )
+
+
+def _num_columns(model: Module) -> int:
+    return sum(math.prod(variable.shape) for variable in unconstrained_variables(model))
 
 
 def _first_names(model: Module) -> dict[str, Parameter]:

@@ -21,8 +21,8 @@ VERSION = 2
 _DESCRIPTION = "model.json"
 # Larger arrays of floats shrink too little for the wait.
 _MAX_COMPRESSED_BYTES = 2**23
-# A model's description has some kilobytes, since all that is large is in arrays.
-_MAX_DESCRIPTION_BYTES = 2**26
+# For each of its bytes, the description takes about this many once it is parsed.
+_PARSED_BYTES = 10
 # The most by which each of the methods that we write can expand an entry.
 _MAX_EXPANSION = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: 1032}
 _HEADER_READERS = {
@@ -67,7 +67,7 @@ def read(path: Path) -> Archive:
         try:
             container = zipfile.ZipFile(file)
             _check_entries(container, os.fstat(file.fileno()).st_size)
-            description = _read_description(container)
+            description = _read_description(container, path)
         except Exception:
             # Our first entry is the description, and its name stands at the start of the file.
             if start.startswith(b"PK") and _DESCRIPTION.encode() in start:
@@ -118,10 +118,18 @@ def _check_entries(container: zipfile.ZipFile, file_size: int) -> None:
             raise ValueError(f"{entry.filename} cannot unpack to {entry.file_size:,} bytes")
 
 
-def _read_description(container: zipfile.ZipFile) -> Any:
+def _require_room(num_bytes: int, path: Path) -> None:
+    capacity = 8 * capacity_in_floats()
+    if num_bytes > capacity:
+        raise Refusal(
+            f"{path} is too large for this machine: it needs {num_bytes / 1e9:,.1f} GB of "
+            f"memory, and there are {capacity / 1e9:,.1f} GB. Load it on a larger machine."
+        )
+
+
+def _read_description(container: zipfile.ZipFile, path: Path) -> Any:
     entry = container.getinfo(_DESCRIPTION)
-    if entry.file_size > _MAX_DESCRIPTION_BYTES:
-        raise ValueError(f"its description has {entry.file_size:,} bytes")
+    _require_room(_PARSED_BYTES * entry.file_size, path)
     with container.open(entry) as stream:
         # Without a size, `read` would unpack whatever is there before it looks at the length.
         return json.loads(stream.read(entry.file_size))
@@ -147,14 +155,7 @@ def _read_arrays(container: zipfile.ZipFile, path: Path) -> list[Array]:
     for entry in entries:
         with container.open(entry) as stream:
             _check_array(stream, entry)
-
-    needed = sum(entry.file_size for entry in entries)
-    capacity = 8 * capacity_in_floats()
-    if needed > capacity:
-        raise Refusal(
-            f"{path} is too large for this machine: its arrays need {needed / 1e9:,.1f} GB of "
-            f"memory, and there are {capacity / 1e9:,.1f} GB. Load it on a larger machine."
-        )
+    _require_room(sum(entry.file_size for entry in entries), path)
 
     arrays = []
     for entry in entries:

@@ -14,7 +14,6 @@ from .fields import (
     FLAG,
     HYPERPARAMETER,
     NUMBER,
-    PER_AXIS,
     SCALAR,
     SIZE,
     Field,
@@ -59,12 +58,12 @@ _ACTIVE_DIMS = Field("active_dims", ACTIVE_DIMS, "the axes that it reads")
 _STATIONARY = (
     _ACTIVE_DIMS,
     Field("variance", SCALAR, "σ²"),
-    Field("lengthscales", PER_AXIS, "one for all axes, or one for each"),
+    Field("lengthscales", HYPERPARAMETER, "one for all axes, or one for each"),
 )
 _MATERN = (*_STATIONARY, Field("smoothness", SCALAR, "ν"))
 _PERIODIC = (
     *_STATIONARY,
-    Field("period", NUMBER, "the length of one cycle"),
+    Field("period", SCALAR, "the length of one cycle"),
     Field("num_frequencies", SIZE, "the number of harmonics"),
 )
 
@@ -102,8 +101,8 @@ KERNELS = [
         [
             _ACTIVE_DIMS,
             Field("variances", parameter("Q"), "of each wave"),
-            Field("frequencies", parameter("Q"), "of each wave"),
-            Field("lengthscales", parameter("Q"), "of each wave"),
+            Field("frequencies", parameter("Q") | SCALAR, "of each wave"),
+            Field("lengthscales", parameter("Q") | SCALAR, "of each wave"),
             Field("unset", Instance(frozenset), "those that still await a start", "_unset"),
         ],
         derived={"num_components": lambda kernel: kernel.variances.shape[0]},

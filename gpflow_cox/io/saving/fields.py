@@ -10,6 +10,7 @@ A shape is written as in "N, D". A name stands for the same size in all the fiel
 """
 
 import abc
+import math
 import numbers
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -200,7 +201,7 @@ def parameter(shape: str) -> FieldType:
     return _Shaped("parameter", (Parameter, tf.Variable, tf.Tensor, np.ndarray), shape, np.float64)
 
 
-def integer(lowest: int, highest: int, size: str = "") -> FieldType:
+def integer(lowest: int, highest: float, size: str = "") -> FieldType:
     """Return the type of a whole number within bounds, which may be the size of some name."""
 
     def test(value: Any) -> bool:
@@ -224,6 +225,17 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and not is_huge
 
 
+def _count_numbers(value: Any) -> int:
+    """Return how many numbers TensorFlow would take from a value in double precision."""
+    if isinstance(value, Parameter | tf.Variable | tf.Tensor):
+        return np.size(value.numpy()) if value.dtype == tf.float64 else 0
+    try:
+        entries = np.asarray(value)
+    except ValueError:
+        return 0
+    return entries.size if entries.dtype.kind in "iuf" else 0
+
+
 # More than this of frequencies, draws or the like would never have fitted into memory.
 MAX_SIZE = 10**7
 
@@ -233,13 +245,12 @@ TEXT = Plain("text", lambda value: isinstance(value, str))
 FLAG = Plain("boolean", lambda value: isinstance(value, int | np.bool_) and value in (0, 1))
 NUMBER = Plain("number", _is_number)
 FUNCTION = Plain("function", callable)
-COUNT = integer(1, 10**18)
+COUNT = integer(1, math.inf)
 SIZE = integer(1, MAX_SIZE)
 INDEX = integer(0, MAX_SIZE)
-# A user may set a kernel's or a likelihood's parameter to a plain number.
-HYPERPARAMETER = parameter("...") | NUMBER
-PER_AXIS = parameter("") | parameter("_") | NUMBER
-SCALAR = parameter("") | parameter("1") | NUMBER
+# A user may replace a kernel's or a likelihood's parameter by any constant, which then broadcasts.
+HYPERPARAMETER = Plain("hyperparameter", _count_numbers)
+SCALAR = Plain("scalar hyperparameter", lambda value: _count_numbers(value) == 1)
 
 REQUIRED: Any = object()
 

@@ -5,14 +5,10 @@ Format 1 mirrored the attributes that the classes had then. The tables here name
 and the fields of format 2, so they never change. A record that no table names stayed as it was.
 """
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from .archive import Archive
-from .fields import require
 from .registry import CUSTOM, Registry, Subclass
 from .values import Node, grouped, referent
 
@@ -52,7 +48,7 @@ settings.backend settings.is_dense=dense settings.adapts_padding=pads_itself
 settings.max_frequencies=finest settings.has_user_kernel=has_own_kernel settings.pilot"""
 _TOPIC = f"{_SPARSE} parameters.likelihood"
 _VBPP = f"{_TOPIC} settings.avoid_nodal_lines"
-_GRID = """parameters.kernel parameters.mean_function parameters.likelihood settings.grid=tiling
+_GRID = """parameters.kernel parameters.mean_function settings.grid=tiling
 settings.linear_terms=terms settings.restart_scales=fallback state.directions"""
 _THINNED = "parameters.kernel parameters.likelihood parameters.V settings.pilot"
 # For each model, the fields that only moved.
@@ -69,8 +65,8 @@ _MODELS = {
     "SGCP": _THINNED,
     "ConvolvedSGCP": _THINNED,
 }
-_OBSERVATIONS = """state.values state.log_masses=offset state.is_observed=observed state.locations=X
-state.total"""
+_OBSERVATIONS = """parameters.likelihood state.values state.log_masses=offset
+state.is_observed=observed state.locations=X state.total"""
 _LAST_MODE = "alpha f is_solved=solved"
 _THINNING_SETTINGS = """num_levels redraws cells=grid latent_outputs=anchored
 inducing_points=anchors first_max_rate first_sigmoids=first_shares"""
@@ -86,7 +82,7 @@ def convert(archive: Archive, registry: Registry) -> Archive:
     for entry in archive.description["objects"]:
         converter.add(entry)
     model = converter.renumbered(archive.description["model"])
-    return Archive({"model": model, "progress": {}, "objects": converter.objects}, converter.arrays)
+    return Archive({"model": model, "progress": {}, "objects": converter.objects}, archive.arrays)
 
 
 class _Converter:
@@ -94,12 +90,11 @@ class _Converter:
     Converts the records one by one. A model's becomes several, so the objects get new numbers.
 
     :ivar objects: the records in format 2.
-    :ivar arrays: the file's, followed by the draws of each parameter.
     """
 
     def __init__(self, archive: Archive, registry: Registry) -> None:
         self.objects: list[Node] = []
-        self.arrays = list(archive.arrays)
+        self._arrays = archive.arrays
         self._registry = registry
         self._old_objects: list[Node] = []
         self._new_references: list[Node] = []
@@ -112,11 +107,11 @@ class _Converter:
             record = self._registry.record_named(kind)
             assert isinstance(record, Subclass)
             base = record.base.name
-            _, fields = self._convert(base, _as_dict(entry["fields"]["base"]), entry)
+            _, fields = self._convert(base, _as_dict(entry["fields"]["base"]))
             attributes = self.renumbered(entry["fields"]["attributes"])
             reference = self._emit(kind, fields | {"base": base, "attributes": attributes})
         elif kind not in _DISSOLVED:
-            reference = self._emit(*self._convert(kind, entry["fields"], entry))
+            reference = self._emit(*self._convert(kind, entry["fields"]))
         self._old_objects.append(entry)
         self._new_references.append(reference)
 
@@ -152,14 +147,14 @@ class _Converter:
 
     def _array(self, node: Node) -> Any:
         (index,) = node.values()
-        return referent(self.arrays, index)
+        return referent(self._arrays, index)
 
-    def _convert(self, kind: str, old: Nodes, entry: Node) -> tuple[str, Nodes]:
-        """Return the new kind and fields, given the old ones and the whole entry with them."""
+    def _convert(self, kind: str, old: Nodes) -> tuple[str, Nodes]:
+        """Return the new kind and fields, given the old ones."""
         if kind in _MODELS:
             fields = {"pattern": self._pattern(old)} | self._pick(_MODELS[kind], old)
             fields |= self._regrouped(kind, old)
-            return kind, fields | {"draws": self._draws(old, entry)}
+            return kind, fields | {"draws": self._draws(old)}
         if kind in _PARTS:
             new_kind, table = _PARTS[kind]
             return new_kind, self._pick(table, old)
@@ -173,6 +168,8 @@ class _Converter:
 
     def _dim(self, reference: Node) -> int:
         """Return the number of axes of a measure or a domain."""
+        if "named" in reference:
+            return self._registry.object_named(reference["named"]).dim
         fields = self._fields(reference)
         match self._entry(reference)["kind"]:
             case "Measure":
@@ -213,83 +210,22 @@ class _Converter:
             fields = self._pick("parameters.kernels", self._fields(old["kernel"]))
             return fields | {"state.counts": self._emit("MixedCounts", observed)}
         if kind in ("SGCP", "ConvolvedSGCP"):
-            _, *shape = self._array(self._fields(old["levels"])["value"]).shape
+            _, *shape = self._array(self._value(old["levels"])).shape
             fields = self._pick(_THINNING_SETTINGS, old) | {"lattice_shape": {"tuple": shape}}
             settings = self._emit("ThinningSettings", fields)
             fields = {"settings": settings} | self._pick("levels residuals=known", old)
             return {"state.thinning": self._emit("Thinning", fields)}
         return {}
 
-    # The draws were one array, with the columns of each parameter in the order of `tf.Module`.
+    def _draws(self, old: Nodes) -> Node:
+        """Return the draws of an old model, which stay one array."""
+        return self._value(old["chains"]) if "chains" in old else {"dict": []}
 
-    def _draws(self, old: Nodes, model: Node) -> Node:
-        """Return the draws of an old model by the names of its parameters."""
-        chains = self._array(self._fields(old["chains"])["value"]) if "chains" in old else None
-        if chains is None or not chains.size:
-            return {"dict": []}
-
-        names: dict[int, str] = {}
-        for name, index in sorted(self._named_parameters(model, "")):
-            names.setdefault(index, name)
-        pairs = []
-        start = 0
-        num_unnamed = 0
-        for index in self._ordered_parameters(model, set()):
-            if index not in names:
-                names[index] = f"#{num_unnamed}"
-                num_unnamed += 1
-            shape = self._array(self._old_objects[index]["fields"]["unconstrained"]).shape
-            stop = start + math.prod(shape)
-            pairs.append([names[index], {"array": len(self.arrays)}])
-            self.arrays.append(np.reshape(chains[:, :, start:stop], (*chains.shape[:2], *shape)))
-            start = stop
-        require(start == chains.shape[2], "the draws have a column for each parameter")
-        return {"dict": pairs}
-
-    def _ordered_parameters(self, module: Node, seen: set[int]) -> Iterator[int]:
-        """Yield the parameters of a module itself, then those of its submodules, each once."""
-        submodules = []
-        for _, index in self._children(module):
-            if index not in seen:
-                seen.add(index)
-                submodules.append(self._old_objects[index])
-                if submodules[-1]["kind"] == "Parameter":
-                    yield index
-        for submodule in submodules:
-            yield from self._ordered_parameters(submodule, seen)
-
-    def _named_parameters(self, module: Node, path: str) -> Iterator[tuple[str, int]]:
-        """Yield every name that GPflow gives to a parameter below a module, with its number."""
-        for step, index in self._children(module):
-            child = self._old_objects[index]
-            if child["kind"] == "Parameter":
-                yield path + step, index
-            else:
-                yield from self._named_parameters(child, path + step)
-
-    def _children(self, module: Node) -> Iterator[tuple[str, int]]:
-        """Yield the path to each object that a module holds, in sorted order, with its number."""
-        attributes = module["fields"]
-        if module["kind"].startswith(CUSTOM):
-            attributes = _as_dict(attributes["base"]) | _as_dict(attributes["attributes"])
-        # Every field that led to a parameter had the name of its attribute. The dissolved kinds
-        # were no modules, so nothing below them was listed.
-        for name in sorted(attributes):
-            for path, reference in _references(attributes[name], f".{name}"):
-                if self._entry(reference)["kind"] not in _DISSOLVED:
-                    yield path, reference["object"]
-
-
-def _references(node: Node, path: str) -> Iterator[tuple[str, Node]]:
-    """Yield the objects in nested lists and dicts with their paths, in the order of `tf.nest`."""
-    if isinstance(node, dict) and "object" in node:
-        yield path, node
-    elif isinstance(node, dict) and "dict" in node:
-        for key, item in sorted(node["dict"], key=lambda pair: pair[0]):
-            yield from _references(item, f"{path}['{key}']")
-    elif isinstance(node, list) or (isinstance(node, dict) and "tuple" in node):
-        for index, item in enumerate(_items(node)):
-            yield from _references(item, f"{path}[{index}]")
+    def _value(self, variable: Node) -> Node:
+        """Return the array in a variable, or in the constant that GPflow's `freeze` made of it."""
+        if "tensor" in variable:
+            return {"array": variable["tensor"]}
+        return self._fields(variable)["value"]
 
 
 def _items(node: Node) -> list[Node]:

@@ -10,7 +10,6 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Parameter, functions, inducing_variables, kernels, likelihoods
 
-from ...kernels.structure import active_axes
 from .fields import (
     FLAG,
     FUNCTION,
@@ -18,8 +17,6 @@ from .fields import (
     INDEX,
     MAX_SIZE,
     NONE,
-    NUMBER,
-    PER_AXIS,
     SCALAR,
     SIZE,
     Field,
@@ -97,7 +94,7 @@ def _make_parameter(unconstrained: Any, transform: Any, **options: Any) -> Param
         result = Parameter(start, transform=transform, dtype=free.dtype, **options)
     result.unconstrained_variable.assign(free)
     prior = result.prior
-    if isinstance(prior, tfp.distributions.Distribution):
+    if result.trainable and isinstance(prior, tfp.distributions.Distribution):
         # This raises an error unless the prior suits the value.
         value = free if options["prior_on"] == "unconstrained" else start
         tf.broadcast_static_shape(prior.batch_shape.concatenate(prior.event_shape), value.shape)
@@ -175,18 +172,9 @@ MEAN_FUNCTION = Instance(functions.MeanFunction)
 INDUCING_VARIABLE = Instance(inducing_variables.InducingVariables)
 
 
-def check_kernel(kernel: kernels.Kernel, dim: int) -> None:
-    """Raise an error unless a kernel's active axes and lengthscales suit so many axes."""
-    active_axes(kernel, dim)
-    if isinstance(kernel, kernels.Periodic):
-        check_kernel(kernel.base_kernel, dim)
-    for part in kernel.kernels if isinstance(kernel, kernels.Combination) else []:
-        check_kernel(part, dim)
-
-
 _SCALED: dict[str, Any] = {"active_dims": ACTIVE_DIMS, "variance": SCALAR}
-_STATIONARY: dict[str, Any] = _SCALED | {"lengthscales": PER_AXIS}
-_LINEAR: dict[str, Any] = _SCALED | {"variance": PER_AXIS}
+_STATIONARY: dict[str, Any] = _SCALED | {"lengthscales": HYPERPARAMETER}
+_LINEAR: dict[str, Any] = _SCALED | {"variance": HYPERPARAMETER}
 _MATERNS = "Cosine Exponential Matern12 Matern32 Matern52 SquaredExponential"
 _ANY_KERNEL = kernels.Matern32()
 
@@ -200,9 +188,9 @@ KERNELS = [
         kernels,
         "ArcCosine",
         **_SCALED,
-        order=integer(0, 2),
+        order=SCALAR,
         bias_variance=SCALAR,
-        weight_variances=PER_AXIS,
+        weight_variances=HYPERPARAMETER,
     ),
     *_of_gpflow(kernels, "Product SeparateIndependent Sum", ([],), kernels=ListOf(KERNEL)),
     *_of_gpflow(
@@ -213,7 +201,7 @@ KERNELS = [
         locations=parameter("K"),
         steepness=HYPERPARAMETER,
     ),
-    *_of_gpflow(kernels, "Periodic", (_ANY_KERNEL,), base_kernel=KERNEL, period=PER_AXIS),
+    *_of_gpflow(kernels, "Periodic", (_ANY_KERNEL,), base_kernel=KERNEL, period=HYPERPARAMETER),
     *_of_gpflow(
         kernels,
         "Coregion",
@@ -230,12 +218,12 @@ QUADRATURE = Instance(gpflow.quadrature.GaussianQuadrature)
 # GPflow lets some parameters of a likelihood be functions of the location.
 _VARYING = SCALAR | Instance(functions.Function)
 _LINKED: dict[str, Any] = {"quadrature": QUADRATURE, "invlink": FUNCTION}
-_WITH_SCALE: dict[str, Any] = {"scale": _VARYING, "scale_lower_bound": NUMBER}
+_WITH_SCALE: dict[str, Any] = {"scale": _VARYING, "scale_lower_bound": SCALAR}
 
 LIKELIHOODS = [
     *_of_gpflow(likelihoods, "Bernoulli Exponential", **_LINKED),
     *_of_gpflow(likelihoods, "Beta", **_LINKED, **_WITH_SCALE),
-    *_of_gpflow(likelihoods, "Gamma", **_LINKED, shape=_VARYING, shape_lower_bound=NUMBER),
+    *_of_gpflow(likelihoods, "Gamma", **_LINKED, shape=_VARYING, shape_lower_bound=SCALAR),
     *_of_gpflow(likelihoods, "Poisson", **_LINKED, binsize=HYPERPARAMETER),
     *_of_gpflow(likelihoods, "StudentT", quadrature=QUADRATURE, df=SCALAR, **_WITH_SCALE),
     *_of_gpflow(
@@ -243,9 +231,9 @@ LIKELIHOODS = [
         "Gaussian",
         quadrature=QUADRATURE,
         variance=_VARYING | NONE,
-        variance_lower_bound=NUMBER,
+        variance_lower_bound=SCALAR,
         scale=_VARYING | NONE,
-        scale_lower_bound=NUMBER,
+        scale_lower_bound=SCALAR,
     ),
     *_of_gpflow(
         likelihoods,
@@ -262,7 +250,7 @@ _PART = Instance(functions.Function)
 MEAN_FUNCTIONS = [
     *_of_gpflow(functions, "Constant", None, c=HYPERPARAMETER),
     *_of_gpflow(functions, "Identity", input_dim=SIZE | NONE),
-    *_of_gpflow(functions, "Linear", A=parameter("_, _"), b=HYPERPARAMETER),
+    *_of_gpflow(functions, "Linear", A=HYPERPARAMETER, b=HYPERPARAMETER),
     *_of_gpflow(functions, "Zero", output_dim=SIZE),
     *_of_gpflow(functions, "Additive", (None, None), add_1=_PART, add_2=_PART),
     *_of_gpflow(functions, "Product", (None, None), prod_1=_PART, prod_2=_PART),

@@ -5,6 +5,7 @@ import numpy as np
 from ...defaults.grid import Scales
 from ...defaults.pilot import Pilot, SigmoidPilot
 from ...domains.moments import PiecewiseLagrangeBasis
+from ...kernels.structure import active_axes
 from ...likelihoods.mixed_counts import MixedCounts
 from ...posteriors.laplace.approximation import LastMode
 from ...posteriors.laplace.cosines import Cosines
@@ -35,7 +36,7 @@ from .fields import (
     tensor,
     variable,
 )
-from .gpflow_schema import KERNEL, check_kernel
+from .gpflow_schema import KERNEL
 from .records import ByArguments, ByAttributes, Fields
 
 # First estimates, from which a fit can start again.
@@ -331,6 +332,12 @@ MIXING_PARAMETERS = ByAttributes(
         Field("whiteners", variable("P, Q+1, Q+1"), "for the shifts of each type's weights"),
     ],
 )
+
+
+def _check_correlated_prior(fields: Fields) -> None:
+    active_axes(fields["kernel"], fields["points"].shape[1])
+
+
 WEIGHT_PRIORS = [
     ByAttributes(
         "FixedWeights",
@@ -354,7 +361,7 @@ WEIGHT_PRIORS = [
             Field("origin", array("H") | NUMBER, "what is subtracted from descriptors", "_origin"),
             Field("points", tensor("P, H"), "the descriptors less the origin", "_points"),
         ],
-        rules=lambda fields: check_kernel(fields["kernel"], fields["points"].shape[1]),
+        rules=_check_correlated_prior,
     ),
 ]
 

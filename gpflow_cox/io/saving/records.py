@@ -10,6 +10,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..._core.warnings import warn_caller
 from ...models.base import CoxProcess
 from .fields import REQUIRED, Field, FieldType, Instance, Mismatch, Size, Sizes, require
 
@@ -145,12 +146,8 @@ class ByState(RecordType):
     state: type
 
     def take(self, value: CoxProcess) -> Fields:
-        state = value.get_state()
-        if type(state) is not self.state:
-            raise TypeError(
-                f"The model cannot be stored: {type(value).__name__}.get_state returns a "
-                f"{type(state).__name__}. Remove that method. Further attributes are stored anyway."
-            )
+        # A user's subclass may have methods of these names that serve another purpose.
+        state = self.cls.get_state(value)
         return {
             field.name: _draws_of(value) if field.name == "draws" else field.get(state)
             for field in self.fields
@@ -161,12 +158,12 @@ class ByState(RecordType):
 
     def build_subclass(self, cls: Any, fields: Fields, attributes: Fields) -> CoxProcess:
         """Return a model of a user's subclass, with its further attributes."""
-        model = cls.from_state(self._state_of(fields))
-        _set_attributes(model, attributes)
+        model = self._model_of(cls, fields)
+        _set_attributes(model, _renamed_if_taken(model, attributes))
         # The attributes come first, since they may hold parameters that were sampled too.
-        if fields["draws"]:
+        if len(fields["draws"]):
             require(model.mcmc is not None, f"{self.name} has draws, but is not sampled")
-            model.mcmc.chains.assign_by_name(model, fields["draws"])
+            model.mcmc.chains.assign(model, fields["draws"])
         return model
 
     def known_attributes(self, value: CoxProcess) -> set[str]:
@@ -175,15 +172,33 @@ class ByState(RecordType):
         pattern = value.pattern
         labels = None if pattern.labels is None else pattern.labels[:0]
         empty = dataclasses.replace(pattern, events=pattern.events[:0], labels=labels)
-        state = value.get_state()
-        fields = {field.name: field.get(state) for field in self.fields if field.name != "draws"}
-        blank = type(value).from_state(self._state_of(fields | {"pattern": empty}))
-        # A loaded model has no other workers. And a user's may count its data in its own way.
-        return {*vars(blank), "workers"} - {"num_data"}
+        blank = self._model_of(type(value), self.take(value) | {"pattern": empty})
+        return _attributes_of_base(blank)
 
-    def _state_of(self, fields: Fields) -> Any:
+    def _model_of(self, cls: type, fields: Fields) -> Any:
         by_path = {field.path: fields[field.name] for field in self.fields if field.name != "draws"}
-        return _construct(self.state, by_path)
+        return self.cls.from_state.__func__(cls, _construct(self.state, by_path))
+
+
+def _attributes_of_base(model: CoxProcess) -> set[str]:
+    """Return the attributes of a model fresh from its state that a user cannot replace."""
+    # Such a model has no other workers, and so has that attribute from its class.
+    return {*vars(model), "workers"} - {"num_data", "notes"}
+
+
+def _renamed_if_taken(model: CoxProcess, attributes: Fields) -> Fields:
+    """Return a user's attributes, with another name for any that the package has come to use."""
+    taken = _attributes_of_base(model)
+    renamed = dict(attributes)
+    for name in attributes:
+        if name in taken or isinstance(getattr(CoxProcess, name, None), property):
+            renamed[f"{name}_"] = renamed.pop(name)
+            warn_caller(
+                f"gpflow_cox uses the attribute `{name}` of a model, so that of your class "
+                f"{type(model).__name__} was loaded as `{name}_`. Rename it in the class too.",
+                UserWarning,
+            )
+    return renamed
 
 
 def _construct(cls: Any, by_path: Fields) -> Any:

@@ -65,9 +65,10 @@ class Subclass(RecordType):
     def take(self, value: Any) -> Fields:
         fields = self.base.take(value)
         known = self.base.known_attributes(value) | _BOOKKEEPING_NAMES
+        # A loaded object has them in another order, and a checkpoint has to find the two equal.
         attributes = {
             name: attribute
-            for name, attribute in vars(value).items()
+            for name, attribute in sorted(vars(value).items())
             if name not in known and not name.startswith(_BOOKKEEPING_PREFIXES)
         }
         return fields | {"base": self.base.name, "attributes": attributes}

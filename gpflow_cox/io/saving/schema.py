@@ -19,6 +19,7 @@ from gpflow.likelihoods import Likelihood
 from ... import models
 from ...defaults.thinning_start import ThinnedState
 from ...defaults.topic_start import TopicState
+from ...kernels.structure import active_axes
 from ...models.base import ModelState
 from ...models.grid import GridState
 from ...models.lppa import LPPAState
@@ -37,6 +38,7 @@ from .fields import (
     FLAG,
     NONE,
     NUMBER,
+    SCALAR,
     SIZE,
     TEXT,
     Field,
@@ -46,13 +48,12 @@ from .fields import (
     Size,
     array,
     choice,
-    integer,
     parameter,
     require,
     tensor,
     variable,
 )
-from .gpflow_schema import INDUCING_VARIABLE, KERNEL, MEAN_FUNCTION, check_kernel
+from .gpflow_schema import INDUCING_VARIABLE, KERNEL, MEAN_FUNCTION
 from .posterior_schema import (
     COSINES,
     GAUSSIAN,
@@ -81,10 +82,10 @@ def _are_draws(value: Any) -> bool:
 _PATTERN = Field("pattern", PATTERN.sharing("D", "P"), "the data")
 _DRAWS = Field(
     "draws",
-    Plain("dict of array[chains, samples, ...]", _are_draws),
-    "each parameter's unconstrained draws by its name in GPflow, if there are any",
+    Plain("dict of array[chains, samples, ...]", _are_draws) | array("_, _, _"),
+    "each parameter's unconstrained draws by its name in GPflow, or from format 1 all in one",
 )
-_AVOID_NODAL_LINES = Field("settings.avoid_nodal_lines", FLAG, "whether f + β < 0 is penalised")
+_AVOID_NODAL_LINES = Field("settings.avoid_nodal_lines", ANY, "true if f + β < 0 is penalised")
 
 
 def _within(attribute: str, fields: Sequence[Field]) -> list[Field]:
@@ -137,9 +138,6 @@ def _check_sparse(fields: Fields) -> dict[str, Size]:
     box = fields["state.whitening"].rule.measure.bounds
     inducing_variable = fields["parameters.inducing_variable"]
     factors = factorise(inducing_variable, kernel, box, dense=fields["settings.is_dense"])
-    check_kernel(kernel, box.dim)
-    if "parameters.likelihood" in fields:
-        require(np.shape(fields["parameters.likelihood"].offset) == (), "β is one number")
     return {"M": tuple(factor.size for factor in factors), "F": len(factors)}
 
 
@@ -175,14 +173,14 @@ STVB = ByState(
     [
         _PATTERN,
         *_sparse_function(SIGMOID_PILOT),
-        Field("parameters.offset", parameter(""), "β"),
+        Field("parameters.offset", SCALAR, "β"),
         Field(
             "parameters.latent_events",
             LATENT_EVENTS.sharing("D", "F", "M", "W") | NONE,
             "their density, unless the bound is collapsed",
         ),
         Field("settings.max_rate_prior", ListOf(NUMBER, "2"), "its shape and its rate"),
-        Field("settings.num_nodes", integer(1, 10**9) | NONE, "for the integral, if it was given"),
+        Field("settings.num_nodes", COUNT | NONE, "for the integral, if it was given"),
         _DRAWS,
     ],
     STVBState,
@@ -221,7 +219,7 @@ def _count_cells(directions: Sequence[Any]) -> int:
 
 
 def _check_grid_model(fields: Fields) -> dict[str, Size]:
-    check_kernel(fields["parameters.kernel"], fields["pattern"].dim)
+    active_axes(fields["parameters.kernel"], fields["pattern"].dim)
     point = fields["settings.grid"].centres([])
     mean = fields["parameters.mean_function"]
     value = mean.c if type(mean) is Constant else mean(tf.constant(point))
@@ -301,7 +299,7 @@ def _check_mcpm(fields: Fields) -> None:
     for directions in fields["state.directions"]:
         require(_count_cells(directions) == num_cells, "the directions span the grid")
     for kernel in fields["parameters.kernels"]:
-        check_kernel(kernel, fields["pattern"].dim)
+        active_axes(kernel, fields["pattern"].dim)
 
 
 _MIXTURE_SETTINGS = (
@@ -350,7 +348,7 @@ def _check_thinned(fields: Fields) -> None:
         outputs = list(range(num_types, num_types + kernel.num_latent_gps))
     else:
         outputs = [0]
-        check_kernel(kernel, fields["pattern"].dim)
+        active_axes(kernel, fields["pattern"].dim)
     found = fields["state.thinning"].settings.latent_outputs
     require(list(found) == outputs, f"the latent functions have the numbers {outputs}")
     likelihood = fields["parameters.likelihood"]

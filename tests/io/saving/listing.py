@@ -26,6 +26,7 @@ may stand for a variable or a parameter. A name in a shape is the same size thro
 | `[N, D+1]` | two sizes, of which the second is one more than D |
 | `_`, `...` | any size, any shape |
 | `*M`, `M_k` | a whole shape, and in the k-th item of a list its k-th size |
+| `hyperparameter` | a parameter or a constant: a number, a list, an array or a tensor |
 | `Grid(D, n)` | a record whose sizes D and n are those of its holder |
 | `parameters.kernel` | the field `kernel` in the group `parameters` |
 """

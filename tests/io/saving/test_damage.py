@@ -189,14 +189,14 @@ def test_an_entry_that_claims_more_than_the_file_holds(tmp_path):
     assert_refused(tmp_path / "claim", "damaged.*cannot unpack")
 
 
-def test_a_description_that_is_too_long_or_too_deep(tmp_path, monkeypatch):
+def test_a_description_that_is_too_deep_or_too_long(tmp_path, monkeypatch):
     file = EditableFile(FILE)
     assert_refused(file.write(tmp_path / "deep", "[" * 100_000 + "]" * 100_000))
     file.description["model"] = "nested"
     text = json.dumps(file.description).replace('"nested"', "[" * 700 + "]" * 700)
     assert_refused(file.write(tmp_path / "deep", text))
-    monkeypatch.setattr(archive, "_MAX_DESCRIPTION_BYTES", 1000)
-    assert_refused(FILE, "damaged.*its description has")
+    monkeypatch.setattr(archive, "_PARSED_BYTES", 10**12)
+    assert_refused(FILE, "too large for this machine")
 
 
 def test_a_sound_file_that_is_too_large_for_the_machine(monkeypatch):

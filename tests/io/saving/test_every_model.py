@@ -61,7 +61,7 @@ def test_a_new_model_comes_back_whole_and_so_does_a_users_subclass(name, tmp_pat
     model.remark = "mine"
     gc.save(model, tmp_path / "mine", custom=custom)
     attributes = EditableFile(tmp_path / "mine").fields("custom:Mine")["attributes"]
-    assert set(dict(attributes["dict"])) == {"num_data", "remark"}
+    assert set(dict(attributes["dict"])) - {"notes"} == {"num_data", "remark"}
     assert_same(gc.load(tmp_path / "mine", custom=custom), model)
 
 

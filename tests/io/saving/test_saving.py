@@ -15,6 +15,7 @@ from gpflow_cox.io.saving.registry import Registry
 from gpflow_cox.io.saving.values import Reader, Writer
 from gpflow_cox.models import LPPA, MCPM, STVB, VBPP, CoxProcess, KroneckerLaplace
 from gpflow_cox.patterns.pattern import PointPattern
+from gpflow_cox.training.checkpoint import Checkpoint
 from tests.io.reference import assert_same
 from tests.io.saving.editing import EditableFile
 from tests.io.zoo import LINE, PLACES, SAVED, TIMES, TYPES, WEDGE
@@ -186,6 +187,63 @@ def test_a_frozen_model_is_saved_too(name, tmp_path):
     gc.save(model, tmp_path / "frozen")
     loss = float(gc.load(tmp_path / "frozen").training_loss())
     assert loss == pytest.approx(float(model.training_loss()))
+
+
+@pytest.mark.parametrize(
+    "value", [[2.0], np.array([2]), np.float32(2), tf.constant([[2.0]], tf.float64)]
+)
+def test_a_parameter_may_be_replaced_by_any_constant(value):
+    kernel = kernels.Polynomial()
+    kernel.variance = kernel.degree = value
+    assert_same(through_json(kernel), kernel)
+
+
+def test_arguments_are_stored_however_they_were_given(tmp_path):
+    model = VBPP(TIMES, LINE, num_frequencies=1, avoid_nodal_lines=None, num_observations=10**19)
+    gc.save(model, tmp_path / "model")
+    assert_same(gc.load(tmp_path / "model"), model)
+
+
+class Annotated(KroneckerLaplace):
+    """A user's model, with names that the package has too."""
+
+    def __init__(self, *arguments, **options):
+        self.version = 2
+        super().__init__(*arguments, **options)
+        self.notes = "mine"
+
+    def get_state(self):
+        return "fitted"
+
+
+def test_a_subclass_keeps_its_own_names(tmp_path):
+    custom = {"Annotated": Annotated}
+    model = Annotated(TIMES, LINE, grid_shape=3)
+    Checkpoint(model, tmp_path / "model", 30, custom)
+    assert_same(gc.load(tmp_path / "model", custom=custom), model)
+    Checkpoint(model, tmp_path / "model", 30, custom)
+
+    file = EditableFile(tmp_path / "model")
+    file.fields("custom:Annotated")["attributes"]["dict"] += [["pattern", "weekly"], ["mcmc", 0]]
+    with pytest.warns(UserWarning, match="loaded as `(pattern|mcmc)_`"):
+        loaded = gc.load(file.write(tmp_path / "earlier"), custom=custom)
+    assert (loaded.pattern_, loaded.mcmc_) == ("weekly", 0)
+    assert_same(loaded.events, model.events)
+
+
+class Window(gc.Box):
+    """A user's domain, which a file can only name."""
+
+
+def test_first_format_files_with_named_objects_and_frozen_draws(tmp_path):
+    """Commit 9876d35 wrote them."""
+    hyperparameter = Parameter(2.0, trainable=False)
+    custom = {"line": Window(0, 10), "prior": tfd.InverseGaussian(hyperparameter, np.float64(3))}
+    assert gc.load(SAVED / "unusual" / "domain.gpcox", custom=custom).domain is custom["line"]
+    model = gc.load(SAVED / "unusual" / "prior.gpcox", custom=custom)
+    np.testing.assert_allclose(model.draws[".kernel.lengthscales"], [[1, 2]])
+    gc.save(gc.load(SAVED / "unusual" / "frozen.gpcox"), tmp_path / "frozen")
+    assert np.isfinite(gc.load(tmp_path / "frozen").training_loss())
 
 
 def test_what_could_not_be_loaded_is_not_saved(tmp_path):
