@@ -194,10 +194,6 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
 
     # The predictions, which `RatePosterior` documents.
 
-    @property
-    def max_map_size(self) -> int:
-        return self.rate_posterior().max_map_size
-
     def predict_intensity(self, X: ArrayLike) -> tf.Tensor:
         return self.rate_posterior().predict_intensity(X)
 

@@ -26,8 +26,6 @@ from .base import require_float64
 from .multitype import MultiTypeProcess
 from .thinned import ThinnedProcess
 
-_NAMES = Alternative("ConvolvedSGCP", "MCPM or LPPA")
-
 
 class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
     """
@@ -72,7 +70,8 @@ class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
                 "Make it a plain one, or use MCPM or LPPA."
             )
         pattern = PointPattern.from_typed_events(events, domain, exposure, num_observations)
-        refuse_many_events(pattern, _NAMES)
+        names = Alternative(type(self).__name__, "MCPM or LPPA")
+        refuse_many_events(pattern, names)
         fixed_offsets = pattern.as_offsets(offset)
         num_latent_gps = as_optional_count(num_latent_gps, "num_latent_gps")
 
@@ -85,7 +84,7 @@ class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
         latent_outputs = range(pattern.num_types, pattern.num_types + kernel.num_latent_gps)
         settings = thinning_settings(pattern, pilots, whole, latent_outputs, num_levels, thinning)
         likelihood = sigmoid_likelihood(pilots, fixed_offsets, shape=(pattern.num_types,))
-        self._assemble(thinning_start(pattern, kernel, likelihood, settings, whole, _NAMES))
+        self._assemble(thinning_start(pattern, kernel, likelihood, settings, whole, names))
 
     def _type_posterior(self, index: int) -> ThinnedRates:
         return self._rates_of(self.pattern.of_type(index), [index])

@@ -66,6 +66,7 @@ class Topic(SparseGP, SparseRates):
         # Which of the events belong to the topic is not known.
         self.pattern = dataclasses.replace(pattern.without_types(), has_events=False)
         self.workers = workers
+        self._list_first(state.function)
         self.likelihood = state.likelihood
         self._hold(state.function, places)
 

@@ -26,8 +26,6 @@ from ..patterns.pattern import PointPattern, check_window
 from .base import require_float64
 from .thinned import ThinnedProcess
 
-_NAMES = Alternative("SGCP", "STVB, which fits the same model")
-
 
 class SGCP(ThinnedProcess):
     """
@@ -74,7 +72,8 @@ class SGCP(ThinnedProcess):
         require_float64()
         check_window("SGCP", domain, exposure, MAX_THINNING_DIM)
         pattern = PointPattern.from_events(events, domain, exposure, num_observations)
-        refuse_many_events(pattern, _NAMES)
+        names = Alternative(type(self).__name__, "STVB, which fits the same model")
+        refuse_many_events(pattern, names)
         fixed_offset = None if offset is None else np.array(as_number(offset, "offset"))
 
         pilot = smooth_pilot(pattern, max_rate_prior)
@@ -83,7 +82,7 @@ class SGCP(ThinnedProcess):
         check_kernel(kernel, domain.bounds)
         settings = thinning_settings(pattern, [pilot], pilot, [0], num_levels, thinning)
         likelihood = sigmoid_likelihood([pilot], fixed_offset, shape=())
-        self._assemble(thinning_start(pattern, kernel, likelihood, settings, pilot, _NAMES))
+        self._assemble(thinning_start(pattern, kernel, likelihood, settings, pilot, names))
 
     def predict_f(
         self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False

@@ -46,6 +46,11 @@ class SparseGP(Module, KnowsOldNames):
     def _offset(self) -> Parameter:
         """The parameter β."""
 
+    def _list_first(self, state: SparseState) -> None:
+        """Set these ahead of `likelihood`. GPflow and `evidence` list parameters in that order."""
+        self.kernel = state.kernel
+        self.inducing_variable = state.inducing_variable
+
     def _hold(self, state: SparseState, places: Array) -> None:
         """Take on a latent function, and plan how its moments are found at points [N, D]."""
         self.kernel = state.kernel

@@ -29,6 +29,8 @@ class ThinnedProcess(CoxProcess):
     :ivar V: the whitened inducing variables.
     """
 
+    max_map_size = ThinnedRates.max_map_size
+
     def _assemble(self, state: ThinnedState) -> None:
         num_latent_gps = len(state.thinning.settings.latent_outputs)
         super().__init__(state.pattern, state.kernel, state.likelihood, None, num_latent_gps)
@@ -69,12 +71,13 @@ class ThinnedProcess(CoxProcess):
 
     def _rates_of(self, pattern: PointPattern, outputs: Sequence[int]) -> ThinnedRates:
         """Return the posterior over the rates of the types at these positions."""
+        # Unlike a closure, a method is pickled and copied with the view, and its model with it.
+        return ThinnedRates(pattern, self._current_sample, outputs, self._thinning.levels.shape[1:])
 
-        def sample() -> Sample:
-            self._samples.warn_if_empty(self)
-            return self.mcmc.sample()
-
-        return ThinnedRates(pattern, sample, outputs, self._thinning.levels.shape[1:])
+    def _current_sample(self) -> Sample:
+        """Return the draws from which the rate is predicted, with a warning if there are none."""
+        self._samples.warn_if_empty(self)
+        return self.mcmc.sample()
 
     def _latent_moments(self, X: ArrayLike, full_cov: bool) -> MeanAndVariance:
         """Return the latent mean [N, L] over the draws, and the variance or covariance."""

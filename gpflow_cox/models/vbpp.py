@@ -124,6 +124,7 @@ class VBPP(SparseGP, CoxProcess):
         align_workers(self, avoid_nodal_lines)
 
     def _assemble(self, state: VBPPState, workers: Workers = ALONE) -> None:
+        self._list_first(state.function)
         super().__init__(state.pattern, state.function.kernel, state.likelihood)
         self.workers = workers
         self.avoid_nodal_lines = state.avoid_nodal_lines

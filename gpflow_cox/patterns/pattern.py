@@ -165,9 +165,12 @@ class PointPattern:
 
     def of_type(self, index: int) -> "PointPattern":
         """Return the pattern of the type at this position, as one without types."""
+        if self.labels is None:
+            return self
+        start, stop = np.searchsorted(self.labels, [index, index + 1])
         return dataclasses.replace(
             self.without_types(),
-            events=self.events[self.event_types == index],
+            events=self.events[start:stop].copy(),
             measure=self.type_measures[index] if self.type_measures else self.measure,
         )
 

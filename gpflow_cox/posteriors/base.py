@@ -61,10 +61,12 @@ class RateEstimate(abc.ABC):
     :ivar pattern: the data.
     :ivar has_topics: whether the types' rates are mixed from shared rates, as in `LPPA`. Those
         "topics" are then given by `predict_topics`.
+    :ivar max_map_size: the most pixels on an axis that a picture of this rate can afford.
     """
 
     pattern: PointPattern
     has_topics = False
+    max_map_size = 256
 
     @property
     def domain(self) -> Domain:
@@ -85,11 +87,6 @@ class RateEstimate(abc.ABC):
     def num_observations(self) -> int:
         """How many times the window was observed."""
         return self.pattern.num_observations
-
-    @property
-    def max_map_size(self) -> int:
-        """The most pixels on an axis that a picture of this rate can afford."""
-        return 256
 
     @abc.abstractmethod
     def predict_intensity(self, X: ArrayLike) -> tf.Tensor:
@@ -380,7 +377,9 @@ def scaled_events(
     ratio = as_number(ratio, "ratio", positive=True)
     scale = ratio * as_count(num_observations, "num_observations")
     held_out = pattern.held_out(events, region)
-    constant = held_out.log_exposure() + len(held_out.events) * math.log(ratio)
+    # It is summed type by type even under one exposure, since the order decides the last digit.
+    log_exposure = sum(held_out.of_type(p).log_exposure() for p in range(held_out.num_types))
+    constant = log_exposure + len(held_out.events) * math.log(ratio)
     return held_out, constant, scale
 
 

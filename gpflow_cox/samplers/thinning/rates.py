@@ -184,6 +184,8 @@ class ThinnedRates(RatePosterior):
     :param cells_shape: the number of cells on each axis in which the thinning's level is constant.
     """
 
+    max_map_size = 64
+
     def __init__(
         self,
         pattern: PointPattern,
@@ -195,10 +197,6 @@ class ThinnedRates(RatePosterior):
         self._sample = sample
         self._outputs = list(outputs)
         self._cells_shape = cells_shape
-
-    @property
-    def max_map_size(self) -> int:
-        return 64
 
     def resolution(self) -> Array:
         return np.array(self._cells_shape) * (4 if self.pattern.dim == 1 else 2)
