@@ -22,11 +22,19 @@ class MixedCounts:
 
     def __init__(self, cells: Array, counts: Array, volumes: Array) -> None:
         self.cells = cells
-        self.counts = counts
-        self.volumes = volumes
         constants = scipy.special.xlogy(counts, volumes) - scipy.special.gammaln(counts + 1)
         columns = (cells, counts, volumes, constants.sum(axis=1))
         self._columns = [tf.constant(column) for column in columns]
+
+    @property
+    def counts(self) -> Array:
+        """A copy of the counts [C, P], which are held once, as a tensor."""
+        return self._columns[1].numpy()
+
+    @property
+    def volumes(self) -> Array:
+        """A copy of the volumes [C, P]."""
+        return self._columns[2].numpy()
 
     @classmethod
     def on_grid(cls, counts: TypedCounts, num_observations: int) -> "MixedCounts":

@@ -225,8 +225,8 @@ class GridProcess(CoxProcess):
         """Return the posterior for the current parameters."""
 
     @abc.abstractmethod
-    def _log_rate(self, X: Array | tf.Tensor) -> MeanAndVariance:
-        """Return the mean and variance [N, 1] of the log rate at checked points."""
+    def _log_rate(self, X: ArrayLike) -> MeanAndVariance:
+        """Return the mean and variance [N, 1] of the log rate at points, which it checks."""
 
     @abc.abstractmethod
     def _finer_edges(self) -> list[Array | None]:

@@ -179,12 +179,12 @@ class KroneckerLaplace(GridProcess):
         return CellRates(posterior, self._grid, self._terms.covariates, self._mean_at, self._terms)
 
     @no_autograph
-    def _log_rate(self, X: Array | tf.Tensor) -> MeanAndVariance:
+    def _log_rate(self, X: ArrayLike) -> MeanAndVariance:
         def moments(X: Array | tf.Tensor) -> MeanAndVariance:
             mean, variance, _ = self._rates().log_rate(np.asarray(X))[..., None]
             return tf.constant(mean), tf.constant(variance)
 
-        return call_eagerly(moments, [X], [[None, 1]] * 2)
+        return call_eagerly(moments, [as_locations(X, self.pattern.dim)], [[None, 1]] * 2)
 
     @no_autograph
     def predict_f(

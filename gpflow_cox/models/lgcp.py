@@ -242,7 +242,7 @@ class LGCP(GridProcess):
         return rates.with_posterior(laplace.kriged(moments, None))
 
     @no_autograph
-    def _log_rate(self, X: Array | tf.Tensor) -> MeanAndVariance:
+    def _log_rate(self, X: ArrayLike) -> MeanAndVariance:
         # Here f itself is interpolated so that the counts are kept, and needs no further tilt.
         return self.predict_f(X)
 

@@ -36,12 +36,12 @@ class LogGaussianRates(RatePosterior):
         self._log_rate = log_rate
 
     def predict_intensity(self, X: ArrayLike) -> tf.Tensor:
-        mean, variance = self._log_rate(as_locations(X, self.pattern.dim))
+        mean, variance = self._checked_log_rate(X)
         return tf.exp(mean + variance / 2)
 
     def predict_intensity_quantiles(self, X: ArrayLike, q: ArrayLike) -> tf.Tensor:
         normal_quantiles = scipy.special.ndtri(as_probabilities(q, "q"))[:, None, None]
-        mean, variance = self._log_rate(as_locations(X, self.pattern.dim))
+        mean, variance = self._checked_log_rate(X)
         return tf.exp(mean + normal_quantiles * tf.sqrt(variance))
 
     def probability_above(self, X: Array | tf.Tensor, threshold: Array) -> tf.Tensor:
@@ -54,6 +54,10 @@ class LogGaussianRates(RatePosterior):
         integral = self._expected_integral(held_out.measure, collapsed=collapsed)
         mean, _ = self._log_rate(held_out.events)
         return tf.reduce_sum(mean), integral
+
+    def _checked_log_rate(self, X: ArrayLike) -> MeanAndVariance:
+        """Return the moments of the log rate at a user's points."""
+        return self._log_rate(as_locations(X, self.pattern.dim))
 
     def _expected_integral(self, measure: Measure, *, collapsed: bool) -> tf.Tensor:
         """Return E[∫ λ], or if `collapsed` the integral of exp(E[log λ])."""

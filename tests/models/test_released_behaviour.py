@@ -2,13 +2,15 @@
 
 import copy
 import pickle
+import tracemalloc
 
 import gpflow
 import numpy as np
 import pytest
 
 import gpflow_cox as gc
-from gpflow_cox.models import LPPA, SGCP, VBPP, ConvolvedSGCP, KroneckerLaplace
+from gpflow_cox.likelihoods.mixed_counts import MixedCounts
+from gpflow_cox.models import LGCP, LPPA, SGCP, VBPP, ConvolvedSGCP, KroneckerLaplace
 from gpflow_cox.patterns.pattern import PointPattern
 from gpflow_cox.posteriors.base import scaled_events
 
@@ -59,3 +61,30 @@ def test_a_refusal_of_many_events_names_the_subclass(base):
     events = np.linspace(0, 10, 2001)
     with pytest.raises(ValueError, match="Mine takes at most 2,000"):
         type("Mine", (base,), {})(events if base is SGCP else [events], LINE)
+
+
+def peak_memory(function):
+    """Return the most bytes that Python and NumPy hold for a call."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_default_model_copies_the_points_of_a_prediction_once():
+    model = LGCP(EVENTS, LINE, grid_shape=4)
+    X = np.linspace(0, 10, 200_000)[:, None]
+    model.predict_intensity(X[:2])
+    of_f = peak_memory(lambda: model.predict_f(X))
+    of_rate = peak_memory(lambda: model.predict_intensity(X))
+    assert of_rate < of_f + X.nbytes / 2
+
+
+def test_the_counts_of_many_types_are_held_only_as_tensors():
+    counts = MixedCounts(np.arange(4), np.ones((4, 3)), np.full((4, 3), 2.0))
+    assert not any(
+        isinstance(held, np.ndarray) and held.ndim == 2 for held in vars(counts).values()
+    )
+    assert (counts.counts.sum(), counts.volumes.sum()) == (12, 24)

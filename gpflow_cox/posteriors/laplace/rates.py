@@ -16,7 +16,7 @@ from gpflow.base import MeanAndVariance
 from gpflow.likelihoods import Likelihood
 
 from ..._core.arrays import row_slices
-from ..._core.checks import Array
+from ..._core.checks import Array, ArrayLike
 from ...domains.cells import Cells
 from ...domains.grid import CellLocations, Grid
 from ...domains.measure import Measure
@@ -180,6 +180,10 @@ class GridRates(LogGaussianRates):
 
     def integrate(self, measure: Measure) -> tf.Tensor:
         return self._expected_integral(measure, collapsed=False)[None]
+
+    def _checked_log_rate(self, X: ArrayLike) -> MeanAndVariance:
+        # The models check the points themselves, and each check makes a copy of them.
+        return self._log_rate(X)
 
     def _expected_integral(self, measure: Measure, *, collapsed: bool) -> tf.Tensor:
         return tf.constant(self._solve().integral(measure, collapsed=collapsed), tf.float64)
