@@ -61,6 +61,14 @@ def load(path: PathLike, *, custom: Mapping[str, Any] | None = None) -> Any:
     Nothing in the file is run. One that is damaged, foreign, newer or too large for this machine
     is a ValueError that says which.
 
+    >>> import tempfile
+    >>> model = gc.models.LGCP([1.0, 2.5, 3.0], gc.Box(0, 10), grid_shape=8)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gc.save(model, f"{folder}/model.gpcox")
+    ...     again = gc.load(f"{folder}/model.gpcox")
+    >>> type(again).__name__, again.grid_shape
+    ('LGCP', (8,))
+
     :param custom: as it was given to `save`.
     """
     return read(as_existing(path, "path"), Registry(custom)).model
