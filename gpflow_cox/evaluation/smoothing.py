@@ -115,7 +115,7 @@ class KernelSmoother(RateEstimate):
         cells = self._window_cells if measure is self.pattern.measure else _covering_cells(measure)
         return tf.reduce_sum(self._weights * self._kernel_masses(cells, self.bandwidth))[None]
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         return 2 * self.pattern.measure.bounds.extent / self.bandwidth
 
     def held_out_log_likelihood(

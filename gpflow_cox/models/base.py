@@ -206,8 +206,8 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
     def integrate(self, measure: Measure) -> tf.Tensor:
         return self.rate_posterior().integrate(measure)
 
-    def resolution(self) -> Array:
-        return self.rate_posterior().resolution()
+    def rate_resolution(self) -> Array:
+        return self.rate_posterior().rate_resolution()
 
     def integration_cells(self, measure: Measure, max_cells: int, fineness: float = 1.0) -> Cells:
         return self.rate_posterior().integration_cells(measure, max_cells, fineness)

@@ -126,14 +126,14 @@ class RateEstimate(abc.ABC):
         """Return an estimate for each type alone. An estimate of one type returns itself."""
         return [self]
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         """Return how many cells [D] on each axis of the domain's bounding box resolve the rate."""
         return np.full(self.pattern.dim, _DEFAULT_RESOLUTION)
 
     def resolving_shape(self, measure: Measure, max_cells: int, fineness: float) -> list[int]:
         """Return the number of `integration_cells` on each axis."""
         share = measure.bounds.extent / self.pattern.measure.bounds.extent
-        wanted = fineness * np.maximum(self.resolution() * share, _MIN_CELLS_PER_AXIS)
+        wanted = fineness * np.maximum(self.rate_resolution() * share, _MIN_CELLS_PER_AXIS)
         return fitting_shape(measure, wanted, max_cells)
 
     def integration_cells(self, measure: Measure, max_cells: int, fineness: float = 1.0) -> Cells:
@@ -141,7 +141,7 @@ class RateEstimate(abc.ABC):
         Return cells over a measure within each of which the rate is about constant.
 
         :param max_cells: about the most that the caller can afford.
-        :param fineness: how many times finer than `resolution` to make them on each axis.
+        :param fineness: how many times finer than `rate_resolution` to make them on each axis.
         """
         return Cells(measure, self.resolving_shape(measure, max_cells, fineness))
 

@@ -95,7 +95,7 @@ class SampledRates(RatePosterior):
         chances = self._average_at(X, lambda offset, m, v: square_exceedance(offset + m, v, levels))
         return chances[:, None]
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         return self._function.lattice().shape
 
     def integrate(self, measure: Measure) -> tf.Tensor:

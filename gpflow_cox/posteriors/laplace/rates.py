@@ -169,7 +169,7 @@ class GridRates(LogGaussianRates):
         self._solve = solve
         self._likelihood = likelihood
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         return np.array(self._grid.shape)
 
     def integration_cells(self, measure: Measure, max_cells: int, fineness: float = 1.0) -> Cells:

@@ -157,5 +157,5 @@ class GridLatents:
     def mean_weights(self, mixture: MixedPoisson) -> tf.Tensor:
         return mixture.weights
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         return np.array(self.grid.shape)

@@ -51,7 +51,7 @@ class LatentFunctions(Protocol):
     def mean_weights(self, mixture: Any) -> tf.Tensor:
         """Return a mixture's mean weights [P, L], on the scale of the model's `weights`."""
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         """Return how many cells [D] on each axis resolve the functions."""
 
     @property
@@ -94,8 +94,8 @@ class MixtureRates(RatePosterior):
         mixture, latent = self._at(X)
         return mixture.rate_exceedance(latent.mean, latent.variance, threshold / latent.multiplier)
 
-    def resolution(self) -> Array:
-        return self._latents.resolution()
+    def rate_resolution(self) -> Array:
+        return self._latents.rate_resolution()
 
     def integration_cells(self, measure: Measure, max_cells: int, fineness: float = 1.0) -> Cells:
         if self._latents.grid is None:

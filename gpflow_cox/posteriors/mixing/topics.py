@@ -67,7 +67,7 @@ class TopicLatents:
         shares, _ = mixture.weight_posterior.moments()
         return shares * self.topic_counts(self._measure)
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         return np.max([topic.latent_function().lattice().shape for topic in self._topics], axis=0)
 
     def _with_posteriors(self, *, collapsed: bool) -> list[tuple[SparseFunction, Posterior]]:

@@ -60,7 +60,7 @@ class SparseRates(RatePosterior):
         mean, variance = self._model.predict_f(X)
         return self._model.likelihood.rate_exceedance(mean, variance, threshold)
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         return self._model.latent_function().lattice().shape
 
     def integrate(self, measure: Measure) -> tf.Tensor:

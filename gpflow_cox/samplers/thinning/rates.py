@@ -198,7 +198,7 @@ class ThinnedRates(RatePosterior):
         self._outputs = list(outputs)
         self._cells_shape = cells_shape
 
-    def resolution(self) -> Array:
+    def rate_resolution(self) -> Array:
         return np.array(self._cells_shape) * (4 if self.pattern.dim == 1 else 2)
 
     def resolving_shape(self, measure: Measure, max_cells: int, fineness: float) -> list[int]:
