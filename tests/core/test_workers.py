@@ -40,6 +40,8 @@ def found(folder):
     with contextlib.ExitStack() as stack:
         for name in "devices", "0", "1":
             environment = os.environ | {"no_proxy": "127.0.0.1", "CUDA_VISIBLE_DEVICES": ""}
+            # Devices that wait for each other need a thread each.
+            environment.pop("TF_NUM_INTEROP_THREADS", None)
             if name.isdigit():
                 task = {"type": "worker", "index": int(name)}
                 environment["TF_CONFIG"] = json.dumps({"cluster": cluster, "task": task})

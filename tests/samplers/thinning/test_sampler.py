@@ -16,6 +16,7 @@ import gpflow_cox as gc
 from gpflow_cox.defaults import thinning_start
 from gpflow_cox.models import SGCP, ConvolvedSGCP
 from gpflow_cox.samplers.diagnostics import assess_mixing
+from tests.marks import slow
 from tests.reference import HOLED
 
 SHAPE, SPREAD = 4.0, 0.4
@@ -49,9 +50,9 @@ def observe(sampler, state, rng):
     return dataclasses.replace(state, num_events=seen.sum())
 
 
-@pytest.mark.parametrize("case", [rough, levelled])
+@pytest.mark.parametrize("case", [rough, slow(levelled)])
 def test_the_chain_keeps_the_joint_distribution(case, monkeypatch):
-    # With few anchors the residual matters more, and a sweep is quicker.
+    # With few inducing points the residual matters more, and a sweep is quicker.
     monkeypatch.setattr(thinning_start, "_NUM_GAPS", [(12, 12), (4, 4)])
     (model, levels), rng = case(), np.random.default_rng(0)
     for parameter in model.kernel.parameters:
