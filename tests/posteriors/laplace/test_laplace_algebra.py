@@ -1,5 +1,10 @@
 """KroneckerLaplace against dense algebra, finite differences and GPflow."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import gpflow
 import numpy as np
 import pytest
@@ -304,6 +309,15 @@ def test_the_predictive_counts_against_quadrature(kind):
 
 
 def test_predictions_follow_the_parameters_when_compiled_and_have_a_gradient_in_x():
+    # A solve within a compiled prediction needs a second thread, which a worker of the tests lacks.
+    environment = {name: x for name, x in os.environ.items() if name != "TF_NUM_INTEROP_THREADS"}
+    module = "tests.posteriors.laplace.test_laplace_algebra"
+    program = f"import {module} as tests; tests.check_compiled_predictions()"
+    root = Path(__file__).parents[3]
+    subprocess.run([sys.executable, "-c", program], cwd=root, env=environment, check=True)
+
+
+def check_compiled_predictions():
     model, X = Case("poisson", False, rank=6).model, tf.constant(OFF_GRID)
     compiled = tf.function(lambda X: (model.predict_f(X)[1], model.predict_intensity(X)))
     before = compiled(X)
