@@ -72,6 +72,7 @@ class Topic(SparseGP, SparseRates):
 
     @property
     def _model(self) -> "Topic":
+        """The topic itself. As an attribute, this would send GPflow's listings in a circle."""
         return self
 
     @property

@@ -131,5 +131,7 @@ class ThinnedProcess(CoxProcess):
             shape, rate = prior
             expected = counts + shape - rate * max_rates
             cures = [diagnostics.wider_prior_cure(max_rate) for max_rate in max_rates]
-        by_type = map(diagnostics.low_max_rate_warnings, expected, counts, cures)
-        return [message for messages in by_type for message in messages]
+        messages = []
+        for num_expected, num_seen, cure in zip(expected, counts, cures, strict=True):
+            messages += diagnostics.low_max_rate_warnings(num_expected, num_seen, cure)
+        return messages

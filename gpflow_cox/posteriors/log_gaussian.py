@@ -90,6 +90,6 @@ class LogLinkRates(LogGaussianRates):
     ) -> DrawBatches:
         points = np.concatenate(point_sets)
         for rows in row_slices(num_samples, _FLOATS_PER_BATCH // max(len(points), 1)):
-            batch_size = len(range(num_samples)[rows])
+            batch_size = min(rows.stop, num_samples) - rows.start
             rates = tf.exp(self._draw_log_rate(points, batch_size, rng))
             yield tf.split(rates, [len(X) for X in point_sets], axis=1)

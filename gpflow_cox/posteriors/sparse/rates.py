@@ -45,6 +45,7 @@ class SparseRates(RatePosterior):
 
     @property
     def _model(self) -> SparseModel:
+        """The model that is read. A topic of `LPPA` is its own view, and overrides this."""
         return self._source
 
     def predict_intensity(self, X: ArrayLike) -> tf.Tensor:
