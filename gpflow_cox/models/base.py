@@ -1,7 +1,7 @@
 """The base of every model, and the interface through which the rest of the package uses one."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar, cast
 
@@ -191,6 +191,10 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
     def diagnose(self) -> list[str]:
         """Return the reasons to distrust the fit, each with its cure. `fit` warns of them."""
         return []
+
+    def located_events(self) -> Iterable[Array]:
+        """Return the events in chunks [n, D] as the model places them, which may spread ties."""
+        return [self.pattern.events]
 
     # The predictions, which `RatePosterior` documents.
 

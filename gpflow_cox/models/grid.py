@@ -306,9 +306,9 @@ class GridProcess(CoxProcess):
             return diagnostics.likelihood_warnings(self._data, mode.f)
         return self._diagnose_cells() if self.pattern.has_events else []
 
-    @abc.abstractmethod
     def _diagnose_cells(self) -> list[str]:
         """Return the reasons to bin the events in other cells."""
+        return []
 
     # The predictions.
 

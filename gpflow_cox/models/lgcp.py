@@ -1,8 +1,9 @@
 """The default model: a log-Gaussian Cox process that chooses its own grid and kernel."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -32,7 +33,7 @@ from ..likelihoods.negative_binomial import count_moments
 from ..parameters import replace_softplus
 from ..patterns.counts import Counts, Edges, pattern_to_count
 from ..patterns.covariates import CovariateSources
-from ..patterns.ties import find_ties
+from ..patterns.ties import Ties, find_ties
 from ..posteriors.laplace import fisher
 from ..posteriors.laplace.approximation import LaplaceApproximation
 from ..posteriors.laplace.factors import GridFactor, factorise
@@ -41,7 +42,6 @@ from ..posteriors.laplace.kriged import Moments
 from ..posteriors.laplace.mode import warn_unless_converged
 from ..posteriors.laplace.pathwise import Pathwise
 from ..posteriors.laplace.spline_rates import SplineRates
-from . import diagnostics
 from .base import require_float64
 from .grid import GridProcess, GridState
 
@@ -63,9 +63,6 @@ _MAX_EVENTS_PER_CELL = 2
 # How exact its solves are. With so many events, the mode may be off by a posterior deviation.
 _EVENTS_FOR_UNIT_ERROR = 250_000
 _MAX_ERROR = 1.0
-
-# The variance of a log rate in which no finer grid would find much.
-_FLAT_VARIANCE = 0.2
 
 
 class LGCP(GridProcess):
@@ -142,6 +139,8 @@ class LGCP(GridProcess):
         options = {"covariates": covariates, "ties": ties, "rounding": rounding}
         state = GridState.before_start(pattern, components, options)
         self._assemble(dataclasses.replace(state, shared_counts=counts.shared, notes=notes))
+        if pattern.has_events:
+            self._ties = found
         dense_spectra = self._start(level, _RANK_RULE.choose(self._grid.size, self.num_data))
         if self.has_rate:
             self._last_mode.f.assign(smoothed_log_rate(counts.whole, self.num_observations))
@@ -192,12 +191,14 @@ class LGCP(GridProcess):
     def curvature(self) -> Curvature:
         return fisher.with_normal_priors(super().curvature(), self.trainable_parameters)
 
-    def _diagnose_cells(self) -> list[str]:
-        variance = self.kernel(self._grid.centres([]), full_cov=False)
-        if float(variance[0]) < _FLAT_VARIANCE:
-            return []
-        cure = "Use `refine` or a higher `grid_shape`."
-        return diagnostics.coarse_grid_warnings(self._factors(), self._grid, cure)
+    @functools.cached_property
+    def _ties(self) -> Ties:
+        """What the events' coordinates stand for. It is not saved, since it can be found again."""
+        options = self._options
+        return find_ties(self.events, self.pattern.measure, options["ties"], options["rounding"])
+
+    def located_events(self) -> Iterable[Array]:
+        return self._ties.spread()
 
     def _solve_moments(self, laplace: LaplaceApproximation) -> tuple[Moments, Pathwise]:
         """Return the posterior's moments on the grid, and what draws from it."""
