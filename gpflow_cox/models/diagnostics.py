@@ -10,18 +10,11 @@ from gpflow import Parameter
 from gpflow.likelihoods import Gaussian
 
 from .._core.checks import Array
-from ..defaults.grid import rounding_steps
 from ..domains.grid import Grid
 from ..likelihoods.counts import CellLikelihood
-from ..patterns.pattern import PointPattern
 from ..posteriors.laplace.factors import GridFactor
-from ..posteriors.sparse.function import SparseFunction
 
-# The correlation between neighbouring cells on an axis that the grid resolves.
-_MIN_CORRELATION = 0.3
-# Where the events are rounded to steps longer than the cells, it must be higher.
-_MIN_CORRELATION_IF_TIED = 0.9
-# Below this correlation the cells count as independent.
+# Below this correlation neighbouring cells count as independent.
 _MAX_WHITE_CORRELATION = 1e-3
 
 
@@ -70,38 +63,6 @@ def noise_to_restart_from(data: CellLikelihood) -> float | None:
     if noise and noise.variance < 1e-4 * noise.data_variance:
         return 0.1 * noise.data_variance
     return None
-
-
-def grid_warnings(factors: Sequence[GridFactor], grid: Grid, events: Array, cure: str) -> list[str]:
-    """
-    Return a warning if the cells are too small for the events' rounding or too large for the rate.
-
-    :param cure: what to do about cells that are too large.
-    """
-    steps = rounding_steps(events)
-    tied = [
-        axis
-        for axis, correlation in sorted(_neighbour_correlations(factors, grid).items())
-        if steps[axis] > 1.2 * np.median(np.diff(grid.edges[axis]))
-        and correlation < _MIN_CORRELATION_IF_TIED
-    ]
-    if tied:
-        sizes = ", ".join(f"{steps[axis]:.6g}" for axis in tied)
-        return [
-            f"The events are rounded to steps of {sizes} on axes {tied}, and the cells are "
-            "smaller, so the rate has peaks at the rounded values. For the rate of the unrounded "
-            "events, spread each evenly over its step, or give `edges` between the rounded values."
-        ]
-    return coarse_grid_warnings(factors, grid, cure)
-
-
-def coarse_grid_warnings(factors: Sequence[GridFactor], grid: Grid, cure: str) -> list[str]:
-    """Return a warning with this `cure` if the cells are too large for the rate."""
-    correlations = _neighbour_correlations(factors, grid)
-    coarse = sorted(axis for axis, value in correlations.items() if value < _MIN_CORRELATION)
-    if not coarse:
-        return []
-    return [f"The rate varies within a cell on axes {coarse}, which limits the detail. {cure}"]
 
 
 def likelihood_warnings(data: CellLikelihood, mode: tf.Tensor) -> list[str]:
@@ -183,21 +144,3 @@ def wider_prior_cure(max_rate: float) -> str:
     """Return the cure for a λ* that is held too low, given its posterior mean."""
     example = f"tfp.distributions.Gamma(1.0, {0.5 / max_rate:.2g})"
     return f"Pass a wider `max_rate_prior`, such as {example}, or use LGCP."
-
-
-def clustering_warnings(
-    functions: Sequence[SparseFunction], pattern: PointPattern, better_model: str
-) -> list[str]:
-    """Return a warning if the variance of square-link functions spreads too many of the events."""
-    # The variance adds events about evenly, wherever the true ones are.
-    num_spread = sum(
-        pattern.num_observations * float(function.posterior().integrated_moments()[1])
-        for function in functions
-    )
-    if num_spread <= max(0.3 * pattern.num_events, 25):
-        return []
-    return [
-        f"The events are too tightly clustered for one lengthscale: the fit spreads about "
-        f"{num_spread:.0f} of the {pattern.num_events} evenly over the domain, so its peaks are "
-        f"too low and its empty parts too high. Use gpflow_cox.models.{better_model}."
-    ]

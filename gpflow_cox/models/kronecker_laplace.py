@@ -28,7 +28,6 @@ from ..posteriors.laplace.factors import GridFactor, coupled_axes, factorise, is
 from ..posteriors.laplace.mode import warn_unless_converged
 from ..posteriors.laplace.posterior import GridPosterior, KroneckerPosterior
 from ..posteriors.laplace.rates import CellRates
-from . import diagnostics
 from .base import require_float64
 from .grid import GridProcess, GridState
 
@@ -211,13 +210,6 @@ class KroneckerLaplace(GridProcess):
 
         shapes = [[None, 1], [1, None, None] if full_cov else [None, 1]]
         return call_eagerly(moments, [as_locations(Xnew, self.pattern.dim)], shapes)
-
-    def _diagnose_cells(self) -> list[str]:
-        cure = (
-            "Use `refine` or a higher `grid_shape`. If the peaks are only repeated coordinates, "
-            "use likelihood=gpflow_cox.likelihoods.NegativeBinomial() for the smooth rate beneath."
-        )
-        return diagnostics.grid_warnings(self._factors(), self._grid, self.events, cure)
 
 
 def _counts_on_grid(

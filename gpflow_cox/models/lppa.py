@@ -32,7 +32,6 @@ from ..posteriors.sparse.function import Backend
 from ..posteriors.sparse.gaussian import Posterior
 from ..posteriors.sparse.rates import SparseRates
 from ..special import expected_log_square
-from . import diagnostics
 from .base import refuse_likelihood, require_float64
 from .multitype import MultiTypeProcess
 from .sparse import (
@@ -254,10 +253,6 @@ class LPPA(MultiTypeProcess):
     def restart(self) -> bool:
         restarted = [topic.restart() for topic in self.topics]
         return any(restarted)
-
-    def diagnose(self) -> list[str]:
-        functions = [topic.latent_function() for topic in self.topics]
-        return diagnostics.clustering_warnings(functions, self.pattern, "MCPM")
 
     def _latents(self) -> TopicLatents:
         return TopicLatents(self.topics, self.pattern.measure, self._topic_posteriors)

@@ -332,11 +332,6 @@ class MCPM(MultiTypeProcess):
                     "The counts inform most of the inducing variables of a latent function, so "
                     "their number limits its detail. Raise `rank`."
                 )
-        if self.pattern.has_events:
-            cure = "Use a higher `grid_shape`."
-            for kernel in self.kernel.kernels:
-                factors = factorise(kernel, self._grid)
-                messages += diagnostics.grid_warnings(factors, self._grid, self.events, cure)
         for name in itertools.compress(self.types, ~self._counts.volumes.any(axis=0)):
             messages.append(
                 f"No cell of type {name!r} was observed, so its rate is the prior's, whose mean is "

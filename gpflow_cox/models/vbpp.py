@@ -216,11 +216,6 @@ class VBPP(SparseGP, CoxProcess):
         )
 
     def diagnose(self) -> list[str]:
-        messages = []
         lines = self.nodal_lines()
-        if lines:
-            cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
-            messages.append(f"{lines} Fit again with {cure}.")
-        return messages + diagnostics.clustering_warnings(
-            [self.latent_function()], self.pattern, "LGCP"
-        )
+        cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
+        return [f"{lines} Fit again with {cure}."] if lines else []

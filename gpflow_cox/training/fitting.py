@@ -20,6 +20,7 @@ from ..samplers.chains import ChainLengths
 from ..samplers.diagnostics import MIN_SAMPLES
 from .callbacks import Callbacks
 from .checkpoint import Checkpoint
+from .fit_check import check_fit
 from .optimiser import OptimisationResult, Optimiser, run_rounds
 from .scoring import ScoringOptimiser
 
@@ -38,7 +39,7 @@ class FitResult:
     :ivar message: why the fit stopped.
     :ivar loss: the training loss of the state that the model was left in.
     :ivar history: the loss after each iteration. A renewal can raise it for a few.
-    :ivar warnings: the model's flaws, as also issued as `ModelWarning`.
+    :ivar warnings: the model's flaws and what its rate missed, as also issued as `ModelWarning`.
     :ivar r_hat: for each sampled hyperparameter, the rate and the log density.
     :ivar effective_sample_size: for the same.
     :ivar notes: what the model made of its data, such as how it treated tied events.
@@ -104,6 +105,9 @@ def fit(
     the best state found or the draws made so far. Calling `fit` again goes on from that state, or
     makes new draws.
 
+    At the end it compares the events with the fitted rate, at scales down to far finer than the
+    model's own. If the rate has missed something, it warns and says what to do.
+
     >>> coal = gc.datasets.coal_mining()
     >>> result = gc.fit(gc.models.LGCP(coal.events, coal.domain))
     >>> result.converged, result.message
@@ -160,14 +164,16 @@ def fit(
         else:
             result = _sample(model, model.mcmc, stopping, lengths, rng, callbacks)
 
-    diagnoses = tuple(model.diagnose())
+    check = check_fit(model)
+    diagnoses = (*model.diagnose(), *check.warnings)
     if not result.converged:
         kept = "its draws" if result.r_hat else "the best state found"
         warnings.warn(f"{result.message} The model holds {kept}.", ConvergenceWarning, stacklevel=2)
     for message in diagnoses:
         warnings.warn(message, ModelWarning, stacklevel=2)
     seconds = time.perf_counter() - began
-    return dataclasses.replace(result, seconds=seconds, warnings=diagnoses, notes=model.notes)
+    notes = (*model.notes, *check.notes)
+    return dataclasses.replace(result, seconds=seconds, warnings=diagnoses, notes=notes)
 
 
 def _check_model(model: object) -> None:

@@ -1,0 +1,106 @@
+"""What the check of a fit has found, in words."""
+
+import math
+
+import numpy as np
+
+from ..domains.axes import Axis
+from ..domains.base import Domain
+from ..domains.sites import site_parts
+from ..domains.wording import place
+from .misfits import Misfit
+
+# The units in which a short time is told, each with its length in days.
+_TIME_UNITS = {"days": 1.0, "hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86_400}
+
+
+def describe_total(observed: float, expected: float, whose: str) -> str:
+    """
+    Return a sentence on an expected total that is far off.
+
+    :param whose: what follows the word "events", such as " of type 'oak'".
+    """
+    amount = _count(expected) if math.isfinite(expected) else "no finite number of"
+    return f"The fitted rate expects {amount} events{whose} in all, but there are {observed:,.0f}."
+
+
+def describe(misfit: Misfit, domain: Domain, whose: str) -> str:
+    """Return sentences that say where a misfit is, at what scale, and how large."""
+    where = _where(misfit, domain)
+    observed = f"{misfit.observed:,.0f}"
+    expected = _count(misfit.expected)
+    if misfit.kind == "box":
+        what = "a peak" if misfit.observed > misfit.expected else "a gap"
+        text = (
+            f"The fitted rate misses {what}: there are {observed} events{whose} at {where}, where "
+            f"it expects {expected}."
+        )
+    else:
+        found, due = map(_count, misfit.neighbours)
+        text = (
+            f"The fitted rate misses structure {_scale(misfit, domain)}. At that scale the "
+            f"events{whose} have {found} neighbours each, where it expects {due}. The worst place "
+            f"is {where}, with {observed} events for an expected {expected}."
+        )
+    if not misfit.is_tied:
+        return text
+    steps = [
+        f"{_length(axis, step)} in {axis.name}"
+        for axis, step in zip(domain.axes, misfit.steps, strict=True)
+        if step
+    ]
+    if steps:
+        return f"{text} The coordinates are rounded to {' and '.join(steps)}, but taken as exact."
+    return f"{text} The excess is mostly of events with the very same coordinates."
+
+
+def _count(value: float) -> str:
+    """Return an expected count to a few digits."""
+    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
+
+
+def _length(axis: Axis, length: float) -> str:
+    """Return a length along an axis with its unit."""
+    if not axis.is_time:
+        return f"{length:.3g} {axis.unit}".rstrip()
+    days = length / 24 if axis.cycle == "day" else length
+    unit = next((unit for unit, size in _TIME_UNITS.items() if days >= 2 * size), "seconds")
+    return f"{days / _TIME_UNITS[unit]:.3g} {unit}"
+
+
+def _continuous_axes(misfit: Misfit) -> list[int]:
+    """Return the axes along which the misfit's region is an interval within the window."""
+    of_sites = [range(axes.start, axes.stop) for axes, _ in site_parts(misfit.region)]
+    return sorted(set(misfit.axes).difference(*of_sites))
+
+
+def _scale(misfit: Misfit, domain: Domain) -> str:
+    """Return the size of the misfit's boxes."""
+    extent = misfit.region.bounds.extent
+    lengths = [
+        f"{_length(domain.axes[axis], extent[axis])} in {domain.axes[axis].name}"
+        for axis in _continuous_axes(misfit)
+    ]
+    return f"within about {' by '.join(lengths)}" if lengths else "from site to site"
+
+
+def _where(misfit: Misfit, domain: Domain) -> str:
+    """Return the misfit's region, such as "x 3 to 4 km, y 0 to 1 km"."""
+    pieces = [
+        f"the site {sites.locations[0].tolist()}"
+        for axes, sites in site_parts(misfit.region)
+        if axes.start in misfit.axes
+    ]
+    box = misfit.region.bounds
+    for number in _continuous_axes(misfit):
+        axis = domain.axes[number]
+        ends = np.array([box.lower[number], box.upper[number]])
+        if axis.is_time:
+            low, high = (place(axis, end) for end in ends)
+        else:
+            # Coordinates such as UTM metres need all the digits that tell the two ends apart.
+            decimals = max(1 - math.floor(math.log10(box.extent[number])), 0)
+            low, high = (f"{end:.{decimals}f}" for end in ends)
+            high = f"{high} {axis.unit}".rstrip()
+        pieces.append(f"{axis.name} {low}" + ("" if low == high else f" to {high}"))
+    return ", ".join(pieces)
