@@ -9,7 +9,17 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from . import cases, default_map, laplace, multitype, quadrature, scale, sigmoid, uncertainty
+from . import (
+    cases,
+    default_map,
+    fit_check,
+    laplace,
+    multitype,
+    quadrature,
+    scale,
+    sigmoid,
+    uncertainty,
+)
 from .cases import Row
 from .known_rates import DESIGNS
 from .processes import in_new_process, new_process
@@ -19,6 +29,7 @@ REPEATS = 3
 RUN_ONCE = {"time-axis", "large-map", "workers", "marked"}
 # These tables time nothing, or start a process for each fit that they time.
 SHARE_A_PROCESS = {"known-rates", "maps", "pictures", "turned", "fiedler"}
+SHARE_A_PROCESS |= {"false-alarms", "misses"}
 LAST_ROWS = {"known-rates": default_map.over_known_rates}
 
 
@@ -85,6 +96,12 @@ TABLES: dict[str, dict[str, Case]] = {
         "defaults": uncertainty.coverage,
         "uneven exposure": partial(uncertainty.coverage, uneven=True),
     },
+    "false-alarms": {
+        f"the true rate, {name}": partial(fit_check.at_truth, window=name)
+        for name in fit_check.WINDOWS
+    }
+    | {kind: partial(fit_check.after_fits, kind=kind) for kind in fit_check.FITS},
+    "misses": {name: partial(fit_check.misses, name=name) for name in fit_check.HARD},
     "draws": {"btb": partial(uncertainty.draws, name="btb")},
     "mcmc": {
         "λ3, 100 observed": uncertainty.mcmc_on_adams,

@@ -31,6 +31,10 @@ _MIN_EVENTS = 9
 # An expected total is wrong if it is off by so many deviations and also by this share.
 _MAX_DEVIATIONS = 5.0
 _MAX_TOTAL_ERROR = 0.2
+# Most counts may be missing, so their total shows only a rate that is this many times too high.
+_ABSURD_RATIO = 1e4
+# On a larger grid of counts the posterior can cost more than the fit, and may never be asked for.
+_MAX_CELLS_OF_COUNTS = 2**16
 
 
 class CheckResult(NamedTuple):
@@ -82,18 +86,18 @@ def check_fit(model: CoxProcess) -> CheckResult:
 
     All workers have to call it, and get the same answer. The model is left as it was.
     """
-    if not (model.has_rate and model.pattern.has_events):
+    if not model.has_rate:
         return CheckResult()
+    find_flaws = _flaws_against_events if model.pattern.has_events else _flaws_against_counts
     try:
-        sample = _draw_sample(model)
         # A grid model's predictions move its last mode. Their own warnings can wait for a user's.
         with restoring(model.variables), warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return CheckResult(warnings=tuple(_find_flaws(model, sample)))
+            return CheckResult(warnings=tuple(find_flaws(model)))
     except ConnectionError:
         raise
     except FloatingPointError:
-        text = describe_total(model.pattern.num_events, math.nan, "")
+        text = describe_total(model.num_data, math.nan, "")
         return CheckResult(warnings=(f"{text} {cures.cure_for_total(model)}",))
     except Exception as error:
         # The fit may have taken hours, and is no worse for a check that cannot be made.
@@ -160,11 +164,22 @@ def _subjects(model: CoxProcess, sample: _Sample) -> Iterator[_Subject]:
         )
 
 
-def _find_flaws(model: CoxProcess, sample: _Sample) -> list[str]:
+def _flaws_against_counts(model: CoxProcess) -> list[str]:
+    """Return a warning if a model of counts of one type expects an absurd total."""
+    is_large = np.prod(model.rate_resolution(), dtype=float) > _MAX_CELLS_OF_COUNTS
+    if is_large or model.pattern.types is not None or not model.num_data:
+        return []
+    expected = model.num_observations * float(model.expected_count()[0])
+    if expected < _ABSURD_RATIO * model.num_data:
+        return []
+    return [f"{describe_total(model.num_data, expected, '')} {cures.cure_for_total(model)}"]
+
+
+def _flaws_against_events(model: CoxProcess) -> list[str]:
     """Return a warning of a wrong total, or else of the worst misfit, or none."""
     dispersion = dispersion_of(model.likelihood)
     found = []
-    subjects = list(_subjects(model, sample))
+    subjects = list(_subjects(model, _draw_sample(model)))
     for subject in subjects:
         if _has_wrong_total(subject, dispersion):
             text = describe_total(subject.observed, subject.expected, subject.whose)
@@ -228,4 +243,5 @@ def _cure(model: CoxProcess, misfit: Misfit) -> str:
     axes = sorted(set(misfit.axes) - set(model.pattern.measure.site_axes()))
     widths = np.full(model.pattern.dim, np.inf)
     widths[axes] = misfit.region.bounds.extent[axes]
-    return cures.cure_for_detail(model, widths, 2.0**misfit.level)
+    cure = cures.cure_for_detail(model, widths, 2.0**misfit.level)
+    return f"{cure} {cures.FOR_A_GAP}" if misfit.is_gap else cure

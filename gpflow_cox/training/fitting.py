@@ -20,9 +20,12 @@ from ..samplers.chains import ChainLengths
 from ..samplers.diagnostics import MIN_SAMPLES
 from .callbacks import Callbacks
 from .checkpoint import Checkpoint
-from .fit_check import check_fit
+from .fit_check import CheckResult, check_fit
 from .optimiser import OptimisationResult, Optimiser, run_rounds
 from .scoring import ScoringOptimiser
+
+# What a fit misses for want of so many iterations is no fault of the model, nor cured by another.
+_MIN_ITERATIONS_TO_CHECK = 50
 
 _AFTER_A_LOST_WORKER = (
     "The model holds the best state found. If `fit` had a `checkpoint`, start all the workers "
@@ -164,7 +167,12 @@ def fit(
         else:
             result = _sample(model, model.mcmc, stopping, lengths, rng, callbacks)
 
-    check = check_fit(model)
+    is_cut_short = (
+        model.mcmc is None
+        and not result.converged
+        and stopping.max_iterations < _MIN_ITERATIONS_TO_CHECK
+    )
+    check = CheckResult() if is_cut_short else check_fit(model)
     diagnoses = (*model.diagnose(), *check.warnings)
     if not result.converged:
         kept = "its draws" if result.r_hat else "the best state found"

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ..domains.axes import Axis
 from ..domains.base import Domain
 from ..domains.sites import site_parts
@@ -29,18 +27,23 @@ def describe(misfit: Misfit, domain: Domain, whose: str) -> str:
     where = _where(misfit, domain)
     observed = f"{misfit.observed:,.0f}"
     expected = _count(misfit.expected)
-    if misfit.kind == "box":
-        what = "a peak" if misfit.observed > misfit.expected else "a gap"
+    clustering = misfit.clustering
+    if clustering is None:
         text = (
-            f"The fitted rate misses {what}: there are {observed} events{whose} at {where}, where "
-            f"it expects {expected}."
+            f"The fitted rate misses a {'gap' if misfit.is_gap else 'peak'}: there are {observed} "
+            f"events{whose} at {where}, where it expects {expected}."
         )
     else:
-        found, due = map(_count, misfit.neighbours)
+        ranges = [
+            _interval(domain.axes[axis], *clustering.ends[:, axis])
+            for axis in _continuous_axes(misfit)
+        ]
+        mostly = f", mostly at {', '.join(ranges)}" if ranges else ""
         text = (
-            f"The fitted rate misses structure {_scale(misfit, domain)}. At that scale the "
-            f"events{whose} have {found} neighbours each, where it expects {due}. The worst place "
-            f"is {where}, with {observed} events for an expected {expected}."
+            f"The fitted rate misses structure {_scale(misfit, domain)}{mostly}. At that scale the "
+            f"events{whose} have {_count(clustering.observed)} neighbours each, where it expects "
+            f"{_count(clustering.expected)}. The worst place is {where}, with {observed} events "
+            f"for an expected {expected}."
         )
     if not misfit.is_tied:
         return text
@@ -92,15 +95,16 @@ def _where(misfit: Misfit, domain: Domain) -> str:
         if axes.start in misfit.axes
     ]
     box = misfit.region.bounds
-    for number in _continuous_axes(misfit):
-        axis = domain.axes[number]
-        ends = np.array([box.lower[number], box.upper[number]])
-        if axis.is_time:
-            low, high = (place(axis, end) for end in ends)
-        else:
-            # Coordinates such as UTM metres need all the digits that tell the two ends apart.
-            decimals = max(1 - math.floor(math.log10(box.extent[number])), 0)
-            low, high = (f"{end:.{decimals}f}" for end in ends)
-            high = f"{high} {axis.unit}".rstrip()
-        pieces.append(f"{axis.name} {low}" + ("" if low == high else f" to {high}"))
+    for axis in _continuous_axes(misfit):
+        pieces.append(_interval(domain.axes[axis], box.lower[axis], box.upper[axis]))
     return ", ".join(pieces)
+
+
+def _interval(axis: Axis, low: float, high: float) -> str:
+    """Return an interval on an axis, such as "x 3 to 4 km"."""
+    if axis.is_time or low == high:
+        return f"{axis.name} {' to '.join(dict.fromkeys([place(axis, low), place(axis, high)]))}"
+    # Coordinates such as UTM metres need all the digits that tell the two ends apart.
+    decimals = max(1 - math.floor(math.log10(high - low)), 0)
+    unit = "" if axis.unit == axis.name else axis.unit
+    return f"{axis.name} {low:.{decimals}f} to {high:.{decimals}f} {unit}".rstrip()

@@ -8,7 +8,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -27,19 +27,36 @@ _MIN_DIFFERENCE = 8
 _HIGH_RATIO = 3.0
 _DIFFERENCE_PER_ROOT = 0.2
 _LOW_RATIO = 1.5
+# A gap with a smaller share of all events than this leaves the rate around it as it is.
+_MIN_SHARE_OF_GAP = 0.005
 # Overdispersion allows for clumps, so with it a box has to be off by this share of all events.
 _MIN_SHARE_IF_DISPERSED = 0.05
-# The nats an event that a better rate must be able to gain.
-_MIN_GAIN = 0.03
+# The nats an event that a better rate must be able to gain. An error of 14% everywhere costs that.
+_MIN_GAIN = 0.01
 # Clustering is significant if it gains so many nats. By chance the gain is about a squared z-score.
 _CLUSTERING_NATS = 20.0
 # It matters only if an event has so many more neighbours than it should. The variance of counts is
-# then higher by this share. A few doubled records give less.
-_MIN_EXTRA_NEIGHBOURS = 1 / 3
+# then higher by this share. Most real records have some doubles, so ties are allowed more.
+_MIN_EXTRA_NEIGHBOURS = 0.15
+_MIN_EXTRA_IF_TIED = 1 / 3
 # How many events of evidence the fitted rate counts as, against an event's neighbours in its box.
 _PRIOR_COUNTS = (1.0, 4.0, 16.0, 64.0)
 # The most boxes over which the rate is integrated in earnest.
 _MAX_INTEGRALS = 3
+
+
+class Clustering(NamedTuple):
+    """
+    An excess of near neighbours, which shows in many boxes together.
+
+    :ivar observed: how many others an event has in its box, on average.
+    :ivar expected: how many it should have.
+    :ivar ends: the lowest and highest coordinates [2, D] between which most of the excess lies.
+    """
+
+    observed: float
+    expected: float
+    ends: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,28 +64,31 @@ class Misfit:
     """
     Something that the rate has missed. Its counts are those of all events, not of a sample.
 
-    :ivar kind: "box" is a misfit of `region` alone. "clustering" is spread over many such boxes, of
-        which `region` is the worst.
+    :ivar region: the box whose count is furthest off.
     :ivar axes: the axes along which `region` is only a part of the window.
     :ivar level: the box is 2 ** level times as wide as the cells that resolve the rate.
     :ivar observed: the events in `region`.
     :ivar expected: how many the rate expects there.
     :ivar nats: about how much of the sample's log likelihood a better rate would gain.
-    :ivar neighbours: for clustering, how many others an event has in its box, and should have.
     :ivar is_tied: whether repeated coordinates account for most of the excess.
     :ivar steps: on each axis, the step to which the events are rounded if that matters, or 0.
+    :ivar clustering: None if the misfit is one of `region` alone.
     """
 
-    kind: Literal["box", "clustering"]
     region: Domain
     axes: tuple[int, ...]
     level: int
     observed: float
     expected: float
     nats: float
-    neighbours: tuple[float, float]
     is_tied: bool
     steps: Array
+    clustering: Clustering | None = None
+
+    @property
+    def is_gap(self) -> bool:
+        """Whether the misfit is one box with too few events."""
+        return self.clustering is None and self.observed < self.expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +105,13 @@ class _Candidate:
 def _log_ratio(counts: Array | float, expected: Array | float) -> Array:
     """Return the log likelihood ratio of Poisson counts as their own means, against these means."""
     return scipy.special.kl_div(counts, expected)
+
+
+def _middle_range(x: Array, weights: Array) -> Array:
+    """Return the two of the values [N] that cut off a twentieth of the weights [N] at each end."""
+    order = np.argsort(x)
+    passed = np.maximum.accumulate(np.cumsum(weights[order]))
+    return x[order[np.searchsorted(passed[:-1], passed[-1] * np.array([0.05, 0.95]))]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +161,7 @@ class MisfitSearch:
         matters = (larger > _HIGH_RATIO * smaller) & (difference > many)
         matters |= (larger > _LOW_RATIO * smaller) & (nats > _MIN_GAIN * num_events)
         matters &= difference > _MIN_DIFFERENCE
+        matters &= (counts > expected) | (difference > _MIN_SHARE_OF_GAP * num_events)
         if self.residuals.companions.any():
             matters &= difference > _MIN_SHARE_IF_DISPERSED * num_events
         return np.where(is_significant & matters, nats, 0.0)
@@ -193,6 +221,9 @@ class MisfitSearch:
         extra = np.average(counts - 1 - expected, weights=counts) / self.share
         if nats * growth < _MIN_GAIN * len(scale.boxes) or extra < _MIN_EXTRA_NEIGHBOURS:
             return None
+        events = self.residuals.events
+        if extra < _MIN_EXTRA_IF_TIED and self._are_tied(events, scale, extra * self.share):
+            return None
         worst = np.argmax(np.sign(counts - expected) * _log_ratio(counts + 1, expected + 1))
         return _Candidate(nats, scale, scale.places[worst], counts[worst], expected[worst])
 
@@ -212,14 +243,12 @@ class MisfitSearch:
         is_inside = np.all(scale.places == candidate.place, axis=1)[scale.boxes]
         excess = candidate.count - 1 - candidate.expected
         return Misfit(
-            kind="box",
             region=region,
             axes=scale.axes,
             level=scale.level,
             observed=candidate.count / self.share,
             expected=self.integrate(region) / self.share,
             nats=candidate.nats,
-            neighbours=(0.0, 0.0),
             is_tied=excess > 0 and self._are_tied(self.residuals.events[is_inside], scale, excess),
             steps=self.residuals.steps,
         )
@@ -228,10 +257,11 @@ class MisfitSearch:
         scale = candidate.scale
         observed = float(np.average(scale.counts - 1, weights=scale.counts))
         expected = float(np.average(scale.expected, weights=scale.counts))
+        excesses = ((scale.counts - 1 - scale.expected) / (1 + scale.expected))[scale.boxes]
+        ends = np.transpose([_middle_range(x, excesses) for x in self.residuals.events.T])
         return dataclasses.replace(
             self._as_box(candidate),
-            kind="clustering",
-            neighbours=(observed / self.share, expected / self.share),
+            clustering=Clustering(observed / self.share, expected / self.share, ends),
             is_tied=self._are_tied(self.residuals.events, scale, observed - expected),
         )
 

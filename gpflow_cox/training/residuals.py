@@ -93,7 +93,10 @@ class Residuals:
         counts = np.bincount(home, minlength=len(means))
         self._expected = cells.spread(means * (1 + dispersion * counts) / (1 + dispersion * means))
         self.companions = dispersion * means[home]
-        self._log_rate_ratios = np.log(np.maximum(at_events[is_kept], least) / in_cells[home])
+        log_ratios = np.log(np.maximum(at_events[is_kept], least) / in_cells[home])
+        # Events that ignore the rate's slopes within the cells would lower every box's expectation.
+        shortfall = np.log(len(events) / means.sum()) - log_ratios.mean()
+        self._log_rate_ratios = log_ratios + max(shortfall, 0)
 
         # A position counts the cells before an event, with the share of its own.
         self._positions = index.astype(float)

@@ -202,10 +202,10 @@ def test_a_solve_that_does_not_converge_says_so(monkeypatch):
 
 def test_flaws_of_the_grid_are_reported():
     rounded = np.round(EVENTS)
-    with pytest.warns(gc.ModelWarning, match=r"rounded to steps of 1, 1 on axes \[0, 1\]"):
+    with pytest.warns(gc.ModelWarning, match="rounded to 1 in x0 and 1 in x1"):
         gc.fit(KroneckerLaplace(rounded, SQUARE, grid_shape=30, rank=100))
     ties = np.repeat(EVENTS[:40], 20, axis=0)
-    with pytest.warns(gc.ModelWarning, match="within a cell"):
+    with pytest.warns(gc.ModelWarning, match="the very same coordinates"):
         gc.fit(KroneckerLaplace(ties, SQUARE, grid_shape=12))
 
 

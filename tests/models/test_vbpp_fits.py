@@ -266,7 +266,7 @@ def test_adam_on_mini_batches():
 def test_clusters_too_tight_for_the_model_are_reported():
     events = np.random.default_rng(0).normal(np.repeat([[0.1], [0.9]], 300, axis=0), 0.01, (600, 2))
     model = VBPP(events, SQUARE)
-    with pytest.warns(gc.ModelWarning, match="too tightly clustered"):
+    with pytest.warns(gc.ModelWarning, match="misses .* Use gpflow_cox.models.LGCP"):
         gc.fit(model)
     assert model.expected_count(Box([0, 0.25], [1, 0.75])) > 100  # Where there are no events.
 
