@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.stats
@@ -11,8 +11,9 @@ import shapely
 import gpflow_cox as gc
 from gpflow_cox._core.checks import Array
 
-from .cases import Row, peak_gigabytes, timed
+from .cases import Row, peak_gigabytes, timed, timed_fit
 from .data import Pattern, centres
+from .known_rates import KnownRate
 
 ISLAND = gc.Polygon(
     shapely.Polygon(
@@ -21,6 +22,10 @@ ISLAND = gc.Polygon(
     )
 )
 NUM_PATTERNS, NUM_DISTRICTS = 100, 10
+# The numbers of seeds for `bands`, by the name of the rate. A large map varies less between them.
+ONE_TYPE_SEEDS = {"few": 16, "matern": 4, "λ1": 16, "λ2": 16, "λ3": 16}
+NUM_SEEDS_OF_TYPES = 8
+_NUM_POINTS = 2000
 
 
 def _log_gaussian_rate(rng: np.random.Generator) -> Any:
@@ -60,6 +65,76 @@ def coverage(folder: Path, *, uneven: bool = False, **options: Any) -> Row:
         "rate": f"{means[2]:.1%} ± {errors[2]:.1%}",
         "district counts": f"{means[3]:.1%} ± {errors[3]:.1%}",
     }
+
+
+class _Trial(NamedTuple):
+    """Simulated events, with the true rates [N, P] at points [N, D] that fill the domain evenly."""
+
+    events: Array | list[Array]
+    domain: gc.domains.Domain
+    points: Array
+    rates: Array
+
+
+def _of_one_type(name: str, seed: int) -> _Trial:
+    """A pattern from one of Adams' rates, or from one of the designs of known maps."""
+    if name.startswith("λ"):
+        truth = gc.datasets.adams(int(name[1]))
+        X = centres(truth.domain, (_NUM_POINTS,))
+        return _Trial(truth.simulate(seed=seed), truth.domain, X, truth(X))
+    known = KnownRate(name, seed)
+    chosen = np.random.default_rng(seed).choice(len(known.points), _NUM_POINTS, replace=False)
+    square = gc.Box([0, 0], [1, 1])
+    return _Trial(known.events, square, known.points[chosen], known.rate[chosen, None])
+
+
+def _of_three_types(seed: int) -> _Trial:
+    """Three types that mix λ1 with λ3, which is squeezed into the same window."""
+    first = gc.datasets.adams(1)
+    third = gc.datasets.adams(3)
+    weights = np.array([[2.7, 1.5, 0.3], [0.15, 0.75, 1.35]])
+
+    def rates(X: Array) -> Array:
+        return np.hstack([first(X), third(2 * X)]) @ weights
+
+    rng = np.random.default_rng(seed)
+    events = [
+        gc.evaluation.simulate(lambda X, p=p: rates(X)[:, p], first.domain, seed=rng)
+        for p in range(weights.shape[1])
+    ]
+    X = centres(first.domain, (_NUM_POINTS,))
+    return _Trial(events, first.domain, X, rates(X))
+
+
+def _band_coverage(kind: str, trials: list[_Trial]) -> Row:
+    """The mean shares of the area and of the events where a default fit's band holds the rate."""
+    figures = []
+    for trial in trials:
+        model, row = timed_fit(getattr(gc.models, kind), trial.events, trial.domain)
+        low, high = np.asarray(model.predict_intensity_quantiles(trial.points, [0.05, 0.95]))
+        held = (low <= trial.rates) & (trial.rates <= high)
+        by_events = np.average(held, weights=trial.rates)
+        figures.append([held.mean(), by_events, row["converged"], model.pattern.num_events])
+    means = np.mean(figures, axis=0)
+    errors = scipy.stats.sem(figures)
+    return {
+        "events": round(means[3]),
+        "converged": f"{means[2]:.0%}",
+        "by area": f"{means[0]:.0%} ± {errors[0]:.0%}",
+        "by events": f"{means[1]:.0%} ± {errors[1]:.0%}",
+    }
+
+
+def bands(folder: Path, kind: str) -> list[Row]:
+    """How much of each known rate the 90% bands of one class of model hold."""
+    if kind in ("LPPA", "MCPM"):
+        trials = {"three types": [_of_three_types(seed) for seed in range(NUM_SEEDS_OF_TYPES)]}
+    else:
+        trials = {
+            name: [_of_one_type(name, seed) for seed in range(count)]
+            for name, count in ONE_TYPE_SEEDS.items()
+        }
+    return [{"rate": name} | _band_coverage(kind, own) for name, own in trials.items()]
 
 
 def draws(folder: Path, name: str) -> Row:
