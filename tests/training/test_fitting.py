@@ -165,11 +165,3 @@ def test_bad_arguments(model, tmp_path):
     gpflow.set_trainable(model, False)
     with pytest.raises(ValueError, match="nothing to train"):
         gc.fit(model)
-
-
-def test_a_stall_on_a_badly_scaled_parameter_is_not_convergence(model, fitted):
-    part = model.kernel.kernels[1]
-    reference, *_ = fitted
-    stiff = tfp.bijectors.Exp()(tfp.bijectors.Scale(np.float64(300)))
-    part.lengthscales = gpflow.Parameter(part.lengthscales, transform=stiff)
-    assert gc.fit(model).loss == pytest.approx(float(reference.training_loss()), abs=0.5)

@@ -3,6 +3,7 @@
 import gpflow
 import numpy as np
 import pytest
+import tensorflow_probability as tfp
 
 import gpflow_cox as gc
 from tests.marks import slow
@@ -68,3 +69,15 @@ def test_going_back_on_a_renewal_keeps_to_max_iterations():
     assert result.num_iterations == 21
     assert float(model.training_loss()) == pytest.approx(result.loss, abs=1e-8)
     assert result.loss <= min(result.history)
+
+
+def test_a_stall_on_a_badly_scaled_parameter_is_not_convergence():
+    data = gc.datasets.snow_cholera()
+    # With a set padding both fits have the same objective.
+    model = gc.models.VBPP(data.events, data.domain, num_frequencies=12, padding=2)
+    model.kernel.kernels[0].lengthscales.assign(0.3)
+    reference = gc.fit(gpflow.utilities.deepcopy(model))
+    part = model.kernel.kernels[1]
+    stiff = tfp.bijectors.Exp()(tfp.bijectors.Scale(np.float64(300)))
+    part.lengthscales = gpflow.Parameter(part.lengthscales, transform=stiff)
+    assert gc.fit(model).loss == pytest.approx(reference.loss, abs=0.5)
