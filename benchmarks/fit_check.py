@@ -138,11 +138,16 @@ def after_fits(folder: Path, kind: str) -> Row:
 
 
 class Hard(NamedTuple):
-    """Events with fine detail, and some boxes in which a fit that misses it is far off."""
+    """
+    Events with fine detail, and some boxes in which a fit that misses it is far off.
+
+    :ivar unrounded: where the events really are, if not where they were recorded.
+    """
 
     events: Array
     domain: gc.domains.Domain
     cores: list[gc.Box]
+    unrounded: Array | None = None
 
 
 def _around(centre: Array, radius: float) -> gc.Box:
@@ -200,8 +205,9 @@ def _address(rng: np.random.Generator) -> Hard:
 
 def _rounded(rng: np.random.Generator) -> Hard:
     steps = rng.integers(8, 25)
-    events = np.round(steps * rng.beta(2, 2, (rng.integers(500, 3000), 2)))
-    return Hard(events, gc.Box([0, 0], [steps] * 2), [_around(np.full(2, steps // 2), 0.25)])
+    exact = steps * rng.beta(2, 2, (rng.integers(500, 3000), 2))
+    cores = [_around(np.full(2, steps // 2 + shift), 0.25) for shift in (-1, 0, 1)]
+    return Hard(np.round(exact), gc.Box([0, 0], [steps] * 2), cores, exact)
 
 
 HARD = {
@@ -222,10 +228,11 @@ def misses(folder: Path, name: str) -> Row:
     rng = np.random.default_rng(0)
     outcomes = []
     for _ in range(count):
-        events, domain, cores = draw(rng)
+        events, domain, cores, unrounded = draw(rng)
         model = getattr(gc.models, kind)(events, domain)
         messages, _ = _fit_and_check(model)
-        observed = sum(core.contains(events).sum() for core in cores)
+        places = events if unrounded is None else unrounded
+        observed = sum(core.contains(places).sum() for core in cores)
         expected = sum(float(model.expected_count(core)[0]) for core in cores)
         outcomes.append((bool(messages), not observed / 1.5 < expected < 1.5 * observed))
     has_warned, is_off = np.transpose(outcomes)

@@ -53,8 +53,8 @@ def describe(misfit: Misfit, domain: Domain, whose: str) -> str:
         if step
     ]
     if steps:
-        return f"{text} The coordinates are rounded to {' and '.join(steps)}, but taken as exact."
-    return f"{text} The excess is mostly of events with the very same coordinates."
+        return f"The coordinates are rounded to {' and '.join(steps)}, but taken as exact. {text}"
+    return f"Many events have the very same coordinates. {text}"
 
 
 def _count(value: float) -> str:

@@ -30,6 +30,8 @@ _MAX_HALVINGS = 20
 _MAX_HARMLESS_STEP = 1.2
 # Longer steps than this share of a cell leave nothing to see within it.
 _MAX_SHORT_STEP = 0.25
+# In the search for a step, no value counts for more than the least of so many most common ones.
+_NUM_HEAVY_VALUES = 10
 # Coordinates that differ by less than this share of their axis are the same.
 _SAME_PLACE = 1e-10
 # A rate below this share of the mean counts as that share, so that its logarithm exists.
@@ -116,11 +118,14 @@ class Residuals:
     ) -> Array:
         """Return the events' places [N] in their cells, spread over any harmless rounding."""
         x = self.events[:, axis]
-        gaps = np.diff(np.sort(x))
-        is_tie = gaps <= _SAME_PLACE * self.cells.measure.bounds.extent[axis]
-        if is_tie.any() and not is_tie.all():
-            lattice_step = rounding_step(x)
-            step = max(gaps[~is_tie].min(), lattice_step)
+        values, counts = np.unique(x, return_counts=True)
+        gaps = np.diff(values)
+        gaps = gaps[gaps > _SAME_PLACE * self.cells.measure.bounds.extent[axis]]
+        if 0 < len(gaps) < len(x) - 1:
+            # A few heavy addresses would agree with any step, so they lose their weight.
+            cap = np.sort(counts)[-_NUM_HEAVY_VALUES:][0]
+            lattice_step = rounding_step(values.repeat(np.minimum(counts, max(cap, 3))))
+            step = max(gaps.min(), lattice_step)
             if step <= _MAX_HARMLESS_STEP * np.median(widths):
                 spans = np.where(step > _MAX_SHORT_STEP * widths, 1.0, step / widths)
                 shares = (shares + spans * rng.uniform(-0.5, 0.5, len(x))) % 1

@@ -69,7 +69,7 @@ def test_small_and_degenerate_patterns(events, options):
 @pytest.mark.parametrize("options", [{}, {"grid_shape": 5}], ids=str)
 def test_all_events_at_one_place_fit_with_a_warning(options):
     model = VBPP([[4, 5]] * 30, PLANE, **options)
-    with pytest.warns(gc.ModelWarning, match="30 events at .* the very same coordinates"):
+    with pytest.warns(gc.ModelWarning, match="the very same coordinates.* 30 events at"):
         assert gc.fit(model).converged
     assert float(model.expected_count()[0]) == pytest.approx(30, abs=0.6)
     there, elsewhere = model.predict_intensity([[4, 5], [9, 1]]).numpy()[:, 0]

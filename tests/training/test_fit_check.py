@@ -156,8 +156,9 @@ def test_a_gap_and_its_cure(rng):
 
 def test_ties_are_named(rng):
     events = uniform(SQUARE, 2000, rng)
-    address = against_flat(np.r_[events, np.tile([5.03, 6.1], (80, 1))], SQUARE)
-    assert "80 events" in address and "the very same coordinates" in address
+    for count in (80, 8000):
+        address = against_flat(np.r_[events, np.tile([5.03, 6.1], (count, 1))], SQUARE)
+        assert numbers("very same coordinates.* are # events", address) == [count]
     assert "rounded to 0.5 in x0 and 0.5 in x1" in against_flat(np.round(2 * events) / 2, SQUARE)
     events[:, 1] = np.floor(events[:, 1])
     assert "rounded to 1 in x1," in against_flat(events, SQUARE)
