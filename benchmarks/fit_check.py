@@ -113,7 +113,6 @@ FITS = {
     "LPPA": (["line", "square"], (100, 1000), 2),
     "MCPM": (["line", "square"], (100, 1000), 1),
     "VBPPMC": (["line"], (30, 300), 1),
-    "SGCP": (["line"], (30,), 1),
 }
 
 

@@ -31,6 +31,8 @@ _MIN_EVENTS = 9
 # An expected total is wrong if it is off by so many deviations and also by this share.
 _MAX_DEVIATIONS = 5.0
 _MAX_TOTAL_ERROR = 0.2
+# A sum over cells that is within this share of the number of events needs no closer look.
+_SUM_TOLERANCE = 0.02
 # Most counts may be missing, so their total shows only a rate that is this many times too high.
 _ABSURD_RATIO = 1e4
 # On a larger grid of counts the posterior can cost more than the fit, and may never be asked for.
@@ -126,13 +128,16 @@ def _draw_sample(model: CoxProcess) -> _Sample:
 def _subjects(model: CoxProcess, sample: _Sample) -> Iterator[_Subject]:
     """Yield each type of event, and then all together if they share an exposure."""
     pattern = model.pattern
-    expected = pattern.num_observations * model.integrate(pattern.measure).numpy()
     chunk_size = _MAX_RATES // pattern.num_types
     cells = model.integration_cells(pattern.measure, min(_MAX_CELLS, chunk_size))
     # A sampled model visits all its draws at each call, so the points go in together.
     points = np.r_[cells.centres, sample.events]
     chunks = [model.predict_intensity(points[rows]) for rows in row_slices(len(points), chunk_size)]
     in_cells, at_events = np.split(np.concatenate(chunks), [len(cells.masses)])
+    expected = pattern.num_observations * np.sum(pattern.masses_by_type(cells) * in_cells, axis=0)
+    # Its integral would visit them again, so there the cells' sum serves if it is about right.
+    if model.mcmc is None or not np.allclose(expected, sample.totals, rtol=_SUM_TOLERANCE, atol=3):
+        expected = pattern.num_observations * model.integrate(pattern.measure).numpy()
 
     for index, estimate in enumerate(model.by_type()):
         is_own = sample.labels == index

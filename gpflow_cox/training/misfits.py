@@ -136,7 +136,8 @@ class MisfitSearch:
         for scale in self.residuals.scales():
             boxes += [self._fullest_box(scale), self._emptiest_box(scale)]
             clusterings.append(self._clustering(scale))
-        ranked = sorted(filter(None, boxes), key=lambda candidate: -candidate.nats)
+        # A box on more axes says better where the misfit is, so it may gain less.
+        ranked = sorted(filter(None, boxes), key=lambda found: -found.nats * len(found.scale.axes))
         box = next(filter(None, map(self._confirmed, ranked[:_MAX_INTEGRALS])), None)
         clustering = max(filter(None, clusterings), key=lambda found: found.nats, default=None)
         # A lone box shows as clustering too, with up to twice its nats.

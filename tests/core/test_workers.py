@@ -68,6 +68,12 @@ def test_the_workers_end_with_the_very_same_model(found):
     assert found["0"]["VBPP"] == found["1"]["VBPP"] and found["0"]["LPPA"] == found["1"]["LPPA"]
 
 
+def test_the_check_of_a_fit_sees_the_events_of_all_workers(found):
+    (warning,), notes = found["0"]["check"]
+    assert "there are 40 events at x0 80.0" in warning and not notes
+    assert found["1"]["check"] == found["0"]["check"]
+
+
 def test_both_devices_work_and_share_a_batch(found):
     assert {"CPU:0", "CPU:1"} <= set(found["devices"]["devices"])
     assert found["devices"]["batch"] == pytest.approx(float(build("VBPP").elbo(PLACES[:51])))
