@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -30,6 +31,9 @@ def test_a_notebook_converges_and_draws(path, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.stem in ("log-gaussian", "predictions"):
+        # They show other models than LGCP on the cholera map, whose houses only LGCP resolves.
+        warnings.filterwarnings("ignore", "The fitted rate misses")
     names = {}
     exec("\n".join(BLOCK.findall(page.read_text("utf-8"))), names)
     assert "gc" in names

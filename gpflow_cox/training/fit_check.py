@@ -1,5 +1,6 @@
 """The check with which every fit ends: do the events look like a draw from the fitted rate?"""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from ..domains.cells import Cells
 from ..likelihoods.counts import dispersion_of
 from ..models import cures
 from ..models.base import CoxProcess
+from ..patterns.ties import find_ties
 from ..posteriors.base import RateEstimate
 from .misfit_wording import describe, describe_total
 from .misfits import Misfit, MisfitSearch
@@ -190,7 +192,13 @@ def _flaws_against_events(model: CoxProcess) -> list[str]:
             text = describe_total(subject.observed, subject.expected, subject.whose)
             return [f"{text} {cures.cure_for_total(model)}"]
         misfit = _find_misfit(subject, dispersion, len(subjects))
-        if misfit is not None:
+        if misfit is None:
+            continue
+        # Rounding is no fault of a rate that suits the events once they are spread over the steps.
+        is_rounded = misfit.is_tied and misfit.steps.any()
+        if not is_rounded or _find_misfit(
+            _spread(subject, misfit.steps), dispersion, len(subjects)
+        ):
             found.append((misfit, subject))
     if not found:
         return []
@@ -202,6 +210,14 @@ def _flaws_against_events(model: CoxProcess) -> list[str]:
     if len(of_types) > 1:
         sentences.append(f"The rates of {len(of_types)} types have such misfits.")
     return [" ".join([*sentences, _cure(model, misfit)])]
+
+
+def _spread(subject: _Subject, steps: Array) -> _Subject:
+    """Return the subject with its events spread over these rounding steps [D], or 0 for none."""
+    ties = find_ties(subject.events, subject.cells.measure, "auto", steps.tolist())
+    events = np.concatenate(list(ties.spread()))
+    rates = np.sum(subject.estimate.predict_intensity(events), axis=1)
+    return dataclasses.replace(subject, events=events, at_events=rates)
 
 
 def _has_wrong_total(subject: _Subject, dispersion: float) -> bool:

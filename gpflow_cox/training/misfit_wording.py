@@ -62,10 +62,17 @@ def _count(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
 
 
+def _unit(axis: Axis) -> str:
+    """Return what follows a number on an axis, such as " km" or " (100 m)"."""
+    if axis.unit in ("", axis.name):
+        return ""
+    return f" ({axis.unit})" if axis.unit[0].isdigit() else f" {axis.unit}"
+
+
 def _length(axis: Axis, length: float) -> str:
     """Return a length along an axis with its unit."""
     if not axis.is_time:
-        return f"{length:.3g} {axis.unit}".rstrip()
+        return f"{length:.3g}{_unit(axis)}"
     days = length / 24 if axis.cycle == "day" else length
     unit = next((unit for unit, size in _TIME_UNITS.items() if days >= 2 * size), "seconds")
     return f"{days / _TIME_UNITS[unit]:.3g} {unit}"
@@ -106,5 +113,4 @@ def _interval(axis: Axis, low: float, high: float) -> str:
         return f"{axis.name} {' to '.join(dict.fromkeys([place(axis, low), place(axis, high)]))}"
     # Coordinates such as UTM metres need all the digits that tell the two ends apart.
     decimals = max(1 - math.floor(math.log10(high - low)), 0)
-    unit = "" if axis.unit == axis.name else axis.unit
-    return f"{axis.name} {low:.{decimals}f} to {high:.{decimals}f} {unit}".rstrip()
+    return f"{axis.name} {low:.{decimals}f} to {high:.{decimals}f}{_unit(axis)}"

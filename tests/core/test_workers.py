@@ -69,8 +69,7 @@ def test_the_workers_end_with_the_very_same_model(found):
 
 
 def test_the_check_of_a_fit_sees_the_events_of_all_workers(found):
-    (warning,), notes = found["0"]["check"]
-    assert "there are 40 events at x0 80.0" in warning and not notes
+    assert "there are 40 events at x0 80.0" in found["0"]["check"][-1]
     assert found["1"]["check"] == found["0"]["check"]
 
 

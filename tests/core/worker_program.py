@@ -17,7 +17,6 @@ import numpy as np
 import tensorflow as tf
 
 import gpflow_cox as gc
-from gpflow_cox.training.fit_check import check_fit
 from tests.speed import skip_stack_traces, use_graph_optimiser
 
 WINDOW = gc.Polygon([(0, 0), (10, 0), (10, 7), (0, 10)])
@@ -82,7 +81,7 @@ def on_worker(folder, index):
     found = figures_of_both(own)
     found["one has all"] = float(own(rows=slice(0) if index else slice(None)).elbo())
     burst = np.r_[np.arange(0.5, 200), np.linspace(80.01, 80.05, 40)][index::2]
-    found["check"] = check_fit(gc.models.VBPP(burst, gc.Box(0, 200), strategy=strategy))
+    found["check"] = gc.fit(gc.models.VBPP(burst, gc.Box(0, 200), strategy=strategy)).warnings
     found["the same events"] = refusal(lambda: own(rows=slice(None)))
     found["another option"] = refusal(lambda: own(num_frequencies=4 + index))
     found["another window"] = refusal(lambda: own(exposure=1 + index))

@@ -40,7 +40,8 @@ def test_by_default_the_fit_leaves_it():
 def test_a_change_of_sign_where_there_are_no_events_does_not_matter():
     data = gc.datasets.snow_cholera()
     model = VBPP(data.events, data.domain)
-    assert not gc.fit(model).warnings
+    with pytest.warns(gc.ModelWarning, match="misses structure"):
+        gc.fit(model)
     lines = model.nodal_lines()
-    assert not lines
+    assert not lines and not model.diagnose()
     assert lines.volume_fraction > 0.02

@@ -154,14 +154,20 @@ def test_a_gap_and_its_cure(rng):
     assert not against_flat(events, LINE, exposure=np.arange(100) != 25)
 
 
-def test_ties_are_named(rng):
+def test_a_heavy_address_is_named(rng):
     events = uniform(SQUARE, 2000, rng)
     for count in (80, 8000):
         address = against_flat(np.r_[events, np.tile([5.03, 6.1], (count, 1))], SQUARE)
         assert numbers("very same coordinates.* are # events", address) == [count]
-    assert "rounded to 0.5 in x0 and 0.5 in x1" in against_flat(np.round(2 * events) / 2, SQUARE)
-    events[:, 1] = np.floor(events[:, 1])
-    assert "rounded to 1 in x1," in against_flat(events, SQUARE)
+
+
+def test_rounding_is_named_if_the_rate_chases_it(rng):
+    events = uniform(SQUARE, 2000, rng)
+    events[:, 1] = np.floor(events[:, 1]) + 0.5
+    assert not against_flat(events, SQUARE)
+    level = len(events) / SQUARE.volume
+    ridges = KnownRate(events, SQUARE, lambda X: level * (1 - 0.8 * np.cos(2 * np.pi * X[:, 1])))
+    assert "rounded to 1 in x1," in warning_of(ridges)
 
 
 @pytest.mark.parametrize(
