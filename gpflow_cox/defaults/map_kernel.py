@@ -23,8 +23,12 @@ from ..patterns.layout import axis_groups
 _MAX_LOG_RATE_VARIANCE = 9.0
 # The variance starts at no more than this share of that bound.
 _MAX_START_SHARE = 0.8
-# The prior's likeliest lengthscale, as a share of the window's size.
+# The prior's likeliest lengthscale, as a share of the window's size. A line has room for far fewer
+# peaks than a map at the same share, so a domain that is one line gets a smaller one.
 _LENGTHSCALE_MODE = 0.15
+_LENGTHSCALE_MODE_ON_LINE = 0.05
+# With a wider prior on the variance, a few dozen events that show little are confidently flat.
+_VARIANCE_LOG_SD = 1.0
 _SMOOTHNESS_MODE = 1.2
 _SMOOTHNESS_LOG_SD = 0.8
 _ANISOTROPY_SD = 0.4
@@ -45,7 +49,7 @@ def _variance(start: float, unit: float, is_log_rate: bool) -> Parameter:
         return _positive(start, weak_prior(unit))
     bounded = tfp.bijectors.Sigmoid(np.float64(0), np.float64(_MAX_LOG_RATE_VARIANCE))
     start = min(start, _MAX_START_SHARE * _MAX_LOG_RATE_VARIANCE)
-    return Parameter(start, transform=bounded, prior=weak_prior(unit))
+    return Parameter(start, transform=bounded, prior=weak_prior(unit, _VARIANCE_LOG_SD))
 
 
 def _groups(grid: Grid) -> list[list[int]]:
@@ -97,7 +101,8 @@ def _matern(
         # GPflow's `Periodic` measures distance by the chord of a circle of diameter 1.
         start = start * math.pi / size
         size = math.pi
-    kernel.lengthscales = _positive(start, weak_prior(_LENGTHSCALE_MODE * size))
+    share = _LENGTHSCALE_MODE_ON_LINE if grid.dim == 1 else _LENGTHSCALE_MODE
+    kernel.lengthscales = _positive(start, weak_prior(share * size))
     kernel.smoothness = _positive(
         _SMOOTHNESS_MODE, weak_prior(_SMOOTHNESS_MODE, _SMOOTHNESS_LOG_SD)
     )

@@ -189,7 +189,7 @@ class LGCP(GridProcess):
         return min((self._effective_size() / _EVENTS_FOR_UNIT_ERROR) ** 1.5, _MAX_ERROR)
 
     def curvature(self) -> Curvature:
-        return fisher.with_normal_priors(super().curvature(), self.trainable_parameters)
+        return fisher.with_priors(super().curvature(), self.trainable_parameters)
 
     @functools.cached_property
     def _ties(self) -> Ties:
@@ -207,7 +207,7 @@ class LGCP(GridProcess):
             # The hyperparameters need whole counts, but the mean is smoother from shared ones.
             counts = dataclasses.replace(self._data, values=tf.constant(self._shared_counts))
         num_draws = int(np.clip(_CELLS_IN_DRAWS // self._grid.size, *_NUM_DRAWS_RANGE))
-        return laplace.moments(num_draws, counts)
+        return laplace.moments(num_draws, counts, (self.kernel, self.mean_function))
 
     def _solve_rates(self) -> SplineRates:
         laplace = self._laplace()

@@ -10,6 +10,7 @@ from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 
 from ..._core.checks import Array
+from ..._core.graphs import restoring
 from ...domains.grid import Grid
 from ...likelihoods.counts import CellLikelihood, dispersion_of, is_for_counts
 from ...linalg.toeplitz import Toeplitz
@@ -18,6 +19,7 @@ from .circulant import Directions, grid_prior, kronecker_product
 from .cosines import Cosines
 from .factors import GridFactor
 from .fisher import Eigenbasis, InformationSource, marginal_precision
+from .hyperparameters import TOLERANCE_OF_SHIFTS, Shifts, hyperparameter_shifts
 from .kriged import KrigedPosterior, Moments
 from .mode import Mode
 from .pathwise import Pathwise
@@ -132,31 +134,61 @@ class LaplaceApproximation:
         on_solve(converged)
         return value
 
-    def moments(self, num_samples: int, counts: CellLikelihood | None) -> tuple[Moments, Pathwise]:
+    def log_marginal_likelihood_error(self, num_probes: int) -> float:
+        """Return the standard error that so many probes leave in `log_marginal_likelihood`."""
+        with restoring([self.last.alpha, self.last.f]):
+            prior, _, mode = self.find_mode()
+            return laplace.log_marginal_likelihood_error(prior, self.data, mode, num_probes)
+
+    def moments(
+        self,
+        num_samples: int,
+        counts: CellLikelihood | None,
+        uncertain: tuple[Kernel, MeanFunction] | None = None,
+    ) -> tuple[Moments, Pathwise]:
         """
         Return the posterior's moments on the grid, and the source of its draws.
 
         :param num_samples: the number of draws from which the variance is estimated.
         :param counts: with which the mean rate is to agree. Without them the mean is the mode.
+        :param uncertain: the kernel and the mean function, to integrate over their parameters.
         """
         last = self.last
-        first_alpha = tf.identity(last.alpha)
-        first_f = tf.identity(last.f)
-        prior, mean, mode = self.find_mode()
-        _, weights = self.data.derivatives(mode.f)
-        tolerance = TOLERANCE_OF_DRAWS * laplace.tolerance_scale(self.data)
-        pathwise = Pathwise(self.factors, prior, self.directions, weights, tolerance)
-        covariance = pathwise.covariance(num_samples)
-        covariance = covariance._replace(converged=covariance.converged & mode.converged)
-        if counts is not None:
-            mode = laplace.variational_mean(
-                prior, mean, counts, covariance.variance, last.alpha, last.f, self.allowed_error
-            )
         # The next start is put back, so that a saved copy of the model gives the very same answer.
-        last.alpha.assign(first_alpha)
-        last.f.assign(first_f)
-        moments = Moments.around(mode, mean, self.features, covariance)
+        with restoring([last.alpha, last.f]):
+            prior, mean, mode = self.find_mode()
+            _, weights = self.data.derivatives(mode.f)
+            scale = laplace.tolerance_scale(self.data)
+            tolerance = TOLERANCE_OF_DRAWS * scale
+            pathwise = Pathwise(self.factors, prior, self.directions, weights, tolerance)
+            covariance = pathwise.covariance(num_samples)
+            covariance = covariance._replace(converged=covariance.converged & mode.converged)
+            shifts = Shifts.none(self.features)
+            if uncertain is not None:
+                sources = self._sources_at_mode(*uncertain)
+                tolerance = TOLERANCE_OF_SHIFTS * scale
+                shifts = hyperparameter_shifts(pathwise.system, *sources, tolerance)
+            if counts is not None:
+                variance = covariance.variance + shifts.variance(self.features)
+                mode = laplace.variational_mean(
+                    prior, mean, counts, variance, last.alpha, last.f, self.allowed_error
+                )
+        moments = Moments.around(mode, mean, self.features, covariance, shifts)
         return tf.nest.map_structure(tf.stop_gradient, moments), pathwise
+
+    def _sources_at_mode(
+        self, kernel: Kernel, mean_function: MeanFunction
+    ) -> tuple[InformationSource, InformationSource]:
+        """Return how the kernel and the mean function enter f = m + K α, at the latest α."""
+
+        def k_alpha() -> list[tf.Tensor]:
+            return [kronecker_product(self.matrices(), self.last.alpha[None])[0]]
+
+        def means() -> list[tf.Tensor]:
+            return [self.prior_mean() + 0 * self.last.f]
+
+        of_kernel = InformationSource(kernel, k_alpha, tf.identity)
+        return of_kernel, InformationSource(mean_function, means, tf.identity)
 
     def kriged(self, moments: Moments, pathwise: Pathwise | None) -> KrigedPosterior:
         """Return the posterior with these moments. Without `pathwise` it cannot be drawn from."""
@@ -178,25 +210,17 @@ class LaplaceApproximation:
         def log_densities() -> list[tf.Tensor]:
             return [data.terms(last.f.value()) + data.constants()]
 
-        def means() -> list[tf.Tensor]:
-            return [self.prior_mean() + 0 * last.f]
-
         of_likelihood = InformationSource(data.likelihood, log_densities, tf.identity)
+        of_kernel, of_mean = self._sources_at_mode(kernel, mean_function)
         if not self.has_circulant:
             basis = Eigenbasis(dense_spectra)
             of_kernel = InformationSource(kernel, self.matrices, basis.embed_kernel_change)
-            of_mean = InformationSource(mean_function, means, basis.embed_mean_change)
-            return [of_kernel, of_mean, of_likelihood]
+            return [of_kernel, of_mean._replace(embed=basis.embed_mean_change), of_likelihood]
 
         # The latest mode is near enough, if there has been one.
         prior = self.prior() if np.any(last.alpha) else self.find_mode()[0]
         _, weights = data.derivatives(last.f.value())
         metric = marginal_precision(System(prior, weights), laplace.tolerance_scale(data))
-
-        def k_alpha() -> list[tf.Tensor]:
-            # The square of this one's change is the mean of the observed and expected information.
-            return [kronecker_product(self.matrices(), last.alpha[None])[0] / math.sqrt(2)]
-
-        of_kernel = InformationSource(kernel, k_alpha, tf.identity, metric)
-        of_mean = InformationSource(mean_function, means, tf.identity, metric)
-        return [of_kernel, of_mean, of_likelihood]
+        # Half the square of the change of K α is the mean of the observed and expected information.
+        of_kernel = of_kernel._replace(embed=lambda change: change / math.sqrt(2), metric=metric)
+        return [of_kernel, of_mean._replace(metric=metric), of_likelihood]

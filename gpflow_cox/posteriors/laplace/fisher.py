@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter
+from gpflow.base import PriorOn
 
 from ..._core.checks import Array
 from ..._core.graphs import restoring
@@ -29,7 +30,9 @@ from .system import System
 
 # The relative step of the finite differences.
 _DIFFERENCE_STEP = 1e-6
-# How many standard deviations of a normal prior one step may cross.
+# The step of the second differences of a prior.
+_PRIOR_STEP = 1e-3
+# How many standard deviations of its prior an unbounded parameter's step may cross.
 _MAX_DEVIATIONS = 2.5
 # A parameter with more entries has no information computed.
 _MAX_ENTRIES = 200
@@ -72,23 +75,27 @@ class InformationSource(NamedTuple):
         self, variable: tf.Variable, index: tuple[int, ...], before: Sequence[tf.Tensor]
     ) -> tf.Tensor:
         """Return the embedded finite difference in one entry of a variable."""
-        moved = np.array(variable.numpy())
-        step = _DIFFERENCE_STEP * max(abs(moved[index]), 1)
-        moved[index] += step
+        direction = np.zeros(variable.shape)
+        direction[index] = 1
+        step = _DIFFERENCE_STEP * tf.maximum(tf.abs(tf.reduce_sum(direction * variable)), 1)
         with restoring([variable]):
-            variable.assign(moved)
+            variable.assign_add(step * direction)
             pairs = zip(self.evaluate(), before, strict=True)
             return self.embed(*((new - old) / step for new, old in pairs))
 
-    def information(self) -> Array:
-        """Return the information [P, P] in the unconstrained entries of `parameters`."""
+    def derivatives(self) -> list[tf.Tensor]:
+        """Return the embedded derivative in each unconstrained entry of `parameters`."""
         variables = [parameter.unconstrained_variable for parameter in self.parameters()]
         before = self.evaluate() if variables else ()
-        vectors = [
+        return [
             self._derivative(variable, index, before)
             for variable in variables
             for index in np.ndindex(*variable.shape)
         ]
+
+    def information(self) -> Array:
+        """Return the information [P, P] in the unconstrained entries of `parameters`."""
+        vectors = self.derivatives()
         if not vectors:
             return np.zeros((0, 0))
         rows = np.nan_to_num(vectors, posinf=0, neginf=0)
@@ -224,16 +231,32 @@ def curvature(sources: Sequence[InformationSource], parameters: Sequence[Paramet
     return Curvature(matrix, inverse_max_step)
 
 
-def with_normal_priors(curvature: Curvature, parameters: Sequence[Parameter]) -> Curvature:
-    """Return the curvature with that of the normal priors on unbounded parameters added."""
-    entries = []
-    for parameter in parameters:
-        precision = np.zeros(parameter.unconstrained_variable.shape)
-        prior = parameter.prior
-        if isinstance(prior, tfp.distributions.Normal) and not _log_steps(parameter).any():
-            step = getattr(parameter.transform, "step", 1.0)
-            precision = precision + (step / prior.scale.numpy()) ** 2
-        entries.append(precision.ravel())
-    precisions = np.concatenate(entries)
-    inverse_max_step = curvature.inverse_max_step + np.sqrt(precisions) / _MAX_DEVIATIONS
-    return Curvature(curvature.matrix + np.diag(precisions), inverse_max_step)
+def prior_precision(parameter: Parameter) -> tf.Tensor:
+    """
+    Return minus the curvature of a parameter's log prior, in each of its unconstrained entries.
+
+    For a bounded parameter it is at least that of a weak prior on its logarithm or logit.
+    """
+    weak = tf.constant(_log_steps(parameter) ** 2)
+    prior = parameter.prior
+    if prior is None:
+        return weak
+
+    def log_density(step: float) -> tf.Tensor:
+        value = parameter.unconstrained_variable + step
+        if parameter.prior_on == PriorOn.CONSTRAINED:
+            value = parameter.transform.forward(value)
+        return prior.log_prob(value)
+
+    difference = 2 * log_density(0.0) - log_density(-_PRIOR_STEP) - log_density(_PRIOR_STEP)
+    precision = tf.reshape(difference, [-1]) / _PRIOR_STEP**2
+    return tf.where(tf.math.is_finite(precision), tf.maximum(precision, weak), weak)
+
+
+def with_priors(curvature: Curvature, parameters: Sequence[Parameter]) -> Curvature:
+    """Return the curvature with that of the parameters' priors in the place of the weak ones."""
+    log_steps = curvature.inverse_max_step
+    precisions = np.concatenate([prior_precision(parameter) for parameter in parameters])
+    matrix = curvature.matrix + np.diag(precisions - log_steps**2)
+    if_unbounded = np.sqrt(precisions) / _MAX_DEVIATIONS
+    return Curvature(matrix, np.where(log_steps > 0, log_steps, if_unbounded))

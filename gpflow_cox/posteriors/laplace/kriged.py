@@ -16,6 +16,7 @@ from ...linalg.chunks import batch_sizes
 from ...linalg.kronecker import row_kron
 from ..sparse.draws import standard_normal
 from .factors import GridFactor
+from .hyperparameters import Shifts
 from .kriging import Extension, Kriging, Predictors, at_centres, predict_from_grid
 from .mode import Mode, warn_unless_converged
 from .pathwise import GridCovariance, Pathwise
@@ -41,22 +42,31 @@ class Moments(NamedTuple):
     :ivar mean: the mean of f, [n].
     :ivar field: the mean of its Kronecker part alone, [n].
     :ivar coefficients: the mean of the features' weights, [C].
+    :ivar covariance: that of f given the hyperparameters.
+    :ivar shifts: what their uncertainty adds to it.
     """
 
     mean: tf.Tensor
     field: tf.Tensor
     coefficients: tf.Tensor
     covariance: GridCovariance
+    shifts: Shifts
 
     @classmethod
     def around(
-        cls, centre: Mode, prior_mean: tf.Tensor, features: tf.Tensor, covariance: GridCovariance
+        cls,
+        centre: Mode,
+        prior_mean: tf.Tensor,
+        features: tf.Tensor,
+        covariance: GridCovariance,
+        shifts: Shifts,
     ) -> "Moments":
         """Return the moments of the Gaussian with this centre and covariance."""
         coefficients = tf.linalg.matvec(features, centre.alpha)
         linear = tf.linalg.matvec(features, coefficients, transpose_a=True)
-        covariance = covariance._replace(converged=covariance.converged & centre.converged)
-        return cls(centre.f, centre.f - prior_mean - linear, coefficients, covariance)
+        converged = covariance.converged & centre.converged & shifts.converged
+        covariance = covariance._replace(converged=converged)
+        return cls(centre.f, centre.f - prior_mean - linear, coefficients, covariance, shifts)
 
 
 class KrigedPosterior:
@@ -81,7 +91,7 @@ class KrigedPosterior:
     ) -> None:
         self.moments = moments
         self.mean = moments.mean
-        self.variance = moments.covariance.variance
+        self.variance = moments.covariance.variance + moments.shifts.variance(features)
         self._factors = factors
         self._grid = grid
         self._features = features
@@ -98,7 +108,8 @@ class KrigedPosterior:
         assert self._pathwise is not None
         covariance, converged = feature_covariance(self._pathwise.system)
         warn_unless_converged(converged)
-        return self.moments.coefficients, covariance
+        shifts = self.moments.shifts.coefficients
+        return self.moments.coefficients, covariance + tf.matmul(shifts, shifts, transpose_a=True)
 
     def _centre_cells(self, X: Array) -> list[Array]:
         """For each factor, return the cell [N] whose centre each point is, or else −1."""
@@ -144,7 +155,16 @@ class KrigedPosterior:
         for part, size in zip(predictors, self._sizes, strict=True):
             nearest = nearest * size + part.nearest
         scale = tf.gather(covariance.tail_scale, nearest) / covariance.tail_field.shape[1]
-        return mean, tf.concat([low_rank, tails * tf.sqrt(scale)[:, None]], axis=1)
+        roots = [low_rank, tails * tf.sqrt(scale)[:, None], self._shifts_at(predictors, features)]
+        return mean, tf.concat(roots, axis=1)
+
+    def _shifts_at(self, predictors: Sequence[Predictors], features: tf.Tensor) -> tf.Tensor:
+        """Return the hyperparameters' shifts [N, P] of the predictions, from features [N, C]."""
+        field, coefficients, _ = self.moments.shifts
+        shifts = tf.matmul(features, coefficients, transpose_b=True)
+        if not field.shape[0]:
+            return shifts
+        return shifts + predict_from_grid(tf.transpose(field), predictors, self._sizes)
 
     def chunk_size(self, centre_cells: Sequence[Array | None] | None = None) -> int:
         """Return how many points `marginals` can take at once in bounded memory."""
@@ -210,7 +230,9 @@ class KrigedPosterior:
             warn_unless_converged(converged)
         product = solution + system.root * system.prior.multiply(system.root * solution)
         half = tf.matmul(rows - product / 2, solution, transpose_b=True)
-        covariance = prior - half - tf.transpose(half)
+        predictors = self._predictors(X, [None] * len(self._sizes))
+        shifts = self._shifts_at(predictors, tf.transpose(features))
+        covariance = prior - half - tf.transpose(half) + tf.matmul(shifts, shifts, transpose_b=True)
         return mean, with_variances(covariance, variance)
 
     def draw(
@@ -218,6 +240,7 @@ class KrigedPosterior:
     ) -> Iterator[tf.Tensor]:
         pathwise = self._pathwise
         assert pathwise is not None
+        shifts = self.moments.shifts
         normal = functools.partial(standard_normal, rng=rng)
         extension = None
         if len(X):
@@ -226,8 +249,11 @@ class KrigedPosterior:
         for size in batch_sizes(count, _FLOATS_PER_SOLVE // width):
             draws = pathwise.draw(size, normal)
             warn_unless_converged(draws.converged)
-            values = tf.gather(draws.field + draws.coefficients @ self._features, cells, axis=1)
+            hyperparameters = normal([size, len(shifts.field)])
+            field = draws.field + hyperparameters @ shifts.field
+            coefficients = draws.coefficients + hyperparameters @ shifts.coefficients
+            values = tf.gather(field + coefficients @ self._features, cells, axis=1)
             if extension:
-                others = extension(draws.field, normal) + draws.coefficients @ features
+                others = extension(field, normal) + coefficients @ features
                 values = tf.concat([values, others], axis=1)
             yield values

@@ -21,6 +21,7 @@ _GUESS_TOLERANCE = 0.1
 _MODE_TOLERANCE = 1e-4
 _GRADIENT_TOLERANCE = 1e-2
 _TRACE_TOLERANCE = 3e-2
+_ERROR_TOLERANCE = 1.0
 # Where the preconditioner is exact, a step is cheap.
 _EXACT_MODE_TOLERANCE = 1e-7
 _SMALL_GRID = 2**14
@@ -240,6 +241,14 @@ def variational_mean(
     # Where the data are informative the mean falls by half the variance.
     f.assign_sub(variance / 2)
     return find_mode(prior, mean, data.with_latent_variance(variance), alpha, f, allowed_error)
+
+
+def log_marginal_likelihood_error(
+    prior: GridPrior, data: CellLikelihood, mode: Mode, num_probes: int
+) -> float:
+    """Return the standard error that so many probes leave in `log_marginal_likelihood`."""
+    system = System(prior.constant(), tf.nn.relu(data.derivatives(mode.f)[1]))
+    return system.log_determinant_error(num_probes, _ERROR_TOLERANCE * tolerance_scale(data)) / 2
 
 
 def log_marginal_likelihood(

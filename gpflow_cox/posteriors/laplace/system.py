@@ -170,18 +170,15 @@ class System:
             return Solution(log_det_p, tf.constant(True))
 
         low_rank = self.prior.low_rank
-        size = self.root.shape[0]
-        probes = tf.sqrt(self._diagonal) * _random_signs([num_probes, size], seed=1)
-        probes += self.root * low_rank.expand(_random_signs([num_probes, low_rank.size], seed=2))
-        shifted, converged = self._operators.solve(probes, tolerance, shifted=True)
+        probes = self._probes(*self._signs(num_probes))
+        solutions, converged = self._solve_poles(probes, tolerance)
 
         # The forms in B + sP and the first term's, in P alone, are taken as one batch.
-        first = self._operators.precondition(tf.stop_gradient(probes))
-        x = tf.reshape(tf.concat([first[:, None], shifted], axis=1), [-1, size])
+        x = tf.reshape(solutions, [-1, self.root.shape[0]])
         of_z, of_b, of_p = _pole_coefficients(num_probes)
         weighted = self.root * x
         squares = tf.square(x)
-        by_probe = of_z * np.repeat(np.eye(num_probes), 1 + shifted.shape[1], axis=1)
+        by_probe = of_z * np.repeat(np.eye(num_probes), solutions.shape[1], axis=1)
         terms = [
             2 * probes * (by_probe @ x),
             -(of_b @ squares) - (of_p @ squares) * self._diagonal,
@@ -189,6 +186,44 @@ class System:
             -(of_b @ (weighted * self.prior.multiply(weighted))),
         ]
         return Solution(log_det_p + sum(map(tf.reduce_sum, terms)) / num_probes, converged)
+
+    def log_determinant_error(self, num_probes: int, tolerance: Tolerance) -> float:
+        """
+        Return the standard error of `log_determinant` with so many probes.
+
+        One probe gives sᵀ Q s for random signs s, whose variance is twice the sum of the squares
+        off Q's diagonal. That is also the expected sum of the squared differences between the terms
+        s_i (Q s)_i of two probes. As those terms are many, two probes find it accurately.
+        """
+        if self.prior.is_exact:
+            return 0.0
+        terms = []
+        # One at a time, they take no more memory than the estimate itself and share its trace.
+        for index in range(2):
+            of_cells, of_functions = self._signs(num_probes, first_seed=3 + 2 * index)
+            solutions, _ = self._solve_poles(self._probes(of_cells, of_functions), tolerance)
+            of_z, _, _ = _pole_coefficients(1)
+            logarithm = tf.einsum("j,sjn->sn", of_z[0], solutions)
+            by_cell = of_cells * tf.sqrt(self._diagonal) * logarithm
+            by_function = of_functions * self.prior.low_rank.project(self.root * logarithm)
+            terms.append(tf.concat([by_cell, by_function], axis=1))
+        return float(tf.norm(terms[0] - terms[1])) / num_probes
+
+    def _signs(self, count: int, first_seed: int = 1) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return fixed random signs for the cells [S, n] and the low-rank functions [S, M]."""
+        of_cells = _random_signs([count, self.root.shape[0]], seed=first_seed)
+        return of_cells, _random_signs([count, self.prior.low_rank.size], seed=first_seed + 1)
+
+    def _probes(self, of_cells: tf.Tensor, of_functions: tf.Tensor) -> tf.Tensor:
+        """Return the probes [S, n] of covariance P that are made from some `_signs`."""
+        probes = tf.sqrt(self._diagonal) * of_cells
+        return probes + self.root * self.prior.low_rank.expand(of_functions)
+
+    def _solve_poles(self, probes: tf.Tensor, tolerance: Tolerance) -> Solution:
+        """Return P⁻¹ z and then each (B + sP)⁻¹ z for the probes z, as [S, 1 + J, n]."""
+        shifted, converged = self._operators.solve(probes, tolerance, shifted=True)
+        first = self._operators.precondition(tf.stop_gradient(probes))
+        return Solution(tf.concat([first[:, None], shifted], axis=1), converged)
 
 
 class SeparableSystem:
