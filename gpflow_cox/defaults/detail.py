@@ -11,6 +11,11 @@ from .._core.checks import Array
 
 # A split counts if each half has this share of the cell's mass. A window's edge can leave less.
 _MIN_SHARE = 0.05
+# A halving must not be left out if it gains this many nats an event. Nor may it be if it gains this
+# share of what all the halvings do, and more nats than chance could.
+_LARGE_GAIN_PER_EVENT = 0.08
+_LARGE_SHARE = 0.1
+_CERTAIN_GAIN = 15.0
 
 
 def merge_pairs(values: Array, axes: list[int]) -> Array:
@@ -68,3 +73,10 @@ def gains_by_level(counts: Array, masses: Array, axes: list[int], num_levels: in
             counts = merge_pairs(counts, [axis])
             masses = merge_pairs(masses, [axis])
     return gains
+
+
+def last_needed(gains: Array, num_events: int) -> int | None:
+    """Return the last of some halvings, coarsest first, without which a fit is plainly wrong."""
+    threshold = min(_LARGE_GAIN_PER_EVENT * num_events, _LARGE_SHARE * gains.sum())
+    needed = np.flatnonzero(gains > max(threshold, _CERTAIN_GAIN))
+    return int(needed[-1]) if len(needed) else None

@@ -3,6 +3,7 @@ The default grid of `LGCP`: equal cells, square on a map, as fine as the detail 
 
 Each map and each other axis has one width of cell. The events say what every halving of that width
 would gain. Where the cells that are worth having exceed a budget, those that gain least are merged.
+The budget keeps a fit quick. It gives way, up to a limit of memory, where the fit would be wrong.
 """
 
 import dataclasses
@@ -10,12 +11,16 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from .._core.checks import Array
 from ..domains.grid import Grid
 from ..domains.measure import Measure
+from ..patterns.heaps import as_keys
 from ..patterns.layout import axis_groups
-from .detail import gains_by_level
+from ..patterns.ties import Ties
+from .detail import gains_by_level, last_needed
+from .gaps import Gaps
 from .grid import free_axes, given_shape
 
 # The budget of cells is fixed up to a number of events, and then grows as a power of that number.
@@ -28,12 +33,20 @@ _MANY_EVENTS = 500_000
 _SLOWING_POWER = 0.3
 # The budget of a domain with more than two axes.
 _CELLS_ON_MORE_AXES = 2**15
+# The most cells that the budget gives way to. They take about 1.2 GB.
+CELL_LIMIT = 2**18
+# It gives way to so many times the cells of the last halving that is needed.
+_MARGIN_OF_NEED = 2
+# A window that covers less of its bounding box may hide detail that no coarser cells hint at.
+_THIN_SHARE = 0.25
 
 # Cells within the window, on one axis and on a map. However flat the rate, it gets the usual
 # number if the budget allows, which is lower where the domain has other axes too.
 _USUAL_ALONE = (128, 1024)
 _USUAL_IN_PRODUCT = (16, 256)
 _MIN_CELLS = (3, 64)
+# A heap's peak is three cells wide, so beside one the usual cells are so many times narrower.
+_NARROWING_OF_HEAPS = 4
 
 # A halving that gains fewer nats may be chance.
 _MIN_GAIN = 2.5
@@ -67,6 +80,7 @@ class _Group:
     A map or a lone axis, whose resolution is the number of cells over its bounding box.
 
     :ivar lengths: the length of each of its axes, in one unit.
+    :ivar share: how much of the bounding box the window covers.
     :ivar fewest: the cells that it keeps when others would gain more.
     :ivar usual: the cells that it wants however little they gain.
     :ivar most: the cells beyond which the rounding of the events hides any detail.
@@ -76,6 +90,7 @@ class _Group:
 
     axes: list[int]
     lengths: Array
+    share: float
     fewest: float
     usual: float
     most: float
@@ -104,36 +119,76 @@ class _Group:
         return min(max(enough, self.usual), self.most)
 
 
-def _share_inside(measure: Measure, axes: list[int]) -> float:
-    """Return how much of their bounding box the window covers on some axes."""
-    for part_axes, part in measure.domain.parts():
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pilot:
+    """
+    What the cells are chosen from.
+
+    :ivar events: [N, D], already spread over what their coordinates stand for.
+    :ivar units: the length [D] of a unit of each axis, which says what is square on a map.
+    """
+
+    events: Array
+    measure: Measure
+    ties: Ties
+    gaps: Gaps
+    units: Array
+
+    def grid(self, shape: Sequence[int]) -> Grid:
+        """Return the grid of this shape, with the gaps closed up."""
+        cells = [self.gaps.cells(axis, size) for axis, size in enumerate(shape)]
+        return Grid(self.measure, cells, is_closed_up=bool(self.gaps.axes))
+
+    def square_grid(self, num_cells: float) -> Grid:
+        """Return a grid of about so many square cells, on a domain that is a line or a map."""
+        (group,) = _groups(self, range(self.measure.domain.dim))
+        return self.grid(group.shape(num_cells))
+
+    def distinct_events(self, axes: list[int]) -> Array:
+        """Return one event for each place on one or two axes. Ties would look like endless detail."""
+        return self.events[~pd.Index(as_keys(self.events[:, axes])).duplicated()]
+
+
+def _share_inside(pilot: Pilot, axes: list[int]) -> float:
+    """Return how much of their bounding box, less its gaps, the window covers on some axes."""
+    left = np.prod((pilot.gaps.extent / pilot.measure.bounds.extent)[axes])
+    for part_axes, part in pilot.measure.domain.parts():
         if part_axes.start <= axes[0] < part_axes.stop:
-            return part.volume / part.bounds.volume
+            return min(part.volume / part.bounds.volume / left, 1)
     raise AssertionError("Every axis belongs to a part of the domain.")
 
 
-def _groups(measure: Measure, free: Sequence[int], units: Array, steps: Array) -> list[_Group]:
+def _groups(pilot: Pilot, free: Sequence[int]) -> list[_Group]:
     """Return the groups of the axes whose cells are to be chosen."""
-    extent = measure.bounds.extent
+    domain = pilot.measure.domain
     groups = []
-    for all_axes in axis_groups(measure.domain):
+    for all_axes in axis_groups(domain):
         axes = [axis for axis in all_axes if axis in free]
         if not axes:
             continue
-        is_alone = len(axes) == measure.domain.dim
-        share = _share_inside(measure, axes)
+        is_alone = len(axes) == domain.dim
+        share = _share_inside(pilot, axes)
         fewest = _MIN_CELLS[len(axes) - 1] / share
         usual = (_USUAL_ALONE if is_alone else _USUAL_IN_PRODUCT)[len(axes) - 1] / share
-        lengths = (extent * units)[axes]
+        if pilot.ties.heaps is not None and pilot.ties.heaps.axes == axes:
+            usual *= _NARROWING_OF_HEAPS ** len(axes)
+        lengths = (pilot.gaps.extent * pilot.units)[axes]
         per_step = _MAX_CELLS_PER_STEP if len(axes) == 2 else 1
-        finest = np.min((steps * units)[axes]) / per_step
+        finest = np.min((pilot.ties.steps * pilot.units)[axes]) / per_step
         most = np.prod(lengths / finest) if finest else math.inf
-        groups.append(_Group(axes, lengths, fewest, usual, most))
+        groups.append(_Group(axes, lengths, share, fewest, usual, most))
     return groups
 
 
-def _measure_gains(group: _Group, events: Array, measure: Measure, budget: float) -> None:
-    """Fill in a group's ladder, from a pilot grid that is coarse on all the other axes."""
+def _gains_of_halvings(
+    group: _Group, events: Array, pilot: Pilot, budget: float
+) -> tuple[Array, Array]:
+    """
+    Return rising numbers of cells, and the nats that each gains over the one before.
+
+    They come from a pilot grid that is coarse on all the other axes.
+    """
+    measure = pilot.measure
     dim = measure.domain.dim
     per_level = 2 ** len(group.axes)
     finest = max(min(budget, group.most), per_level)
@@ -146,20 +201,44 @@ def _measure_gains(group: _Group, events: Array, measure: Measure, budget: float
     shape = [max(round(room ** (1 / max(num_divisible, 1))), 1)] * dim
     for axis, size in zip(group.axes, group.shape(coarsest), strict=True):
         shape[axis] = size * 2**num_levels
-    counts, masses = Grid(measure, shape).histogram([events])
+    counts, masses = pilot.grid(shape).histogram([events])
     gains = gains_by_level(counts, masses, group.axes, num_levels)
     if others:
         counts = counts.sum(axis=tuple(others), keepdims=True)
         masses = masses.sum(axis=tuple(others), keepdims=True)
         gains = np.maximum(gains, gains_by_level(counts, masses, group.axes, num_levels))
+    return coarsest * per_level ** np.arange(num_levels + 1.0), np.r_[0, gains[::-1]]
 
-    gains = np.r_[0, gains[::-1]]
-    gains[gains < max(_MIN_GAIN, _MIN_GAIN_PER_EVENT * len(events))] = 0
+
+def _measure_gains(group: _Group, pilot: Pilot, budget: float) -> None:
+    """Fill in a group's ladder."""
+    group.ladder, gains = _gains_of_halvings(group, pilot.events, pilot, budget)
+    gains[gains < max(_MIN_GAIN, _MIN_GAIN_PER_EVENT * len(pilot.events))] = 0
     # A smooth prior draws on neighbouring cells, and so learns from finer ones than this test can.
     for _ in range(_LEVELS_OF_MARGIN):
         gains[1:] = np.maximum(gains[1:], _GAIN_OF_MARGIN * gains[:-1])
-    group.ladder = coarsest * per_level ** np.arange(num_levels + 1.0)
     group.gains = np.cumsum(gains)
+
+
+def _needed_cells(group: _Group, pilot: Pilot, budget: float, limit: float) -> float:
+    """Return the cells that a group must have beyond its share of the budget, or else 0."""
+    # Detail within the areas of addresses comes from the spreading.
+    if np.any((pilot.ties.widths > 0)[group.axes] & (pilot.ties.steps == 0)[group.axes]):
+        return 0.0
+    is_alone = len(group.axes) == pilot.measure.domain.dim
+    last = last_needed(np.diff(group.gains), len(pilot.events))
+    if is_alone:
+        may_hide_detail = len(group.axes) == 1 or group.share < _THIN_SHARE
+        if not may_hide_detail and last != len(group.gains) - 2:
+            return 0.0
+    elif last is None:
+        return 0.0
+    events = pilot.distinct_events(group.axes)
+    ladder, gains = _gains_of_halvings(group, events, pilot, limit if is_alone else budget)
+    last = last_needed(gains, len(events))
+    if last is None or (is_alone and ladder[last] <= budget):
+        return 0.0
+    return min(_MARGIN_OF_NEED * ladder[last], group.most)
 
 
 def _share_budget(groups: Sequence[_Group], budget: float) -> list[float]:
@@ -193,46 +272,44 @@ def _is_crowded(events: Array, axes: list[int], steps: Array) -> bool:
 
 
 def choose_cells(
-    events: Array,
-    measure: Measure,
-    given: Sequence[Array | None],
-    *,
-    units: Array,
-    steps: Array,
-    origins: Array,
-    budget: float,
-    is_finest: bool,
+    pilot: Pilot, given: Sequence[Array | None], *, budget: float, limit: float, is_finest: bool
 ) -> list[Array | int]:
     """
     Return for each axis its `given` edges, or else the number of equal cells or their edges.
 
-    :param events: [N, D], already spread over their rounding steps.
-    :param units: the length [D] of a unit of each axis, which says what is square on a map.
-    :param steps: the rounding step [D] on each axis, or 0.
-    :param origins: where on each axis one of those steps begins [D], or NaN if they are irregular.
-    :param budget: the most cells in all.
+    :param budget: the most cells in all, unless the detail in the events needs more.
+    :param limit: the most cells in any case.
     :param is_finest: use the whole budget, as when covariates may hold detail.
     """
+    measure = pilot.measure
     shape = given_shape(1, given)
     free = free_axes(measure, given)
-    budget = max(budget / Grid(measure, shape).size, 1)
-    groups = _groups(measure, free, units, steps)
+    num_given = Grid(measure, shape).size
+    budget = max(budget / num_given, 1)
+    limit = max(limit / num_given, budget)
+    groups = _groups(pilot, free)
+    needed_in_all = 1.0
     for group in groups:
-        if is_finest and len(groups) == 1:
-            group.usual = budget
-        else:
-            _measure_gains(group, events, measure, budget)
+        _measure_gains(group, pilot, budget)
+        needed = _needed_cells(group, pilot, budget, limit) if limit > budget else 0.0
+        needed_in_all *= max(needed, min(group.fewest, budget))
+        group.usual = max(group.usual, needed)
+    budget = float(np.clip(needed_in_all, budget, limit))
     if is_finest:
         spare = budget / math.prod(group.wanted() for group in groups)
         for group in groups:
             group.usual = group.wanted() * max(spare, 1) ** (len(group.axes) / len(free))
 
+    steps = pilot.ties.steps
     for group, num_cells in zip(groups, _share_budget(groups, budget), strict=True):
         sizes = group.shape(num_cells)
         is_rounded = np.all(steps[group.axes] * sizes > measure.bounds.extent[group.axes] / 4)
-        is_stepped = is_rounded and (len(sizes) == 1 or _is_crowded(events, group.axes, steps))
+        is_stepped = is_rounded and not pilot.gaps.axes
+        if is_stepped and len(sizes) > 1:
+            is_stepped = _is_crowded(pilot.events, group.axes, steps)
         for axis, size in zip(group.axes, sizes, strict=True):
-            shape[axis] = size
+            shape[axis] = pilot.gaps.cells(axis, size)
             if is_stepped:
-                shape[axis] = _whole_steps(measure, axis, size, steps[axis], origins[axis])
+                origin = pilot.ties.origins[axis]
+                shape[axis] = _whole_steps(measure, axis, size, steps[axis], origin)
     return shape

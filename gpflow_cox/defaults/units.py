@@ -1,6 +1,7 @@
 """How the units of a map's two axes compare, which says what a square is."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,11 +9,13 @@ from .._core.checks import Array
 from ..domains.grid import Grid
 from ..domains.measure import Measure
 from ..patterns.layout import axis_groups, likely_aspects
-from .detail import gain_of_split, merge_pairs
+from .detail import gain_of_split, gains_by_level, last_needed, merge_pairs
 
 # The cells on each side of a map are split from 2 ** _FIRST_LEVEL up to 2 ** _MAX_LEVEL.
 _FIRST_LEVEL = 2
 _MAX_LEVEL = 7
+# A side by itself is split up to 2 ** _MAX_LEVEL_ALONE cells.
+_MAX_LEVEL_ALONE = 14
 # A split that gains fewer nats may be chance.
 _MIN_GAIN = 8.0
 _MIN_SPLITS = 2
@@ -26,6 +29,14 @@ def maps_of(measure: Measure) -> list[list[int]]:
     """Return the pairs of axes that form maps. Those of sites are left out."""
     groups = axis_groups(measure.domain)
     return [axes for axes in groups if len(axes) == 2 and axes[0] not in measure.site_axes()]
+
+
+def _level_alone(events: Array, measure: Measure, axis: int) -> int:
+    """Return how often an axis must be halved to show the detail that runs right across the map."""
+    shape = [1] * measure.domain.dim
+    shape[axis] = 2**_MAX_LEVEL_ALONE
+    gains = gains_by_level(*Grid(measure, shape).histogram([events]), [axis], _MAX_LEVEL_ALONE)
+    return max(1 + (last_needed(gains[::-1], len(events)) or 0), _FIRST_LEVEL)
 
 
 def _aspect_of_detail(events: Array, measure: Measure, axes: list[int]) -> float | None:
@@ -60,6 +71,12 @@ def _aspect(events: Array, measure: Measure, axes: list[int]) -> float:
     if abs(math.log(likelier / other)) <= doubt:
         return likelier
     found = _aspect_of_detail(events, measure, axes)
+    if likelier != 1:
+        # Square cells of a long box would miss fine stripes across it, however many there were.
+        levels = np.array([_level_alone(events, measure, axis) for axis in axes])
+        if levels.max() > _MAX_LEVEL and np.ptp(levels) > _FIRST_LEVEL:
+            width, height = measure.bounds.extent[axes] / 2**levels
+            found = width / height
     if found is None:
         return likelier
     from_likelier = abs(math.log(found / likelier))
@@ -69,14 +86,17 @@ def _aspect(events: Array, measure: Measure, axes: list[int]) -> float:
     return other if from_other + doubt < from_likelier else likelier
 
 
-def units_from_events(events: Array, measure: Measure) -> Array:
+def units_from_events(events: Array, measure: Measure, axes_with_gaps: Sequence[int]) -> Array:
     """
     Return the length [D] of a unit of each axis. It is 1 except on the second axis of a map, where
     it is in units of the first.
+
+    :param axes_with_gaps: a map that is mostly gaps has one unit, since its bounds say nothing.
     """
     units = np.ones(measure.domain.dim)
     for axes in maps_of(measure):
-        units[axes[1]] = _aspect(events, measure, axes)
+        if set(axes).isdisjoint(axes_with_gaps):
+            units[axes[1]] = _aspect(events, measure, axes)
     return units
 
 

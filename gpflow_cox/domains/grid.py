@@ -45,14 +45,17 @@ class Grid:
     median width. So the index of a cell along an axis may be any whole number.
 
     :param shape: for each axis, the number of equal cells, or their edges.
+    :param is_closed_up: whether the wider cells span gaps, in which nothing was observed. A kernel
+        then sees the `lattice` in place of the grid.
     :ivar edges: the edges by axis, for the axes that do not belong to sites.
     :ivar sites: each set of sites, after the slice of its axes.
     :ivar shape: the number of cells on each axis. Sites all lie along the first of their axes.
     :ivar size: the number of cells in the whole grid, n.
     """
 
-    def __init__(self, measure: Measure, shape: GridShape) -> None:
+    def __init__(self, measure: Measure, shape: GridShape, is_closed_up: bool = False) -> None:
         self.measure = measure
+        self.is_closed_up = is_closed_up
         self.dim = measure.domain.dim
         self._axis_edges = edges_of(measure, shape)
         self.edges = {
@@ -95,6 +98,22 @@ class Grid:
     def halved_edges(self) -> list[Array | None]:
         """Return for each axis the edges of cells half as wide, or None for one of sites."""
         return split_cells(self._axis_edges, 2)
+
+    def narrowest_widths(self) -> Array:
+        """Return the width [D] of the narrowest cell on each axis, with 0 on those of sites."""
+        widths = [0.0 if edges is None else np.diff(edges).min() for edges in self._axis_edges]
+        return np.array(widths)
+
+    def lattice(self) -> "Grid":
+        """Return the grid, but if it is closed up with each cell as narrow as the narrowest."""
+        if not self.is_closed_up:
+            return self
+        edges = list(self._axis_edges)
+        widths = self.narrowest_widths()
+        for axis, uneven in self.edges.items():
+            if not self.has_equal_cells(axis):
+                edges[axis] = uneven[0] + widths[axis] * np.arange(len(uneven))
+        return Grid(self.measure, edges)
 
     # One axis.
 

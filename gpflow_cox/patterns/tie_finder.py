@@ -29,7 +29,7 @@ _MIN_STEP_ON_MORE_AXES = 2.0**-12
 _NEARLY_ALL = 0.9
 
 
-def _subsample(events: Array) -> Array:
+def subsample(events: Array) -> Array:
     """Return as many of the events [N, D] as are examined, in a random order."""
     # At even strides through a sorted table, no two events would share an address.
     rng = np.random.default_rng(SEED)
@@ -40,12 +40,15 @@ class TieFinder:
     """
     A search for the ties of events [N, D], on one axis or map at a time.
 
+    :param sample: those of the events on which to decide.
     :param always_spread: whether to take all ties for addresses, and none for real clusters.
     """
 
-    def __init__(self, events: Array, measure: Measure, *, always_spread: bool) -> None:
+    def __init__(
+        self, events: Array, sample: Array, measure: Measure, *, always_spread: bool
+    ) -> None:
         self._events = events
-        self._sample = _subsample(events)
+        self._sample = sample
         self._domain = measure.domain
         self._box = measure.bounds
         self._always_spread = always_spread
@@ -163,7 +166,7 @@ class TieFinder:
         x = self._events[:, axis]
         members = is_whole((x - site) / step)
         # An exact value can lie near a step by chance, even beyond the last one that was used.
-        values, counts = np.unique(_subsample(x[members]), return_counts=True)
+        values, counts = np.unique(subsample(x[members]), return_counts=True)
         repeated = values[counts >= min(counts.max(), 2)]
         below = self._share_below(axis, repeated, step, is_time=True)
         note = (
@@ -184,7 +187,7 @@ class TieFinder:
         # Each step is a kind of box. Exact events take one more kind, which has no width.
         kinds = np.where(is_step, np.cumsum(is_step) - 1, len(values))[index]
         gaps = np.diff(values)
-        spacing = float(np.median(gaps[np.minimum(_subsample(kinds), len(gaps) - 1)]))
+        spacing = float(np.median(gaps[np.minimum(subsample(kinds), len(gaps) - 1)]))
         if spacing < self._min_steps[axis]:
             return None
         gaps = np.minimum(np.r_[spacing, gaps, spacing], 2 * spacing)
@@ -244,7 +247,7 @@ class TieFinder:
                 "The events are all at one place, and were kept there. If it stands for an area, "
                 "give the area's width as `rounding`."
             )
-        amount = f"{share:.0%}" if len(index) == len(self._events) else f"At least {share:.0%}"
+        amount = f"{share:.0%}" if len(index) < _MAX_EXAMINED else f"At least {share:.0%}"
         return (
             f"{amount} of the events share their place with others. They were kept there, as "
             'real clusters. If those places are only addresses, pass `ties="spread"`.'

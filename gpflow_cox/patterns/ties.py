@@ -5,6 +5,7 @@ A model that took such coordinates as exact would fit a spike at each recorded v
 is spread over what its record stands for. `tie_finder` finds that out, and `areas` describes it.
 """
 
+import copy
 import numbers
 from collections.abc import Iterator, Sequence
 
@@ -13,13 +14,16 @@ import numpy as np
 from .._core.checks import Array, as_choice, per_axis
 from ..domains.measure import Measure
 from .areas import SEED, Spread
+from .heaps import Heaps, find_heaps
 from .layout import axis_groups
-from .tie_finder import TieFinder
+from .tie_finder import TieFinder, subsample
 
 # The sizes of an event's area at each new try, after a move that left the window. At a corner or on
 # a coast most of the area may lie outside, and events that stayed put would make a spike.
 _REDRAWN_SIZES = np.r_[np.ones(15), 0.8 ** np.arange(1, 21)]
 _EVENTS_PER_CHUNK = 2**19
+# How many moves measure the usual width of the areas.
+_NUM_MEASURED = 4096
 
 
 class Ties:
@@ -30,10 +34,20 @@ class Ties:
     :ivar notes: a sentence for each axis or map on which the events are spread or tied.
     :ivar steps: on each axis, the width over which most events are spread, or 0. [D].
     :ivar origins: where one of those steps begins, if all lie evenly along the axis, or NaN. [D].
+    :ivar widths: on each axis, the width of a step that would move the events as far, or 0. [D].
+    :ivar heaps: the places with far more events than their neighbours, if there are any.
     """
 
-    def __init__(self, events: Array, measure: Measure, findings: Sequence[Spread | str]) -> None:
+    def __init__(
+        self,
+        events: Array,
+        measure: Measure,
+        findings: Sequence[Spread | str],
+        heaps: Heaps | None = None,
+    ) -> None:
         self._events = events
+        self._rows: Array | None = None
+        self.heaps = heaps
         self._measure = measure
         self._spreads = [finding for finding in findings if isinstance(finding, Spread)]
         self.notes = tuple(
@@ -41,9 +55,25 @@ class Ties:
         )
         self.steps = np.zeros(events.shape[1])
         self.origins = np.full(events.shape[1], np.nan)
+        self.widths = np.zeros(events.shape[1])
+        rng = np.random.default_rng(SEED)
         for spread in self._spreads:
             self.steps[spread.axes] = spread.steps
             self.origins[spread.axes] = spread.origins
+            rows = rng.integers(len(events), size=_NUM_MEASURED)
+            moves = spread.areas.offsets(rows, rng.random((len(rows), len(spread.axes))))
+            self.widths[spread.axes] = np.sqrt(12 * moves.var(axis=0))
+
+    @property
+    def num_events(self) -> int:
+        """The number of events that `spread` yields, in each copy."""
+        return len(self._events if self._rows is None else self._rows)
+
+    def of(self, is_chosen: Array) -> "Ties":
+        """Return the ties of only the events that a mask [N] chooses among all of them."""
+        chosen = copy.copy(self)
+        chosen._rows = np.flatnonzero(is_chosen)
+        return chosen
 
     @property
     def moves_events(self) -> bool:
@@ -57,17 +87,18 @@ class Ties:
         :param copies: how many times each event comes. Its copies cover its area evenly. They are
             the same at every call.
         """
-        num_events, dim = self._events.shape
+        num_events = self.num_events
+        dim = self._events.shape[1]
         rng = np.random.default_rng(SEED)
         # Multiples of the roots of primes, less their whole parts, fill a cube evenly.
         strides = np.sqrt(np.resize([2, 3, 5, 7, 11, 13, 17, 19], dim))
         chunk_size = max(_EVENTS_PER_CHUNK // copies, 1)
         for start in range(0, num_events, chunk_size):
             stop = min(start + chunk_size, num_events)
+            rows = np.arange(start, stop) if self._rows is None else self._rows[start:stop]
             if not self._spreads:
-                yield self._events[start:stop].repeat(copies, axis=0)
+                yield self._events.take(rows.repeat(copies), axis=0)
                 continue
-            rows = np.arange(start, stop)
             uniform = rng.random((len(rows), 1, dim)) + np.arange(copies)[:, None] * strides
             uniform -= np.floor(uniform)
             yield self._spread(rows.repeat(copies), uniform.reshape(-1, dim), rng)
@@ -107,7 +138,7 @@ def find_ties(events: Array, measure: Measure, ties: object, rounding: object) -
     Return what the coordinates of events [N, D] stand for, given a user's `ties` and `rounding`.
 
     :param ties: "auto" spreads lattices, and other ties if they are common. "spread" spreads even
-        a few ties, and "keep" moves no event.
+        a few ties, and "keep" moves no event and finds no heap.
     :param rounding: a step for all axes or for each. None has it found, and 0 says that the axis
         is exact, though `ties="spread"` still spreads a map's addresses.
     """
@@ -120,7 +151,12 @@ def find_ties(events: Array, measure: Measure, ties: object, rounding: object) -
         )
     if ties == "keep" or not len(events):
         return Ties(events, measure, [])
-    finder = TieFinder(events, measure, always_spread=ties == "spread")
+    sample = subsample(events)
+    heaps = find_heaps(events, sample, measure)
+    if heaps is not None:
+        # A heap would make the others look tied too.
+        sample = subsample(events[~heaps.is_excess])
+    finder = TieFinder(events, sample, measure, always_spread=ties == "spread")
     findings: list[Spread | str | None] = []
     for axes in axis_groups(measure.domain):
         if axes[0] in measure.site_axes():
@@ -129,7 +165,7 @@ def find_ties(events: Array, measure: Measure, ties: object, rounding: object) -
             findings.append(finder.on_map(axes, [steps[axis] for axis in axes]))
         else:
             findings.append(finder.on_axis(axes[0], steps[axes[0]]))
-    return Ties(events, measure, [finding for finding in findings if finding])
+    return Ties(events, measure, [finding for finding in findings if finding], heaps)
 
 
 def _as_step(entry: object, axis: int, length: float) -> float:

@@ -1,0 +1,115 @@
+"""
+Finding the few clusters that are too tight for a default grid, so that each gets one of its own.
+
+A finer grid over the whole window would cost far more. It would also force one lengthscale on the
+cluster and on the rest.
+"""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+import scipy.stats
+
+from .._core.checks import Array
+from ..domains import Box
+from ..domains.grid import Grid
+
+# The sides, in cells, of the block that holds a peak, and of the inside and outside of the ring
+# that it is compared with.
+_BLOCK = 3
+_RING = (5, 9)
+_MIN_EVENTS = 10
+_MIN_CONTRAST = 4.0
+# The log-likelihood ratio, beyond the logarithm of the number of cells, that rules out chance.
+_MIN_EVIDENCE = 8.0
+# A cluster with a smaller standard deviation, in cells, is not resolved.
+_MAX_DEVIATION = 0.6
+# How far a patch reaches: in deviations, beyond the cluster's farthest event, and at most in cells.
+_REACH_IN_DEVIATIONS = 6.0
+_REACH_BEYOND_EVENTS = 1.5
+_MAX_REACH = 2.5
+# More peaks than the first number are the pattern's usual texture, which one grid suits, unless
+# they hold this share of the events. More than the second are too slow to fit one by one.
+_MAX_PATCHES = (3, 16)
+_LARGE_SHARE = 0.2
+
+
+def _block_sums(values: Array, side: int) -> Array:
+    """Return for each cell the sum over the block of this side around it."""
+    for axis in range(values.ndim):
+        values = scipy.ndimage.convolve1d(values, np.ones(side), axis, mode="constant")
+    return values
+
+
+def _peak_cells(counts: Array, masses: Array) -> tuple[Array, Array]:
+    """Return the indices [P, D] of the cells at peaks, and how many events [P] each peak adds."""
+    inside, outside = _RING
+    in_block = _block_sums(counts, _BLOCK)
+    in_ring = _block_sums(counts, outside) - _block_sums(counts, inside)
+    block_mass = _block_sums(masses, _BLOCK)
+    ring_mass = _block_sums(masses, outside) - _block_sums(masses, inside)
+    expected = (in_ring + 1) * block_mass / np.maximum(ring_mass, block_mass + 1e-12 * masses.max())
+    is_peak = (in_block >= _MIN_EVENTS) & (in_block >= _MIN_CONTRAST * expected)
+    is_peak &= scipy.special.kl_div(in_block, expected) > math.log(counts.size) + _MIN_EVIDENCE
+
+    labels, num_peaks = scipy.ndimage.label(is_peak, np.ones([3] * counts.ndim))
+    indices = scipy.ndimage.maximum_position(counts + in_block, labels, range(1, num_peaks + 1))
+    cells = np.array(indices, int).reshape(num_peaks, counts.ndim)
+    return cells, (in_block - expected)[tuple(cells.T)]
+
+
+def _box_round(events: Array, grid: Grid, cell: Array, excess: float) -> Box | None:
+    """Return the box for the peak at a cell, or None if the grid resolves that peak."""
+    centre = np.array([grid.centre(axis, index) for axis, index in enumerate(cell)])
+    widths = np.array([np.diff(edges).min() for edges in grid.edges.values()])
+    offsets = (events - centre) / widths
+    offsets = offsets[np.abs(offsets).max(axis=1) < _BLOCK / 2]
+    if len(offsets) < _MIN_EVENTS:
+        return None
+    deviation = scipy.stats.median_abs_deviation(offsets, scale="normal").max()
+    if deviation > _MAX_DEVIATION:
+        return None
+    middle = np.median(offsets, axis=0)
+    distances = np.sort(np.abs(offsets - middle).max(axis=1))
+    farthest = distances[min(int(excess), len(distances) - 1)]
+    reach = max(_REACH_IN_DEVIATIONS * deviation, _REACH_BEYOND_EVENTS * farthest)
+    half_sides = min(reach, _MAX_REACH) * widths
+    centre += middle * widths
+    # Events that differ only in their last digits leave no room for cells.
+    if np.any(half_sides < 1e6 * np.spacing(np.abs(centre))):
+        return None
+    return Box(centre - half_sides, centre + half_sides)
+
+
+def _joined(boxes: list[Box]) -> list[Box]:
+    """Return the boxes, with any that meet replaced by the smallest that holds them."""
+    for index, box in enumerate(boxes):
+        for other in boxes[:index]:
+            if np.all(box.lower <= other.upper) and np.all(other.lower <= box.upper):
+                both = Box(np.minimum(box.lower, other.lower), np.maximum(box.upper, other.upper))
+                return _joined([both, *(rest for rest in boxes if rest not in (box, other))])
+    return boxes
+
+
+def find_patches(events: Array, grid: Grid) -> list[Box]:
+    """
+    Return separate boxes round the clusters that a grid cannot resolve, if those are few.
+
+    :param events: [N, D], all different, on a line or a map.
+    :param grid: the finest that the whole window would get.
+    """
+    cells, excesses = _peak_cells(*grid.histogram([events]))
+    usual_max, absolute_max = _MAX_PATCHES
+    if len(cells) > 4 * absolute_max:
+        return []
+    boxes = []
+    num_events = 0.0
+    for cell, excess in zip(cells, excesses, strict=True):
+        box = _box_round(events, grid, cell, excess)
+        if box is not None:
+            boxes.append(box)
+            num_events += excess
+    max_patches = absolute_max if num_events > _LARGE_SHARE * len(events) else usual_max
+    return _joined(boxes) if len(boxes) <= max_patches else []
