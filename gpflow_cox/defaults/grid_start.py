@@ -19,7 +19,7 @@ from ..kernels.checks import check_grid_kernel
 from ..likelihoods.counts import CellLikelihood, as_likelihood, cell_likelihood, is_for_counts
 from ..patterns.counts import GridCounts
 from ..patterns.covariates import Covariates, CovariateSources
-from ..posteriors.linear import LinearTerms
+from ..posteriors.linear import LinearTerms, Terms
 from .grid import Scales, pair_scales, start_spectra
 
 # For the first log rate: the width of the smoothing in cells, and in events how far a cell is drawn
@@ -86,7 +86,7 @@ class GridComponents:
     grid: Grid
     kernel: Kernel
     mean_function: MeanFunction | None
-    terms: LinearTerms
+    terms: Terms
     data: CellLikelihood
     restart_scales: Scales | None
 

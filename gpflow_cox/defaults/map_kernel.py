@@ -31,7 +31,7 @@ _LENGTHSCALE_MODE_ON_LINE = 0.05
 _VARIANCE_LOG_SD = 1.0
 _SMOOTHNESS_MODE = 1.2
 _SMOOTHNESS_LOG_SD = 0.8
-_ANISOTROPY_SD = 0.4
+_ANISOTROPY_SD = 0.3
 _PERSISTENCE_PRIOR = (2.0, 1.5)
 _PERSISTENCE_START = 0.8
 # The most cells on a map whose kernel has to be formed as a matrix.
@@ -65,16 +65,24 @@ def _groups(grid: Grid) -> list[list[int]]:
     return sorted(groups, key=lambda axes: len(axes) == 1 and axes[0] in grid.edges)
 
 
+def _extent(grid: Grid) -> Array:
+    """Return the length [D] of each axis, less any gaps that the grid has closed up."""
+    extent = grid.measure.bounds.extent
+    for axis, edges in grid.edges.items():
+        extent[axis] = min(extent[axis], np.ptp(edges))
+    return extent
+
+
 def _size_of_map(grid: Grid, axes: list[int], aspect: float) -> float:
     """Return the side of a square that is as large as a map, which no turn of the map changes."""
     for part_axes, sites in grid.sites:
         if part_axes.start == axes[0]:
             variances = np.var(sites.locations * [1, aspect], axis=0)
             return math.sqrt(6 * variances.sum()) or float(sites.bounds.extent[0])
-    area = grid.measure.bounds.extent[axes].prod()
+    area = _extent(grid)[axes].prod()
     for part_axes, part in grid.measure.domain.parts():
         if [part_axes.start, part_axes.stop - 1] == axes:
-            area = part.volume
+            area = min(part.volume, area)
     return math.sqrt(area * aspect)
 
 
@@ -84,7 +92,7 @@ def _matern(
     """Return the Matérn of one factor, with weak priors on its shape."""
     kernel: Matern
     box = grid.measure.bounds
-    size: float | Array = box.extent[axes].squeeze()
+    size: float | Array = _extent(grid)[axes].squeeze()
     start = lengthscales[axes].squeeze()
     if len(axes) == 2:
         kernel = AnisotropicMatern(aspect=units[axes[1]], active_dims=axes)
@@ -137,6 +145,8 @@ def default_kernel(
     :param unit: the variance that the prior favours.
     :param is_log_rate: whether f is the logarithm of a rate, whose variance is bounded.
     """
+    grid = grid.lattice()
+    lengthscales = lengthscales * _extent(grid) / grid.measure.bounds.extent
     first_axes, *other_groups = _groups(grid)
     first = _matern(grid, first_axes, units, lengthscales, is_first=True)
     first.variance = _variance(variance, unit, is_log_rate)

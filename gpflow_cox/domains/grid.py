@@ -193,10 +193,13 @@ class Grid:
         """Return on which axes the cells with these indices [N, D] are within the ends, [N, D]."""
         return (index >= 0) & (index < self.shape)
 
+    def nearest(self, index: Array) -> Array:
+        """Return the positions [N] in the flattened grid that are nearest to cells [N, D]."""
+        return np.ravel_multi_index(tuple(index.T), self.shape, mode="clip")
+
     def flat(self, index: Array) -> Array:
         """Return the positions [N] of cells [N, D] in the flattened grid, or -1 if off it."""
-        positions = np.ravel_multi_index(tuple(index.T), self.shape, mode="clip")
-        return np.where(self.within(index).all(axis=1), positions, -1)
+        return np.where(self.within(index).all(axis=1), self.nearest(index), -1)
 
     def masses(self, locations: CellLocations) -> Array:
         """Return the masses [N] of whole cells. Past the ends of a box they count as observed."""

@@ -293,6 +293,13 @@ def clip_region(region: object, domain: Domain) -> Domain | None:
     return None if None in pieces else multiply([piece for piece in pieces if piece])
 
 
+def intersection(domain: Domain, box: Box) -> Domain | None:
+    """Return the part of a domain that lies in a box, or None if it has no volume."""
+    lower = np.maximum(box.lower, domain.bounds.lower)
+    upper = np.minimum(box.upper, domain.bounds.upper)
+    return clip_region(Box(lower, upper), domain) if np.all(lower < upper) else None
+
+
 def factor_on(region: Domain, axes: slice) -> Domain:
     """Return the factor of a region that lies on these axes."""
     pieces: list[Domain] = []

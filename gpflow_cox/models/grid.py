@@ -25,11 +25,12 @@ from ..posteriors.laplace import fisher
 from ..posteriors.laplace.approximation import LaplaceApproximation, LastMode
 from ..posteriors.laplace.circulant import Directions, choose_directions, realign_directions
 from ..posteriors.laplace.factors import GridFactor
-from ..posteriors.laplace.fisher import Curvature
+from ..posteriors.laplace.fisher import Curvature, InformationSource
 from ..posteriors.laplace.mode import UNSOLVED
 from ..posteriors.laplace.prior import Spectrum, spectra
 from ..posteriors.laplace.rates import CellRates, GridRates
-from ..posteriors.linear import Coefficients
+from ..posteriors.linear import Coefficients, PixelTerms
+from ..posteriors.log_gaussian import LogGaussianRates
 from . import diagnostics
 from .base import CoxProcess
 
@@ -37,6 +38,7 @@ from .base import CoxProcess
 _MAX_MEAN_ERROR = 100
 
 _Model = TypeVar("_Model", bound="GridProcess")
+_State = TypeVar("_State", bound="GridState")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,6 @@ class GridState:
 
     :ivar options: the constructor's other arguments, which `refine` passes on.
     :ivar directions: for each Kronecker factor, the functions that span the prior's low-rank part.
-    :ivar shared_counts: see `MapCounts.shared`. Only `LGCP` has them.
     :ivar notes: what the model made of its data.
     """
 
@@ -55,13 +56,15 @@ class GridState:
     options: dict[str, Any]
     directions: list[Directions]
     last_mode: LastMode
-    shared_counts: Array | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
     def before_start(
-        cls, pattern: PointPattern, components: GridComponents, options: dict[str, Any]
-    ) -> "GridState":
+        cls: type[_State],
+        pattern: PointPattern,
+        components: GridComponents,
+        options: dict[str, Any],
+    ) -> _State:
         """Return the state of a new model, whose directions and mode `_start` then chooses."""
         zeros = tf.zeros([components.grid.size], tf.float64)
         return cls(pattern, components, options, [], LastMode(zeros, zeros))
@@ -93,7 +96,6 @@ class GridProcess(CoxProcess):
         self._options = state.options
         self._directions = state.directions
         self._last_mode = state.last_mode
-        self._shared_counts = state.shared_counts
         self._solved_rates = Cache[CellRates]()
         is_constant = isinstance(self.mean_function, Constant)
         self._mean_points = tf.constant(
@@ -115,7 +117,6 @@ class GridProcess(CoxProcess):
             dict(self._options),
             list(self._directions),
             self._last_mode.thaw(),
-            self._shared_counts,
             self.notes,
         )
 
@@ -147,7 +148,7 @@ class GridProcess(CoxProcess):
         dim = self.pattern.dim
         cure = f"Start a linear one at Linear(A=np.zeros(({dim}, 1)), b={level:.3g})."
         try:
-            mean = self._prior_mean().numpy()
+            mean = self._mean_at(self._mean_points).numpy()
         except tf.errors.InvalidArgumentError as error:
             raise ValueError(f"`mean_function` fails on points with {dim} axes. {cure}") from error
         max_error = _MAX_MEAN_ERROR if self.has_rate else math.inf
@@ -217,6 +218,10 @@ class GridProcess(CoxProcess):
         """Return Laplace's approximation to the log marginal likelihood of the counts."""
 
     @abc.abstractmethod
+    def _num_probes(self) -> int | None:
+        """Return how many probes estimate the objective's determinant, or None for a bound."""
+
+    @abc.abstractmethod
     def _factors(self) -> list[GridFactor]:
         """Return the kernel's Kronecker factors on the grid."""
 
@@ -250,7 +255,7 @@ class GridProcess(CoxProcess):
 
     def _prior_mean(self) -> tf.Tensor:
         """Return the prior mean of f on the grid, [n], or [1] if it is constant."""
-        return self._mean_at(self._mean_points)
+        return self._mean_at(self._mean_points) + self._terms.known_on_grid
 
     def _laplace(self) -> LaplaceApproximation:
         """Return the approximation, as a view that reads the current parameters."""
@@ -270,17 +275,32 @@ class GridProcess(CoxProcess):
         """Return `log_marginal_likelihood`."""
         return self.log_marginal_likelihood()
 
+    def log_marginal_likelihood_error(self) -> float:
+        """
+        Return the standard error of `log_marginal_likelihood()`, whose determinant is estimated.
+
+        It is 0 where nothing is estimated: on a small grid, and with Fiedler's bound.
+        """
+        num_probes = self._num_probes()
+        return self._laplace().log_marginal_likelihood_error(num_probes) if num_probes else 0.0
+
+    def loss_error(self) -> float:
+        return self.log_marginal_likelihood_error()
+
     @property
     def has_rate(self) -> bool:
         return is_for_counts(self.likelihood)
 
     def curvature(self) -> Curvature:
+        return fisher.curvature(self._information_sources(), self.trainable_parameters)
+
+    def _information_sources(self) -> list[InformationSource]:
+        """Return the ways in which the parameters enter the objective."""
         laplace = self._laplace()
         dense_spectra = []
         if not laplace.has_circulant:
             dense_spectra = spectra(laplace.finite_matrices(), laplace.guess_weights())
-        sources = laplace.information_sources(self.kernel, self.mean_function, dense_spectra)
-        return fisher.curvature(sources, self.trainable_parameters)
+        return laplace.information_sources(self.kernel, self.mean_function, dense_spectra)
 
     def restart(self) -> bool:
         # A user's lengthscale or noise that is left at 1 in large units has no gradient.
@@ -304,10 +324,6 @@ class GridProcess(CoxProcess):
         if not self.has_rate:
             _, _, mode = self._laplace().find_mode()
             return diagnostics.likelihood_warnings(self._data, mode.f)
-        return self._diagnose_cells() if self.pattern.has_events else []
-
-    def _diagnose_cells(self) -> list[str]:
-        """Return the reasons to bin the events in other cells."""
         return []
 
     # The predictions.
@@ -317,13 +333,16 @@ class GridProcess(CoxProcess):
         modules = [self.kernel, self.likelihood, self.mean_function]
         return self._solved_rates.get(modules, self._solve_rates)
 
-    def rate_posterior(self) -> GridRates:
+    def rate_posterior(self) -> LogGaussianRates:
         if not self.has_rate:
             raise TypeError(
                 f"With the `likelihood` {type(self.likelihood).__name__} the model has no rate of "
                 "events. Use predict_f, predict_y or predict_log_density."
             )
-        rates = GridRates(self.pattern, self._log_rate, self._grid, self._rates, self.likelihood)
+        pixels = self._terms.in_pixels.grid if isinstance(self._terms, PixelTerms) else None
+        rates = GridRates(
+            self.pattern, self._log_rate, self._grid, self._rates, self.likelihood, pixels
+        )
         rates.has_cheap_quantiles = self.has_cheap_quantiles
         return rates
 

@@ -144,10 +144,14 @@ class KroneckerLaplace(GridProcess):
             lower bound on that approximation.
         """
         choice = as_choice(log_determinant, [None, *_LOG_DETERMINANTS], "log_determinant")
-        num_probes = None
-        if (choice or self._options["log_determinant"]) == "stochastic":
-            num_probes = self._options["num_probes"] or (4 if self.num_data < _MANY_EVENTS else 2)
-        return self._laplace().log_marginal_likelihood(num_probes, warn_unless_converged)
+        return self._laplace().log_marginal_likelihood(
+            self._num_probes(choice), warn_unless_converged
+        )
+
+    def _num_probes(self, log_determinant: str | None = None) -> int | None:
+        if (log_determinant or self._options["log_determinant"]) != "stochastic":
+            return None
+        return self._options["num_probes"] or (4 if self.num_data < _MANY_EVENTS else 2)
 
     def _solve_rates(self) -> CellRates:
         cells_in_draws = 2**21 if self.num_data < _MANY_EVENTS else 2**20
@@ -175,7 +179,7 @@ class KroneckerLaplace(GridProcess):
             )
             if corrects_mean:
                 posterior.correct_mean()
-        return CellRates(posterior, self._grid, self._terms.covariates, self._mean_at, self._terms)
+        return CellRates(posterior, self._grid, self._mean_at, self._terms)
 
     @no_autograph
     def _log_rate(self, X: ArrayLike) -> MeanAndVariance:

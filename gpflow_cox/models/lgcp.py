@@ -1,10 +1,11 @@
 """The default model: a log-Gaussian Cox process that chooses its own grid and kernel."""
 
 import dataclasses
-import functools
+import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Literal
+from dataclasses import dataclass
+from typing import Literal, TypeVar, cast
 
 import numpy as np
 import tensorflow as tf
@@ -12,9 +13,9 @@ from gpflow.base import MeanAndVariance
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
-from gpflow.utilities import assert_params_false
+from gpflow.utilities import assert_params_false, deepcopy
 
-from .._core.checks import Array, ArrayLike, require_covariance_memory
+from .._core.checks import Array, ArrayLike, as_choice, require_covariance_memory
 from .._core.graphs import as_locations, no_autograph, outside_trace
 from ..defaults.grid import Scales
 from ..defaults.grid_start import (
@@ -24,8 +25,10 @@ from ..defaults.grid_start import (
     grid_start,
     smoothed_log_rate,
 )
-from ..defaults.map_counts import MapCounts, bin_map_counts, read_map_counts
+from ..defaults.map_counts import GivenCells, MapCounts, bin_map_counts, read_map_counts
 from ..defaults.map_kernel import default_kernel
+from ..defaults.map_notes import notes_on_map
+from ..defaults.pixels import pixel_terms
 from ..domains import Domain
 from ..domains.exposure import Exposure
 from ..likelihoods.counts import is_for_counts
@@ -33,15 +36,18 @@ from ..likelihoods.negative_binomial import count_moments
 from ..parameters import replace_softplus
 from ..patterns.counts import Counts, Edges, pattern_to_count
 from ..patterns.covariates import CovariateSources
+from ..patterns.heaps import HeapCounts, blur_heaps
+from ..patterns.pattern import PointPattern
 from ..patterns.ties import Ties, find_ties
 from ..posteriors.laplace import fisher
-from ..posteriors.laplace.approximation import LaplaceApproximation
 from ..posteriors.laplace.factors import GridFactor, factorise
-from ..posteriors.laplace.fisher import Curvature
-from ..posteriors.laplace.kriged import Moments
+from ..posteriors.laplace.fisher import Curvature, InformationSource
 from ..posteriors.laplace.mode import warn_unless_converged
-from ..posteriors.laplace.pathwise import Pathwise
 from ..posteriors.laplace.spline_rates import SplineRates
+from ..posteriors.laplace.spline_solver import SplineSolver
+from ..posteriors.linear import LinearTerms
+from ..posteriors.log_gaussian import LogGaussianRates
+from ..posteriors.patched import PatchedRates, patched_cells, patched_moments
 from .base import require_float64
 from .grid import GridProcess, GridState
 
@@ -49,12 +55,10 @@ from .grid import GridProcess, GridState
 _MAX_DENSE_CELLS_ON_AXIS = 512
 _MAX_DENSE_CELLS_ON_MAP = 256
 
-# The effort that goes into the estimates: the rank of the prior's low-rank part, the random vectors
-# that estimate the log-determinant, and the draws that estimate the posterior variance.
+# The effort that goes into the estimates: the rank of the prior's low-rank part, and the random
+# vectors that estimate the log-determinant.
 _RANK_RULE = RankRule(max_exact_cells=512, events_per_rank=200, lowest=256, highest=1024)
 _NUM_PROBES = 1
-_NUM_DRAWS_RANGE = (8, 128)
-_CELLS_IN_DRAWS = 2**18
 
 # How exact the fit is, in nats. Hyperparameters this near their best are within their own error.
 _MIN_TOLERANCE = 0.5
@@ -64,6 +68,37 @@ _MAX_EVENTS_PER_CELL = 2
 _EVENTS_FOR_UNIT_ERROR = 250_000
 _MAX_ERROR = 1.0
 
+_Model = TypeVar("_Model", bound="LGCP")
+
+
+@dataclass(frozen=True, eq=False)
+class MapState(GridState):
+    """
+    All that `LGCP` holds.
+
+    :ivar shared_counts: see `MapCounts.shared`.
+    :ivar heaps: the events that are narrow peaks apart from the smooth rate, if there are any.
+    :ivar patches: the models of the tight clusters that the grid leaves out, if there are any.
+    :ivar resolution: the widths [D] within which the counts say nothing of the rate.
+    :ivar reverts: whether beyond the data the mean rate returns to the observed one.
+    """
+
+    shared_counts: Array | None = None
+    heaps: HeapCounts | None = None
+    patches: "Sequence[LGCP] | None" = None
+    resolution: Array | None = None
+    reverts: bool = False
+
+
+@dataclass(frozen=True)
+class _Inherited:
+    """What `refine` passes to the constructor in the place of `edges`."""
+
+    edges: Edges
+    is_closed_up: bool
+    patches: "Sequence[LGCP]"
+    reverts: bool
+
 
 class LGCP(GridProcess):
     """
@@ -71,8 +106,9 @@ class LGCP(GridProcess):
 
     Whatever is not given is chosen from the events: square cells as fine as their detail, a Matérn
     kernel that learns its smoothness, stretch and direction, and what tied coordinates stand for.
-    The rate is smooth from cell to cell. The parameters of a given `kernel`, `likelihood` or
-    `mean_function` get transforms that suit any units, in place.
+    The rate is smooth from cell to cell, and its bands allow for the uncertainty of the kernel. The
+    parameters of a given `kernel`, `likelihood` or `mean_function` get transforms that suit any
+    units, in place.
 
     >>> coal = gc.datasets.coal_mining()
     >>> model = gc.models.LGCP(coal.events, coal.domain)
@@ -92,17 +128,22 @@ class LGCP(GridProcess):
     :param likelihood: that of a cell's count. By default the Poisson.
     :param mean_function: that of f. Without one, a rate has an intercept that is integrated out.
     :param ties: "auto" spreads events that are rounded, or mostly at repeated addresses, over the
-        areas that their records stand for. "spread" does so however few are tied. "keep" takes all
-        coordinates as exact.
+        areas that their records stand for. "spread" does so however few are tied. Both keep
+        a place with far more events than its neighbours apart from the smooth rate. "keep" takes
+        all coordinates as exact.
     :param rounding: the step to which the coordinates are known to be rounded, for all axes or for
         each. None has it found, and 0 says that there is none.
     :param grid_shape: the number of equal cells, for all axes or for each.
     :param edges: for each axis, the edges of its cells, or None to leave it to `grid_shape`.
-    :ivar notes: sentences that say how ties were treated.
+    :param integrate_hyperparameters: whether predictions allow for the uncertainty of the trainable
+        parameters of the `kernel` and the `mean_function`. If not, they take those as known.
+    :ivar notes: sentences that say how ties, gaps and tight clusters were treated.
     """
 
     has_cheap_quantiles = True
     uses_fisher_scoring = True
+    # What the events' coordinates stand for. It is not saved, since it can be found again.
+    _ties: Ties | None
 
     def __init__(
         self,
@@ -119,29 +160,54 @@ class LGCP(GridProcess):
         rounding: float | Sequence[float | None] | None = None,
         grid_shape: int | Sequence[int] | None = None,
         edges: Edges = None,
+        integrate_hyperparameters: bool = True,
     ) -> None:
         require_float64()
         pattern = pattern_to_count(events, domain, exposure, num_observations)
         prior_options = GridOptions.check(
             domain.bounds, kernel, likelihood, mean_function, covariates
         )
+        integrates = as_choice(
+            integrate_hyperparameters, [True, False], "integrate_hyperparameters"
+        )
+        inherited = edges if isinstance(edges, _Inherited) else None
 
+        found = None
         notes: tuple[str, ...] = ()
         if isinstance(events, Counts):
             _refuse_ties(ties, rounding)
             counts = read_map_counts(events, pattern.measure, edges, prior_options)
         else:
             found = find_ties(pattern.events, pattern.measure, ties, rounding)
-            notes = found.notes
-            counts = bin_map_counts(pattern, found, grid_shape, edges, prior_options)
+            given = GivenCells(grid_shape, edges)
+            if inherited:
+                windows = [patch.domain for patch in inherited.patches]
+                given = GivenCells(grid_shape, inherited.edges, inherited.is_closed_up, windows)
+            counts = bin_map_counts(pattern, found, given, prior_options)
+            notes = notes_on_map(pattern, found, counts)
         components, level = _choose_components(counts, pattern.num_observations, prior_options)
 
-        options = {"covariates": covariates, "ties": ties, "rounding": rounding}
-        state = GridState.before_start(pattern, components, options)
-        self._assemble(dataclasses.replace(state, shared_counts=counts.shared, notes=notes))
-        if pattern.has_events:
-            self._ties = found
-        dense_spectra = self._start(level, _RANK_RULE.choose(self._grid.size, self.num_data))
+        options = {
+            "covariates": covariates,
+            "ties": ties,
+            "rounding": rounding,
+            "integrate_hyperparameters": integrates,
+        }
+        is_default_prior = kernel is None and mean_function is None
+        patches = inherited.patches if inherited else _patches(pattern, counts, ties, integrates)
+        state = dataclasses.replace(
+            MapState.before_start(pattern, components, options),
+            notes=notes,
+            shared_counts=counts.shared,
+            heaps=counts.heaps,
+            patches=patches,
+            resolution=counts.resolution(),
+            reverts=inherited.reverts if inherited else is_default_prior,
+        )
+        self._assemble(state)
+        self._ties = found
+        rank = _RANK_RULE.choose(self._grid.size, self._data.total)
+        dense_spectra = self._start(level, rank)
         if self.has_rate:
             self._last_mode.f.assign(smoothed_log_rate(counts.whole, self.num_observations))
         replace_softplus(self.kernel, include_bounded=True)
@@ -152,11 +218,54 @@ class LGCP(GridProcess):
             _, of_mean, _ = laplace.information_sources(self.kernel, mean_function, dense_spectra)
             fisher.scale_parameters(of_mean)
 
+    def _assemble(self, state: GridState) -> None:
+        assert isinstance(state, MapState)
+        super()._assemble(state)
+        if self.pattern.has_events and self.has_rate:
+            self.num_data = float(self.pattern.num_events)
+        self._shared_counts = state.shared_counts
+        self._heaps = state.heaps
+        self._patches = list(state.patches or ())
+        self._resolution = state.resolution
+        self._reverts = state.reverts
+        self._ties = None
+
+    def get_state(self) -> MapState:
+        return MapState(
+            **vars(super().get_state()),
+            shared_counts=self._shared_counts,
+            heaps=self._heaps,
+            patches=list(self._patches) or None,
+            resolution=self._resolution,
+            reverts=self._reverts,
+        )
+
+    def refine(
+        self: _Model, grid_shape: int | Sequence[int] | None = None, *, edges: Edges = None
+    ) -> _Model:
+        """
+        Return a model of the same events on another grid, with a copy of these hyperparameters.
+
+        By default each cell is halved along every axis, in the finer grids of tight clusters too.
+        The arguments are the constructor's.
+        """
+        if grid_shape is None and edges is None:
+            patches = [patch.refine() for patch in self._patches]
+            inherited = _Inherited(
+                self._finer_edges(), self._grid.is_closed_up, patches, self._reverts
+            )
+        else:
+            patches = [deepcopy(patch) for patch in self._patches]
+            inherited = _Inherited(edges, False, patches, self._reverts)
+        return super().refine(grid_shape, edges=cast(Edges, inherited))
+
     def _factors(self) -> list[GridFactor]:
-        return factorise(self.kernel, self._grid, _uses_fft)
+        return factorise(self.kernel, self._grid.lattice(), _uses_fft)
 
     def _finer_edges(self) -> list[Array | None]:
         return self._grid.halved_edges()
+
+    # The objective, and what fitting uses.
 
     @no_autograph
     def log_marginal_likelihood(self) -> tf.Tensor:
@@ -167,7 +276,15 @@ class LGCP(GridProcess):
 
             log p(y | f) − ½ αᵀ (f − μ) − ½ log |I + K W|.
         """
-        return self._laplace().log_marginal_likelihood(_NUM_PROBES, self._record_solve)
+        value = self._laplace().log_marginal_likelihood(_NUM_PROBES, self._record_solve)
+        return sum((patch.log_marginal_likelihood() for patch in self._patches), value)
+
+    def _num_probes(self) -> int:
+        return _NUM_PROBES
+
+    def log_marginal_likelihood_error(self) -> float:
+        of_patches = (patch.log_marginal_likelihood_error() for patch in self._patches)
+        return math.hypot(super().log_marginal_likelihood_error(), *of_patches)
 
     def _record_solve(self, converged: tf.Tensor) -> None:
         """Note a solve that did not converge. Outside a compiled function, also warn of it."""
@@ -178,7 +295,7 @@ class LGCP(GridProcess):
 
     def _effective_size(self) -> float:
         """Return the number of events, but no more than the cells can make use of."""
-        return min(self.num_data, _MAX_EVENTS_PER_CELL * self._grid.size)
+        return min(self._data.total, _MAX_EVENTS_PER_CELL * self._grid.size)
 
     def default_tolerance(self) -> float:
         return max(_TOLERANCE_PER_EVENT * self._effective_size(), _MIN_TOLERANCE)
@@ -191,56 +308,62 @@ class LGCP(GridProcess):
     def curvature(self) -> Curvature:
         return fisher.with_priors(super().curvature(), self.trainable_parameters)
 
-    @functools.cached_property
-    def _ties(self) -> Ties:
-        """What the events' coordinates stand for. It is not saved, since it can be found again."""
-        options = self._options
-        return find_ties(self.events, self.pattern.measure, options["ties"], options["rounding"])
+    def _information_sources(self) -> list[InformationSource]:
+        of_patches = (source for patch in self._patches for source in patch._information_sources())
+        return [*super()._information_sources(), *of_patches]
+
+    def solver_failure(self) -> str:
+        return max([super().solver_failure(), *(patch.solver_failure() for patch in self._patches)])
 
     def located_events(self) -> Iterable[Array]:
-        return self._ties.spread()
+        if self._ties is None:
+            settings = self._options["ties"], self._options["rounding"]
+            self._ties = find_ties(self.events, self.pattern.measure, *settings)
+        ties = self._ties
+        if ties.heaps is None:
+            return ties.spread()
+        is_excess = ties.heaps.is_excess
+        of_heaps = () if self._heaps is None else ties.without(~is_excess).spread()
+        blurred = (blur_heaps(chunk, self._grid) for chunk in of_heaps)
+        return itertools.chain(ties.without(is_excess).spread(), blurred)
 
-    def _solve_moments(self, laplace: LaplaceApproximation) -> tuple[Moments, Pathwise]:
-        """Return the posterior's moments on the grid, and what draws from it."""
+    # The predictions.
+
+    def _solver(self) -> SplineSolver:
+        """Return the view that computes the posterior."""
         counts = self._data if self.has_rate else None
         if self._shared_counts is not None:
             # The hyperparameters need whole counts, but the mean is smoother from shared ones.
             counts = dataclasses.replace(self._data, values=tf.constant(self._shared_counts))
-        num_draws = int(np.clip(_CELLS_IN_DRAWS // self._grid.size, *_NUM_DRAWS_RANGE))
-        return laplace.moments(num_draws, counts, (self.kernel, self.mean_function))
-
-    def _solve_rates(self) -> SplineRates:
-        laplace = self._laplace()
-        moments, pathwise = self._solve_moments(laplace)
-        warn_unless_converged(moments.covariance.converged)
-        posterior = laplace.kriged(moments, pathwise)
-        return SplineRates(
-            posterior, self._grid, self._terms.covariates, self._mean_at, self._terms
+        return SplineSolver(
+            laplace=self._laplace(),
+            kernel=self.kernel,
+            mean_function=self.mean_function,
+            prior_mean=self._mean_at,
+            terms=self._terms,
+            counts=counts,
+            heaps=self._heaps,
+            num_observations=self.num_observations,
+            integrates=self._options["integrate_hyperparameters"],
+            reverts=self._reverts and self.has_rate,
+            resolution=self._resolution,
         )
 
-    def _rates(self) -> SplineRates:
-        """
-        Return the posterior for the current parameters.
+    def _solve_rates(self) -> SplineRates:
+        return self._solver().solve()
 
-        A compiled function holds the one for the parameters with which it was traced, and solves
-        afresh whenever they differ from those.
-        """
+    def _rates(self) -> SplineRates:
+        """Return the posterior for the current parameters, outside the patches."""
         rates = outside_trace(super()._rates)
         assert isinstance(rates, SplineRates)
-        if tf.executing_eagerly():
-            return rates
-        laplace = self._laplace()
-        modules = self.kernel, self.likelihood, self.mean_function
-        variables = [variable for module in modules for variable in module.variables]
-        moments = rates.posterior.moments
-        if variables:
-            traced_values = outside_trace(lambda: [tf.identity(v) for v in variables])
-            matches = map(tf.equal, variables, traced_values)
-            is_current = tf.reduce_all([tf.reduce_all(match) for match in matches])
-            traced = moments
-            moments = tf.cond(is_current, lambda: traced, lambda: self._solve_moments(laplace)[0])
-        moments = tf.nest.map_structure(tf.stop_gradient, moments)
-        return rates.with_posterior(laplace.kriged(moments, None))
+        return rates if tf.executing_eagerly() else self._solver().traced(rates)
+
+    def rate_posterior(self) -> LogGaussianRates:
+        whole = super().rate_posterior()
+        if not self._patches:
+            return whole
+        patches = [patch.rate_posterior() for patch in self._patches]
+        return PatchedRates(whole, patches, self._log_rate)
 
     @no_autograph
     def _log_rate(self, X: ArrayLike) -> MeanAndVariance:
@@ -260,6 +383,11 @@ class LGCP(GridProcess):
         X = as_locations(Xnew, self.pattern.dim)
         if full_cov:
             require_covariance_memory(X.shape[0] or 0)
+        patches = [(patch.domain.bounds, patch.predict_f) for patch in self._patches]
+        return patched_moments(X, self._predict_on_grid, patches, full_cov=full_cov)
+
+    def _predict_on_grid(self, X: Array | tf.Tensor, full_cov: bool) -> MeanAndVariance:
+        """Return what `predict_f` would without the patches."""
         rates = self._rates()
         mean, variance = rates.moments(X) if self.has_rate else rates.kriged_moments(X)
         if full_cov:
@@ -275,13 +403,37 @@ class LGCP(GridProcess):
 
         Under a likelihood of counts, that is the count in the point's cell.
         """
-        if tf.executing_eagerly() or not self.has_rate:
+        if tf.executing_eagerly() or self._patches or not self.has_rate:
             return super().predict_y(Xnew, full_cov, full_output_cov)
         assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
         mean, variance = self._rates().log_counts(as_locations(Xnew, self.pattern.dim))
         mean += math.log(self.num_observations)
         dispersion = tf.cast(getattr(self.likelihood, "dispersion", 0.0), tf.float64)
         return count_moments(mean[:, None], variance[:, None], dispersion)
+
+    def _in_cells(self, X: Array) -> tuple[tf.Tensor, tf.Tensor, Array]:
+        mean, variance, volumes = super()._in_cells(X)
+        for patch in self._patches:
+            rates = patch.rate_posterior()
+            mean, variance = patched_cells(self._grid, X, (mean, variance), rates)
+        return mean, variance, volumes
+
+
+def _patches(pattern: PointPattern, counts: MapCounts, ties: str, integrates: bool) -> list[LGCP]:
+    """Return a model of the events in each of the patches that were left out of some counts."""
+    steps = None if counts.ties is None else counts.ties.steps.tolist()
+    return [
+        LGCP(
+            pattern.events[window.contains(pattern.events)],
+            window,
+            exposure=pattern.measure.exposure,
+            num_observations=pattern.num_observations,
+            ties="keep" if ties == "keep" else "auto",
+            rounding=steps,
+            integrate_hyperparameters=integrates,
+        )
+        for window in counts.patches
+    ]
 
 
 def _refuse_ties(ties: object, rounding: object) -> None:
@@ -300,11 +452,11 @@ def _uses_fft(shape: Sequence[int]) -> bool:
 def _choose_components(
     counts: MapCounts, num_observations: int, options: GridOptions
 ) -> tuple[GridComponents, float]:
-    """Return what `grid_start` does, with the default map's kernel unless one is given."""
+    """Return what `grid_start` does, with the default map's kernel and its covariates."""
     grid = counts.whole.grid
     if options.kernel is not None:
         # This refuses a kernel that does not suit the grid, before anything is changed in it.
-        factorise(options.kernel, grid, _uses_fft)
+        factorise(options.kernel, grid.lattice(), _uses_fft)
 
     def kernel_for_map(scales: Scales, typical_variance: float) -> Kernel:
         return default_kernel(
@@ -316,4 +468,9 @@ def _choose_components(
             is_log_rate=is_for_counts(options.likelihood),
         )
 
-    return grid_start(counts.whole, num_observations, options, kernel_for_map)
+    components, level = grid_start(counts.whole, num_observations, options, kernel_for_map)
+    if is_for_counts(options.likelihood):
+        assert isinstance(components.terms, LinearTerms)
+        terms = pixel_terms(components.terms, counts.whole, counts.ties)
+        components = dataclasses.replace(components, terms=terms)
+    return components, level

@@ -86,6 +86,15 @@ def pattern_to_count(
     return PointPattern.from_events(events, domain, exposure, num_observations)
 
 
+def _floats_per_cell(*, is_circulant: bool) -> int:
+    return _FLOATS_PER_FFT_CELL if is_circulant else _FLOATS_PER_DENSE_CELL
+
+
+def max_cells_in_memory(*, is_circulant: bool) -> float:
+    """Return how many cells a model can have on this machine, with a little room to spare."""
+    return 0.8 * capacity_in_floats() / _floats_per_cell(is_circulant=is_circulant)
+
+
 def checked_grid(
     measure: Measure, shape: Sequence[int | Array], uses_fft: UsesFFT | None, cure: str
 ) -> Grid:
@@ -103,13 +112,12 @@ def checked_grid(
         sizes[axis] = np.size(cells) - 1 if np.ndim(cells) else int(cells)
 
     is_circulant = uses_fft is not None and uses_fft(sizes)
-    floats_per_cell = _FLOATS_PER_FFT_CELL if is_circulant else _FLOATS_PER_DENSE_CELL
-    max_cells = 0.8 * capacity_in_floats() / floats_per_cell
+    max_cells = max_cells_in_memory(is_circulant=is_circulant)
     fitting = list(sizes)
     while math.prod(fitting) > max_cells and any(fitting[axis] > 1 for axis in free_axes):
         for axis in free_axes:
             fitting[axis] = max(fitting[axis] * 19 // 20, 1)
-    needed = floats_per_cell * math.prod(map(float, sizes))
+    needed = _floats_per_cell(is_circulant=is_circulant) * math.prod(map(float, sizes))
     require_memory(needed, f"A grid of {sizes} cells", cure.format(fitting))
     return Grid(measure, shape)
 

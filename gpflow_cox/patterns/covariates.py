@@ -28,6 +28,7 @@ class Covariates:
 
     :param value: a user's `covariates`.
     :ivar names: the keys of the user's dict, or the positions in the list.
+    :ivar sources: the rasters and functions.
     :ivar table: the values in the grid's cells, [C, n].
     :ivar mean: the means over the domain, [C].
     :ivar deviation: the standard deviations over the domain, [C].
@@ -35,15 +36,15 @@ class Covariates:
 
     def __init__(self, value: CovariateSources, grid: Grid) -> None:
         named = _by_name(value)
-        self._grid = grid
+        self.grid = grid
         self.names: Sequence[Hashable] = tuple(named)
-        self._sources: Sequence[Covariate] = tuple(named.values())
+        self.sources: Sequence[Covariate] = tuple(named.values())
         self.table = np.zeros((len(named), grid.size))
         self.mean = np.zeros(len(named))
         self.deviation = np.zeros(len(named))
         if not named:
             return
-        for index, source in enumerate(self._sources):
+        for index, source in enumerate(self.sources):
             if not callable(source):
                 raise TypeError(
                     f"{self.label(index)} must be a gpflow_cox.Raster or a function of points "
@@ -53,7 +54,7 @@ class Covariates:
         cells = grid.cells(Measure(grid.measure.domain))
         is_inside = cells.kept.ravel()
         centres = grid.centres()
-        for index, source in enumerate(self._sources):
+        for index, source in enumerate(self.sources):
             row = self.table[index]
             if isinstance(source, Raster):
                 weighted = signed_measure(grid.measure.domain, source, self.label(index))
@@ -66,6 +67,10 @@ class Covariates:
         self.mean = self.table[:, is_inside] @ cells.masses / cells.masses.sum()
         squares = (self.table[:, is_inside] - self.mean[:, None]) ** 2
         self.deviation = np.sqrt(squares @ cells.masses / cells.masses.sum())
+
+    def on(self, grid: Grid) -> "Covariates":
+        """Return the same covariates on another grid."""
+        return Covariates(dict(zip(self.names, self.sources, strict=True)), grid)
 
     def label(self, index: int) -> str:
         """Return what an error calls the covariate at this position."""
@@ -82,12 +87,12 @@ class Covariates:
     def in_cells(self, locations: CellLocations) -> Array:
         """Return the values [C, N] in cells. A raster is constant along the axes that it lacks."""
         values = self.at(locations.points)
-        for row, tabulated, source in zip(values, self.table, self._sources, strict=True):
+        for row, tabulated, source in zip(values, self.table, self.sources, strict=True):
             index = locations.cell.copy()
             if isinstance(source, Raster):
-                for axis in set(self._grid.edges) - set(source.axes):
-                    index[:, axis] = np.clip(index[:, axis], 0, self._grid.shape[axis] - 1)
-            flat = self._grid.flat(index)
+                for axis in set(self.grid.edges) - set(source.axes):
+                    index[:, axis] = np.clip(index[:, axis], 0, self.grid.shape[axis] - 1)
+            flat = self.grid.flat(index)
             is_on_grid = flat >= 0
             row[is_on_grid] = tabulated[flat[is_on_grid]]
         return values
@@ -98,7 +103,7 @@ class Covariates:
             return self.table
         rows = self.table.copy()
         for row in rows:
-            is_missing = np.isnan(row).reshape(self._grid.shape)
+            is_missing = np.isnan(row).reshape(self.grid.shape)
             if is_missing.any():
                 nearest = scipy.ndimage.distance_transform_edt(
                     is_missing, return_distances=False, return_indices=True
@@ -109,8 +114,8 @@ class Covariates:
     def varying_axes(self) -> list[int]:
         """Return the axes along which some covariate may change past the ends of the grid."""
         axes: set[int] = set()
-        for source in self._sources:
-            axes.update(source.axes if isinstance(source, Raster) else range(self._grid.dim))
+        for source in self.sources:
+            axes.update(source.axes if isinstance(source, Raster) else range(self.grid.dim))
         return sorted(axes)
 
     def require(self, values: Array, X: Array) -> None:
@@ -125,7 +130,7 @@ class Covariates:
 
     def _evaluate(self, index: int, X: Array) -> Array:
         """Return one covariate's values [N] at points [N, D], with NaN where it has none."""
-        source = self._sources[index]
+        source = self.sources[index]
         if isinstance(source, Raster):
             return source.values_at(X)
         label = self.label(index)
@@ -148,7 +153,7 @@ class Covariates:
         if not is_missing.any():
             return
         is_known = is_inside & ~is_missing
-        measure = self._grid.measure
+        measure = self.grid.measure
         gaps = centres[is_missing]
         bad = gaps[measure.domain.contains(gaps)] if is_known.any() else gaps
         if len(bad):
@@ -157,7 +162,7 @@ class Covariates:
                 f"centres of {len(bad)} cells, such as {bad[0].tolist()}. Fill it in there, or cut "
                 "those places out of the domain."
             )
-        scale = self._grid.shape / measure.bounds.extent
+        scale = self.grid.shape / measure.bounds.extent
         _, nearest = scipy.spatial.KDTree(centres[is_known] * scale).query(gaps * scale)
         row[is_missing] = row[is_known][nearest]
 

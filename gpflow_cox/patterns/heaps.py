@@ -5,6 +5,8 @@ A hospital, a police station or the middle of a postcode is one. No smooth rate 
 one that tries is distorted all round it. So `LGCP` keeps a heap's excess apart from its smooth rate.
 """
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 import scipy.spatial
 
 from .._core.checks import Array
+from ..domains.grid import Grid
 from ..domains.measure import Measure
 from .areas import SEED
 from .layout import axis_groups, likely_aspects
@@ -28,12 +31,12 @@ class Heaps(NamedTuple):
     The heaps of N events.
 
     :ivar axes: those on which a heap is one place: the map's, or the domain's only axis.
-    :ivar count: the number of heaps.
+    :ivar num_places: the number of heaps.
     :ivar is_excess: which events [N] are beyond what the places near their heap hold.
     """
 
     axes: list[int]
-    count: int
+    num_places: int
     is_excess: Array
 
 
@@ -85,3 +88,59 @@ def find_heaps(events: Array, sample: Array, measure: Measure) -> Heaps | None:
     is_excess = np.zeros(len(events), bool)
     is_excess[rows] = ranks >= usual[heap[rows]]
     return Heaps(axes, int(is_heap.sum()), is_excess)
+
+
+@dataclass(frozen=True, eq=False)
+class HeapCounts:
+    """
+    The excess of the heaps on a grid of n cells.
+
+    :ivar counts: how many events each cell is expected to have had, [n].
+    :ivar usual: the same at its place's mean rate over all times, [n]. It is 0 on a line.
+    """
+
+    counts: Array
+    usual: Array
+
+
+def count_heaps(chunks: Iterable[Array], grid: Grid, other_counts: Array) -> HeapCounts:
+    """
+    Return the counts of the heaps' events, which come in chunks [n, D].
+
+    Along the other axes, such as time, a heap follows the course of all the events. It departs from
+    that only as far as its own counts do by more than chance.
+
+    :param other_counts: the counts of the rest of the events, in the grid's shape.
+    """
+    counts, masses = grid.histogram(chunks)
+    in_place = tuple(place_axes(grid.measure))
+    others = tuple(axis for axis in range(grid.dim) if axis not in in_place)
+    if not others:
+        return HeapCounts(counts.ravel(), np.zeros(grid.size))
+
+    def total(values: Array, axes: tuple[int, ...]) -> Array:
+        return values.sum(axes, keepdims=True)
+
+    def ratio(numerator: Array, denominator: Array) -> Array:
+        return numerator / np.where(denominator > 0, denominator, np.inf)
+
+    course = masses * ratio(total(counts + other_counts, in_place), total(masses, in_place))
+    expected = total(counts, others) * ratio(course, total(course, others))
+    chi_squared = total(ratio((counts - expected) ** 2, expected), others)
+    degrees_of_freedom = total(expected > 0, others) - 1
+    trust = ratio(np.maximum(chi_squared - degrees_of_freedom, 0), chi_squared)
+    shrunk = expected + trust * (counts - expected)
+    open_axes = tuple(set(others) - set(grid.measure.bounds.periodic))
+    usual = masses * ratio(total(shrunk, open_axes), total(masses, open_axes))
+    return HeapCounts(shrunk.ravel(), usual.ravel())
+
+
+def blur_heaps(events: Array, grid: Grid) -> Array:
+    """Return the heaps' events [N, D] scattered as the peaks in the rate are, within the window."""
+    axes = place_axes(grid.measure)
+    offsets = np.random.default_rng(SEED).uniform(-0.5, 0.5, (3, len(events), len(axes))).sum(0)
+    cells, _ = grid.locate(events)
+    moved = events.copy()
+    moved[:, axes] = cells.points[:, axes] + offsets * grid.narrowest_widths()[axes]
+    is_inside = grid.measure.domain.contains(moved) & (grid.measure.exposure_at(moved) > 0)
+    return np.where(is_inside[:, None], moved, events)

@@ -69,11 +69,11 @@ class Ties:
         """The number of events that `spread` yields, in each copy."""
         return len(self._events if self._rows is None else self._rows)
 
-    def of(self, is_chosen: Array) -> "Ties":
-        """Return the ties of only the events that a mask [N] chooses among all of them."""
-        chosen = copy.copy(self)
-        chosen._rows = np.flatnonzero(is_chosen)
-        return chosen
+    def without(self, is_left_out: Array) -> "Ties":
+        """Return the ties of all the events but those that a mask [N] leaves out."""
+        others = copy.copy(self)
+        others._rows = np.flatnonzero(~is_left_out) if is_left_out.any() else None
+        return others
 
     @property
     def moves_events(self) -> bool:

@@ -17,6 +17,18 @@ from .base import MAX_CELLS_FOR_DRAWS, DrawBatches, RatePosterior
 _FLOATS_PER_BATCH = 2**22
 
 
+def add_rates(first: MeanAndVariance, second: MeanAndVariance) -> MeanAndVariance:
+    """
+    Return the sum of two independent rates.
+
+    Each is given by the logarithm of its mean, which may be −inf for the second, and the variance
+    of its logarithm. So is the result, whose variance is right to first order.
+    """
+    share = tf.sigmoid(second[0] - first[0])
+    variance = tf.square(1 - share) * first[1] + tf.square(share) * second[1]
+    return first[0] + tf.math.softplus(second[0] - first[0]), variance
+
+
 class LogGaussianRates(RatePosterior):
     """
     Answers every question but `intensity_draws` from the moments of the log rate.
@@ -51,7 +63,7 @@ class LogGaussianRates(RatePosterior):
     def expected_likelihood_terms(
         self, held_out: PointPattern, *, collapsed: bool
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        integral = self._expected_integral(held_out.measure, collapsed=collapsed)
+        integral = self.expected_integral(held_out.measure, collapsed=collapsed)
         mean, _ = self._log_rate(held_out.events)
         return tf.reduce_sum(mean), integral
 
@@ -59,7 +71,7 @@ class LogGaussianRates(RatePosterior):
         """Return the moments of the log rate at a user's points."""
         return self._log_rate(as_locations(X, self.pattern.dim))
 
-    def _expected_integral(self, measure: Measure, *, collapsed: bool) -> tf.Tensor:
+    def expected_integral(self, measure: Measure, *, collapsed: bool) -> tf.Tensor:
         """Return E[∫ λ], or if `collapsed` the integral of exp(E[log λ])."""
         if not collapsed:
             return self.integrate(measure)[0]

@@ -148,9 +148,13 @@ GRID = ByArguments(
     "Grid",
     Grid,
     "A grid of n cells.",
-    [_MEASURE, Field("edges", _EDGES, "on each axis, or null for sites", Grid.axis_edges)],
+    [
+        _MEASURE,
+        Field("edges", _EDGES, "on each axis, or null for sites", Grid.axis_edges),
+        Field("is_closed_up", FLAG, "whether the wider cells span gaps", default=False),
+    ],
     rules=lambda fields: {"n": _count_cells(fields)},
-    make=lambda measure, edges: Grid(measure, edges),
+    make=lambda measure, edges, is_closed_up: Grid(measure, edges, is_closed_up),
 )
 CELLS = ByArguments(
     "Cells",
@@ -165,9 +169,9 @@ COVARIATES = ByAttributes(
     Covariates,
     "C covariates.",
     [
-        Field("grid", GRID.sharing("n"), "the grid on which they are known", "_grid"),
+        Field("grid", GRID.sharing("n"), "the grid on which they are known"),
         Field("names", ListOf(ANY, "C"), "their keys or positions"),
-        Field("sources", ListOf(FUNCTION, "C"), "the rasters and functions", "_sources"),
+        Field("sources", ListOf(FUNCTION, "C"), "the rasters and functions"),
         Field("table", array("C, n"), "their values in the cells"),
         Field("mean", array("C"), "over the domain"),
         Field("deviation", array("C"), "the standard deviation over the domain"),

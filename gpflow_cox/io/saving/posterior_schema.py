@@ -7,9 +7,10 @@ from ...defaults.pilot import Pilot, SigmoidPilot
 from ...domains.moments import PiecewiseLagrangeBasis
 from ...kernels.structure import active_axes
 from ...likelihoods.mixed_counts import MixedCounts
+from ...patterns.heaps import HeapCounts
 from ...posteriors.laplace.approximation import LastMode
 from ...posteriors.laplace.cosines import Cosines
-from ...posteriors.linear import LinearTerms
+from ...posteriors.linear import LinearTerms, PixelTerms
 from ...posteriors.mixing import priors
 from ...posteriors.mixing.weights import MixingParameters, PseudoObservations, Shares
 from ...posteriors.sparse.covariance import DenseBlock, Diagonal, Full, KroneckerSum
@@ -255,6 +256,28 @@ LINEAR_TERMS = ByAttributes(
         Field("gains", array("C"), "what each is then multiplied by", "_gains"),
     ],
     derived={"on_grid": lambda terms: terms(terms.covariates.filled_table())},
+)
+PIXEL_TERMS = ByArguments(
+    "PixelTerms",
+    PixelTerms,
+    "The intercept and covariates that vary within the cells, which are cut into p pixels.",
+    [
+        Field("plain", LINEAR_TERMS.sharing("C", "n"), "as if they were constant in each cell"),
+        Field("in_pixels", COVARIATES.sharing("C", n="p"), "the covariates on the pixels"),
+        Field("mean", array("C"), "that of the plain weights, given the events' pixels"),
+        Field("root", array("C, C"), "R, for which RᵀR is their covariance"),
+        Field("tilted", array("C, n"), "the plain features in the cells, weighted by the rate"),
+        Field("known_on_grid", array("n"), "what the covariates add to the prior mean of f"),
+    ],
+)
+HEAP_COUNTS = ByArguments(
+    "HeapCounts",
+    HeapCounts,
+    "The events at single places that are kept apart from the smooth rate.",
+    [
+        Field("counts", array("n"), "how many each cell is expected to have had"),
+        Field("usual", array("n"), "the same at its place's mean rate over all times"),
+    ],
 )
 
 

@@ -22,6 +22,7 @@ from ...defaults.topic_start import TopicState
 from ...kernels.structure import active_axes
 from ...models.base import ModelState
 from ...models.grid import GridState
+from ...models.lgcp import MapState
 from ...models.lppa import LPPAState
 from ...models.mcpm import MCPMState
 from ...models.stvb import STVBState
@@ -57,6 +58,7 @@ from .gpflow_schema import INDUCING_VARIABLE, KERNEL, MEAN_FUNCTION
 from .posterior_schema import (
     COSINES,
     GAUSSIAN,
+    HEAP_COUNTS,
     LAST_MODE,
     LATENT_EVENTS,
     LINEAR_TERMS,
@@ -64,6 +66,7 @@ from .posterior_schema import (
     MIXED_COUNTS,
     MIXING_PARAMETERS,
     PILOT,
+    PIXEL_TERMS,
     SCALES,
     SHARES,
     SIGMOID_PILOT,
@@ -239,7 +242,12 @@ _GRID_COMPONENTS = (
     Field("parameters.kernel", KERNEL, "the covariance of f"),
     Field("parameters.mean_function", MEAN_FUNCTION, "the mean of f"),
     Field("settings.grid", GRID.sharing("D", "n"), "the cells"),
-    Field("settings.linear_terms", LINEAR_TERMS.sharing("n"), "intercept and covariates", "terms"),
+    Field(
+        "settings.linear_terms",
+        LINEAR_TERMS.sharing("n") | PIXEL_TERMS.sharing("n"),
+        "intercept and covariates",
+        "terms",
+    ),
     Field("settings.restart_scales", SCALES.sharing("D") | NONE, "for a kernel that was given"),
     *_within("data", _OBSERVATIONS),
 )
@@ -266,6 +274,7 @@ _LGCP_OPTIONS = (
     _COVARIATES,
     Field("settings.ties", choice("auto", "keep", "spread"), "as it was given, for `refine`"),
     Field("settings.rounding", ANY, "as it was given, for `refine`"),
+    Field("settings.integrate_hyperparameters", FLAG, "as it was given", default=False),
 )
 
 KRONECKER_LAPLACE = ByState(
@@ -283,11 +292,25 @@ LGCP = ByState(
     [
         *_GRID_MODEL,
         *_within("options", _LGCP_OPTIONS),
-        Field("settings.notes", ListOf(TEXT), "how ties were treated"),
+        Field("settings.notes", ListOf(TEXT), "what the model made of its events"),
         Field("state.shared_counts", array("n") | NONE, "with each event shared among near cells"),
+        Field("state.heaps", HEAP_COUNTS.sharing("n") | NONE, "if there are any", default=None),
+        Field(
+            "state.patches",
+            ListOf(Instance(models.LGCP, "D")) | NONE,
+            "the models of tight clusters, if there are any",
+            default=None,
+        ),
+        Field(
+            "settings.resolution",
+            array("D") | NONE,
+            "the widths within which the counts say nothing, if the bands allow for that",
+            default=None,
+        ),
+        Field("settings.reverts", FLAG, "whether forecasts return to the mean", default=False),
         _DRAWS,
     ],
-    GridState,
+    MapState,
     rules=_check_grid_model,
 )
 

@@ -244,7 +244,7 @@ def prior_precision(parameter: Parameter) -> tf.Tensor:
 
     def log_density(step: float) -> tf.Tensor:
         value = parameter.unconstrained_variable + step
-        if parameter.prior_on == PriorOn.CONSTRAINED:
+        if parameter.prior_on == PriorOn.CONSTRAINED and parameter.transform is not None:
             value = parameter.transform.forward(value)
         return prior.log_prob(value)
 

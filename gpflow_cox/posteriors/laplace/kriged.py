@@ -1,5 +1,6 @@
 """The Gaussian posterior on a grid, extended between and beyond its cells by kriging."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +22,8 @@ from .kriging import Extension, Kriging, Predictors, at_centres, predict_from_gr
 from .mode import Mode, warn_unless_converged
 from .pathwise import GridCovariance, Pathwise
 from .prior import GridPrior
-from .system import System, feature_covariance
+from .splines import on_lattice
+from .system import System, feature_covariances
 
 _FLOATS_PER_CHUNK = 2**22
 _FLOATS_PER_SOLVE = 2**18
@@ -98,6 +100,7 @@ class KrigedPosterior:
         self._prior = prior
         self._pathwise = pathwise
         self._sizes = [factor.size for factor in factors]
+        self._moves: Sequence[Callable[[Predictors], tf.Tensor]] = ()
 
     @functools.cached_property
     def krigings(self) -> list[Kriging]:
@@ -105,11 +108,37 @@ class KrigedPosterior:
         return list(map(Kriging, self._factors))
 
     def coefficients(self) -> MeanAndVariance:
-        assert self._pathwise is not None
-        covariance, converged = feature_covariance(self._pathwise.system)
-        warn_unless_converged(converged)
-        shifts = self.moments.shifts.coefficients
-        return self.moments.coefficients, covariance + tf.matmul(shifts, shifts, transpose_a=True)
+        return self.moments.coefficients, self.feature_covariances()[0]
+
+    def feature_covariances(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the covariances of the features' weights among them [C, C], and with f [C, n]."""
+        among, with_f, converged = feature_covariances(self._system())
+        if tf.executing_eagerly():
+            warn_unless_converged(converged)
+        field, weights, _ = self.moments.shifts
+        among += tf.matmul(weights, weights, transpose_a=True)
+        return among, with_f + tf.matmul(
+            weights, field + weights @ self._features, transpose_a=True
+        )
+
+    def _system(self) -> System:
+        if self._pathwise is not None:
+            return self._pathwise.system
+        return System(self._prior().constant(), self.moments.covariance.weights)
+
+    def moved(
+        self, on_grid: tf.Tensor, off_grid: Sequence[Callable[[Predictors], tf.Tensor]]
+    ) -> "KrigedPosterior":
+        """
+        Return the posterior with something added to its mean.
+
+        :param on_grid: what is added in the cells, [n].
+        :param off_grid: for each factor, takes some points' predictors to its part of that, [N].
+        """
+        posterior = copy.copy(self)
+        posterior.mean = self.mean + on_grid
+        posterior._moves = off_grid
+        return posterior
 
     def _centre_cells(self, X: Array) -> list[Array]:
         """For each factor, return the cell [N] whose centre each point is, or else −1."""
@@ -144,6 +173,7 @@ class KrigedPosterior:
         features = tf.transpose(features)
         mean = predict_from_grid(moments.field[:, None], predictors, self._sizes)[:, 0]
         mean += tf.linalg.matvec(features, moments.coefficients)
+        mean += sum(move(part) for move, part in zip(self._moves, predictors, strict=False))
 
         columns = map(Predictors.apply, predictors, covariance.columns)
         functions = tf.concat([row_kron(list(columns)), features], axis=1)
@@ -196,7 +226,7 @@ class KrigedPosterior:
             centre_cells = [
                 cells if np.all(cells >= 0) else None for cells in self._centre_cells(X)
             ]
-        X = tf.convert_to_tensor(X)
+        X = on_lattice(self._grid, tf.convert_to_tensor(X))
         if tf.executing_eagerly():
             chunks = []
             for rows in row_slices(len(X), self.chunk_size(centre_cells)):
@@ -216,14 +246,14 @@ class KrigedPosterior:
                 "Use full_cov=False, or fewer points in `X`, or draw with sample_intensity.",
             )
         mean, variance, _ = self.marginals(X, features)
-        X = tf.convert_to_tensor(X)
+        X = on_lattice(self._grid, tf.convert_to_tensor(X))
         prior = tf.matmul(features, features, transpose_a=True)
         prior += math.prod(factor.prior(X, full_cov=True) for factor in self._factors)
         with_grid = row_kron([tf.transpose(factor.kuf(X)) for factor in self._factors])
         with_grid += tf.matmul(features, self._features, transpose_a=True)
 
         # This form of the reduction bᵀ B⁻¹ b errs by only the square of the solver's tolerance.
-        system = System(self._prior().constant(), self.moments.covariance.weights)
+        system = self._system()
         rows = system.root * with_grid
         solution, converged = system.solve(rows, _TOLERANCE_OF_COVARIANCE)
         if tf.executing_eagerly():
@@ -244,7 +274,8 @@ class KrigedPosterior:
         normal = functools.partial(standard_normal, rng=rng)
         extension = None
         if len(X):
-            extension = Extension(self.krigings, pathwise.roots, X, self._centre_cells(X))
+            points = np.asarray(on_lattice(self._grid, X))
+            extension = Extension(self.krigings, pathwise.roots, points, self._centre_cells(X))
         width = extension.size if extension else self._grid.size
         for size in batch_sizes(count, _FLOATS_PER_SOLVE // width):
             draws = pathwise.draw(size, normal)

@@ -20,7 +20,7 @@ from ..sparse.marginals import as_points_of, residual_covariance
 from .factors import GridFactor
 from .mode import Mode, tolerance_scale, variational_mean, warn_unless_converged
 from .prior import KroneckerPrior, LowRankBasis, low_rank_shape, spectra
-from .system import System, feature_covariance
+from .system import System, feature_covariances
 from .variance import TOLERANCE_OF_DRAWS, low_rank_covariance, low_rank_variance, tail_variance
 
 # As a share of a factor's largest.
@@ -202,7 +202,7 @@ class KroneckerPosterior(Expansion):
         return variance + tail_variance(posterior, prior, prior_variance)
 
     def coefficients(self) -> MeanAndVariance:
-        covariance, converged = feature_covariance(self._system)
+        covariance, _, converged = feature_covariances(self._system)
         warn_unless_converged(converged)
         return self._mean_weights[0, math.prod(self._basis.shape) :], covariance
 

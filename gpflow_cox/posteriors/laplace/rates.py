@@ -25,6 +25,7 @@ from ...likelihoods.counts import dispersion_of
 from ...patterns.covariates import Covariates
 from ...patterns.pattern import PointPattern
 from ..base import DrawBatches
+from ..linear import Terms
 from ..log_gaussian import LogGaussianRates
 from .posterior import GridPosterior
 
@@ -38,14 +39,18 @@ class CellRates:
     The posterior of the rate in the cells of a grid and past its ends, at fixed parameters.
 
     :ivar prior_mean: takes points [N, D] to the prior mean of f, [N].
-    :ivar features: takes the covariates' values [C, N] to the posterior's features.
+    :ivar terms: takes the covariates' values [C, N] to the posterior's features.
     """
 
     posterior: GridPosterior
     grid: Grid
-    covariates: Covariates
     prior_mean: Callable[[Array], tf.Tensor]
-    features: Callable[[Array], tf.Tensor]
+    terms: Terms
+
+    @property
+    def covariates(self) -> Covariates:
+        """The covariates on the grid."""
+        return self.terms.covariates
 
     @functools.cached_property
     def _table(self) -> Array:
@@ -60,8 +65,8 @@ class CellRates:
         """Return `_moments` in cells off the grid, with this source of the covariates there."""
         others, inverse = self.grid.distinct(cells)
         values = covariates_in(others)
-        moments = np.array(self.posterior.marginals(others.points, self.features(values)))
-        moments[0] += self.prior_mean(others.points).numpy()
+        moments = np.array(self.posterior.marginals(others.points, self.terms(values)))
+        moments[0] += (self.prior_mean(others.points) + self.terms.known(values)).numpy()
         moments[:, np.isnan(values).any(axis=0)] = np.nan
         return moments[:, inverse]
 
@@ -115,26 +120,31 @@ class CellRates:
         mean, variance, residual = self.log_rate(points)
         return weights @ np.exp(mean + (residual if collapsed else variance) / 2)
 
-    def _mean_and_scale(self, X: Array) -> tuple[Array, Array | float]:
-        """Return the mean [N] of the log rate, and its deviation over that of each point's cell."""
+    def _mean_and_scale(self, X: Array, *, is_for_counts: bool) -> tuple[Array, Array | float]:
+        """
+        Return the mean [N] of the log rate, and its deviation over that of each point's cell.
+
+        :param is_for_counts: whether to leave out what averages out over a cell.
+        """
         return self.log_rate(X)[0], 1.0
 
     def draws(
-        self, sets: Sequence[Array], count: int, rng: np.random.Generator, dispersion: float
+        self, sets: Sequence[Array], count: int, rng: np.random.Generator, dispersion: float | None
     ) -> Iterator[list[tf.Tensor]]:
         """
         Yield batches of joint draws of the rate, with [S, N, 1] for each set of points.
 
-        :param dispersion: the variance of a Gamma multiplier for each cell, or 0 for none.
+        :param dispersion: for draws of counts, the variance of a Gamma multiplier for each cell,
+            which may be 0. It is None for draws of the rate itself.
         """
         X = np.concatenate(sets)
-        mean, scale = self._mean_and_scale(X)
+        mean, scale = self._mean_and_scale(X, is_for_counts=dispersion is not None)
         cells, inverse = self.grid.distinct(self.grid.locate(X)[0])
         flat = self.grid.flat(cells.cell)
         others = cells.take(flat < 0)
         # The posterior draws the cells on the grid first. This finds each point among its columns.
         order = np.argsort(np.argsort(flat < 0, kind="stable"))[inverse]
-        features = self.features(self.covariates.in_cells(others))
+        features = self.terms(self.covariates.in_cells(others))
         size = _FLOATS_PER_BATCH // max(len(X), 1)
         for batch in self.posterior.draw(flat[flat >= 0], others.points, features, count, rng):
             if dispersion:
@@ -154,6 +164,7 @@ class GridRates(LogGaussianRates):
 
     :param solve: returns the posterior in the cells, for the model's current parameters.
     :param likelihood: the likelihood of a cell's count.
+    :param pixels: a finer grid, if the rate has detail from covariates on one.
     """
 
     def __init__(
@@ -163,8 +174,10 @@ class GridRates(LogGaussianRates):
         grid: Grid,
         solve: Callable[[], CellRates],
         likelihood: Likelihood,
+        pixels: Grid | None = None,
     ) -> None:
         super().__init__(pattern, log_rate)
+        self._pixels = pixels
         self._grid = grid
         self._solve = solve
         self._likelihood = likelihood
@@ -173,25 +186,31 @@ class GridRates(LogGaussianRates):
         return np.array(self._grid.shape)
 
     def integration_cells(self, measure: Measure, max_cells: int, fineness: float = 1.0) -> Cells:
+        pixels = self._pixels
+        if (
+            pixels is not None
+            and Grid(measure, pixels.edges_over(measure.bounds)).size <= max_cells
+        ):
+            return pixels.integration_cells(measure, max_cells, 1)
         return self._grid.integration_cells(measure, max_cells, fineness)
 
     def subdivide(self, cells: Cells, max_cells: int) -> Cells:
-        return self._grid.subdivide(cells)
+        return (self._pixels or self._grid).subdivide(cells)
 
     def integrate(self, measure: Measure) -> tf.Tensor:
-        return self._expected_integral(measure, collapsed=False)[None]
+        return self.expected_integral(measure, collapsed=False)[None]
 
     def _checked_log_rate(self, X: ArrayLike) -> MeanAndVariance:
         # The models check the points themselves, and each check makes a copy of them.
         return self._log_rate(X)
 
-    def _expected_integral(self, measure: Measure, *, collapsed: bool) -> tf.Tensor:
+    def expected_integral(self, measure: Measure, *, collapsed: bool) -> tf.Tensor:
         return tf.constant(self._solve().integral(measure, collapsed=collapsed), tf.float64)
 
     def intensity_draws(
         self, point_sets: Sequence[Array], num_samples: int, rng: np.random.Generator
     ) -> DrawBatches:
-        return self._solve().draws(point_sets, num_samples, rng, dispersion=0.0)
+        return self._solve().draws(point_sets, num_samples, rng, dispersion=None)
 
     def predictive_draws(
         self, point_sets: Sequence[Array], num_samples: int, rng: np.random.Generator

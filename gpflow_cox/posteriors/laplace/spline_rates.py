@@ -3,6 +3,7 @@ The rate of `LGCP`, which is smooth from cell to cell.
 
 The counts inform the rate's mean in each cell. The mean rate at a point is a spline that has those
 means, so it adds up to the same counts. The variance of its logarithm is a spline of the cells'.
+Covariates that vary within the cells, and heaps of events, are added to the splines unsmoothed.
 """
 
 import copy
@@ -14,11 +15,17 @@ from gpflow.base import MeanAndVariance
 
 from ..._core.arrays import row_slices
 from ..._core.checks import Array
+from ...domains.cells import Cells
 from ...domains.grid import CellLocations
 from ...domains.measure import Measure
+from ...patterns.heaps import HeapCounts
+from ..linear import PixelTerms
+from ..log_gaussian import add_rates
+from .effects import CovariateEffects
+from .heaps import HeapRates
 from .kriged import KrigedPosterior, with_variances
 from .rates import CellRates
-from .splines import Splines, sharpen, spline_integrals, spline_masses
+from .splines import Splines, at_centres_of, sharpen, spline_integrals, spline_masses, spline_sums
 
 _SPLINES_PER_CHUNK = 2**20
 _NEEDS_COVARIATES = (
@@ -38,34 +45,61 @@ class SplineRates(CellRates):
 
     The moments of f and of the log rate are plain TensorFlow, and can be compiled.
 
+    :ivar unresolved_variance: that of the log rate about the splines, which averages out in a cell.
     :ivar spline_table: the logarithms of the mean rate's coefficients beside the variances, [n, 2].
     """
 
     posterior: KrigedPosterior
+    unresolved_variance: tf.Tensor
+    heap_counts: HeapCounts | None
+    num_observations: int
 
     def __post_init__(self) -> None:
         self._masses = self.grid.histogram([])[1].ravel()
         self._spline_masses = spline_masses(self.grid)
-        self.spline_table = self._tabulate(self.posterior)
+        self._heaps = None
+        if self.heap_counts is not None:
+            masses = self.num_observations * np.array([self._masses, self._spline_masses])
+            self._heaps = HeapRates(self.heap_counts, self.grid, *masses)
+        self._tabulate()
 
-    def with_posterior(self, posterior: KrigedPosterior) -> "SplineRates":
+    def with_posterior(
+        self, posterior: KrigedPosterior, unresolved_variance: tf.Tensor
+    ) -> "SplineRates":
         """Return the rates of another posterior on the same grid, which may be symbolic."""
         rates = copy.copy(self)
         rates.posterior = posterior
-        rates.spline_table = self._tabulate(posterior)
+        rates.unresolved_variance = unresolved_variance
+        rates._tabulate()
         return rates
 
-    def _tabulate(self, posterior: KrigedPosterior) -> tf.Tensor:
-        """Return the `spline_table` of a posterior."""
-        variance = posterior.variance
-        log_rates = posterior.mean + variance / 2
+    def _tabulate(self) -> None:
+        """Set the `spline_table` and the covariates' effects, from the posterior."""
+        variance = self.posterior.variance
+        log_rates = self.posterior.mean + variance / 2
+        self._effects = None
+        masses = self._masses
+        if isinstance(self.terms, PixelTerms):
+            self._effects = CovariateEffects(self.terms, self.posterior)
+            of_rates, of_variance = tf.unstack(self._effects.in_cells, axis=1)
+            log_rates -= of_rates
+            variance = tf.nn.relu(variance - of_variance)
+            masses = masses * tf.exp(tf.where(masses > 0, of_rates, 0.0))
         level = tf.reduce_max(log_rates)
         rates = tf.exp(tf.maximum(log_rates - level, -600.0))
         coefficients = sharpen(rates, self.grid)
         # Where the window or the exposure cuts across cells, the total is otherwise a little off.
-        total = tf.reduce_sum(rates * self._masses)
-        coefficients *= total / tf.reduce_sum(coefficients * self._spline_masses)
-        return tf.stack([level + tf.math.log(coefficients), variance], axis=1)
+        coefficients *= tf.reduce_sum(rates * masses) / self._total(coefficients)
+        self.spline_table = tf.stack([level + tf.math.log(coefficients), variance], axis=1)
+
+    def _total(self, coefficients: tf.Tensor) -> tf.Tensor:
+        """Return the integral over the domain of the rate that has these coefficients [n]."""
+        if self._effects is None:
+            return tf.reduce_sum(coefficients * self._spline_masses)
+        pixels = self._effects.pixels
+        in_pixels = at_centres_of(pixels.covariates.grid, self.grid, coefficients)
+        effects = tf.exp(tf.where(pixels.masses > 0, self._effects.in_pixels, 0.0))
+        return tf.reduce_sum(in_pixels * effects * pixels.masses)
 
     def _covariates_near(self, cells: CellLocations) -> Array:
         """
@@ -87,7 +121,19 @@ class SplineRates(CellRates):
         """Return the table's rows for cells off the grid, and the residual's variance, [R, 3]."""
         mean, variance, residual = self._off_grid(cells, self._covariates_near)
         self._require_known(cells, mean, cells.points)
-        return np.c_[mean + variance / 2, variance, residual]
+        rows = np.c_[mean + variance / 2, variance]
+        if self._effects is not None:
+            values = self._covariates_near(cells)
+            rows = self._without_effects(rows, values, self.grid.nearest(cells.cell))
+        return np.c_[rows, residual]
+
+    def _without_effects(
+        self, rows: Array | tf.Tensor, values: Array | tf.Tensor, nearest: Array | tf.Tensor
+    ) -> tf.Tensor:
+        """Return rows [R, 2] less the effects of covariates [C, R], beside some cells [R]."""
+        if self._effects is None:
+            return rows
+        return tf.maximum(rows - self._effects.rows(values, nearest), [-np.inf, 0.0])
 
     def _compiled_rows(self, splines: Splines, rows: tf.Tensor) -> tf.Tensor:
         """Replace those of the splines' rows [N · B, 2] that are off the grid, in static shapes."""
@@ -100,7 +146,7 @@ class SplineRates(CellRates):
         )
         numbers = tf.range(tf.size(is_on_grid, tf.int64))
         listed = tf.math.unsorted_segment_sum(numbers, places, tf.size(is_on_grid) + size)
-        features = self.features(self.covariates.filled_table())
+        table = self.covariates.filled_table()
 
         def replace_chunk(start: tf.Tensor, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             entries = tf.gather(listed, tf.minimum(start + tf.range(size), count - 1))
@@ -108,10 +154,11 @@ class SplineRates(CellRates):
             self._require_within(cells, self.covariates.varying_axes(), _NEEDS_COVARIATES)
             nearest = tf.gather(tf.reshape(splines.flat, [-1]), entries)
             points = tf.stop_gradient(cells.points)
-            mean, variance, _ = self.posterior.marginals(
-                points, tf.gather(features, nearest, axis=1)
-            )
-            new = tf.stack([mean + self.prior_mean(points) + variance / 2, variance], axis=1)
+            values = tf.gather(table, nearest, axis=1)
+            mean, variance, _ = self.posterior.marginals(points, self.terms(values))
+            mean += self.prior_mean(points) + self.terms.known(values)
+            new = tf.stack([mean + variance / 2, variance], axis=1)
+            new = self._without_effects(new, values, nearest)
             return start + size, tf.tensor_scatter_nd_update(rows, entries[:, None], new)
 
         _, rows = tf.while_loop(
@@ -143,17 +190,29 @@ class SplineRates(CellRates):
             tf.debugging.Assert(tf.reduce_all(is_known), [_NEEDS_COVARIATES])
 
     def _moments_at(self, X: tf.Tensor) -> tf.Tensor:
-        """Return the mean and variance [2, N] of the log rate."""
+        """Return the log mean rate, and the log rate's whole and resolved variances, as [3, N]."""
         splines = Splines(self.grid, X)
         self._require_covariates(X, splines)
         log_coefficients, variances = tf.unstack(self._rows(splines), axis=2)
         level = tf.reduce_max(log_coefficients, axis=1, keepdims=True)
         mixture = tf.reduce_sum(splines.weights * tf.exp(log_coefficients - level), axis=1)
+        log_rate = tf.squeeze(level, 1) + tf.math.log(mixture)
         variance = tf.reduce_sum(splines.weights * variances, axis=1)
-        return tf.stack([tf.squeeze(level, 1) + tf.math.log(mixture) - variance / 2, variance])
+        if self._effects is not None:
+            of_rate, of_variance = tf.unstack(self._effects.at(X), axis=1)
+            log_rate += of_rate
+            variance += of_variance
+        variances = tf.stack([variance + self.unresolved_variance, variance])
+        if self._heaps is not None:
+            log_rate, variances = add_rates((log_rate, variances), self._heaps.at(splines))
+        return tf.concat([log_rate[None], variances], axis=0)
 
-    def moments(self, X: Array | tf.Tensor) -> MeanAndVariance:
-        """Return the mean and variance [N] of the log rate at points [N, D]."""
+    def moments(self, X: Array | tf.Tensor, *, is_for_counts: bool = False) -> MeanAndVariance:
+        """
+        Return the mean and variance [N] of the log rate at points [N, D].
+
+        :param is_for_counts: leave out the unresolved variance, and keep the mean rate.
+        """
         X = tf.convert_to_tensor(X)
         size = _SPLINES_PER_CHUNK // 3 ** len(self.grid.edges)
         if tf.executing_eagerly() and len(X) > size:
@@ -161,8 +220,9 @@ class SplineRates(CellRates):
             moments = tf.concat(chunks, axis=1)
         else:
             moments = self._moments_at(X)
-        mean, variance = tf.unstack(moments)
-        return mean, variance
+        log_rate, whole, resolved = tf.unstack(moments)
+        variance = resolved if is_for_counts else whole
+        return log_rate - variance / 2, variance
 
     def _features_at(self, X: tf.Tensor) -> tf.Tensor:
         """Return the features [C, N] in the cells of points [N, D]."""
@@ -170,13 +230,13 @@ class SplineRates(CellRates):
             cells, _ = self.grid.locate(np.asarray(X))
             values = self.covariates.in_cells(cells)
             self.covariates.require(values, np.asarray(X))
-            return self.features(values)
+            return self.terms(values)
         splines = Splines(self.grid, X)
         self._require_covariates(X, splines)
         self._require_within(
             splines.home_cells(), self.covariates.varying_axes(), _NEEDS_COVARIATES
         )
-        features = self.features(self.covariates.filled_table())
+        features = self.terms(self.covariates.filled_table())
         return tf.gather(features, splines.home_flat, axis=1)
 
     def _require_within(self, cells: CellLocations, axes: list[int], message: str) -> None:
@@ -201,12 +261,37 @@ class SplineRates(CellRates):
         splines = Splines(self.grid, X)
         self._require_covariates(X, splines)
         self._require_within(splines.home_cells(), list(range(self.grid.dim)), _NEEDS_MASSES)
-        means = self.posterior.mean + tf.math.log(self._masses)
         cells = splines.home_flat
-        return tf.gather(means, cells), tf.gather(self.posterior.variance, cells)
+        mean = tf.gather(self.posterior.mean, cells)
+        mean, variance = self._with_heaps(mean, tf.gather(self.posterior.variance, cells), cells)
+        return mean + tf.math.log(tf.gather(self._masses, cells)), variance
+
+    def in_cells(self, X: Array) -> tuple[CellLocations, Array]:
+        cells, (mean, variance) = super().in_cells(X)
+        return cells, np.array(self._with_heaps(mean, variance, cells))
+
+    def _with_heaps(
+        self, mean: tf.Tensor, variance: tf.Tensor, cells: CellLocations | tf.Tensor
+    ) -> MeanAndVariance:
+        """Return the moments [N] of the log rate in some cells, with any heaps there added."""
+        if self._heaps is None:
+            return mean, variance
+        log_rate, variance = add_rates((mean + variance / 2, variance), self._heaps.in_cells(cells))
+        return log_rate - variance / 2, variance
+
+    def _spline_integrals(self, measure: Measure) -> tuple[CellLocations, Array]:
+        """Return what `spline_integrals` does, with the measure weighted by the covariates."""
+        if self._effects is None:
+            return spline_integrals(self.grid, measure)
+        pixels = Cells(measure, self._effects.pixels.covariates.grid.edges_over(measure.bounds))
+        chunks = row_slices(len(pixels.masses), _SPLINES_PER_CHUNK // 3 ** len(self.grid.edges))
+        effects = [self._effects.at(tf.constant(pixels.centres[rows]))[:, 0] for rows in chunks]
+        weights = pixels.spread(pixels.masses * np.exp(np.concatenate(effects)))
+        nodes = [None if edges is None else (edges[1:] + edges[:-1]) / 2 for edges in pixels.edges]
+        return spline_sums(self.grid, measure, nodes, weights)
 
     def integral(self, measure: Measure, *, collapsed: bool) -> float:
-        cells, integrals = spline_integrals(self.grid, measure)
+        cells, integrals = self._spline_integrals(measure)
         flat = self.grid.flat(cells.cell)
         rows = np.c_[self.spline_table.numpy()[flat], np.zeros(len(flat))]
         is_off = flat < 0
@@ -214,9 +299,14 @@ class SplineRates(CellRates):
             rows[is_off] = self._rows_off_grid(cells.take(is_off))
         log_coefficients, variance, residual = rows.T
         correction = (residual - variance) / 2 if collapsed else 0.0
-        return integrals @ np.exp(log_coefficients + correction)
+        total = integrals @ np.exp(log_coefficients + correction)
+        if self._heaps is None:
+            return total
+        if self._effects is not None:
+            cells, integrals = spline_integrals(self.grid, measure)
+        return total + self._heaps.integral(cells, integrals)
 
-    def _mean_and_scale(self, X: Array) -> tuple[Array, Array]:
-        mean, variance = self.moments(X)
-        _, (_, of_cells) = self.in_cells(X)
+    def _mean_and_scale(self, X: Array, *, is_for_counts: bool) -> tuple[Array, Array]:
+        mean, variance = self.moments(X, is_for_counts=is_for_counts)
+        _, (_, of_cells) = super().in_cells(X)
         return mean.numpy(), np.sqrt(tf.math.divide_no_nan(variance, of_cells))

@@ -6,6 +6,7 @@ continuous slope, stays positive, and is a quadratic along each axis within a ce
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,19 @@ def _position(grid: Grid, axis: int, x: tf.Tensor) -> tf.Tensor:
     cell = tf.searchsorted(edges[1:-1] - edges[0], within, side="right")
     share = (within - tf.gather(edges - edges[0], cell)) / tf.gather(np.diff(edges), cell)
     return tf.cast(cell, x.dtype) + share + (x - within) / np.median(np.diff(edges))
+
+
+def on_lattice(grid: Grid, X: Array | tf.Tensor) -> Array | tf.Tensor:
+    """Return the points [N, D] of a grid's `lattice` that stand for these points of the grid."""
+    if not grid.is_closed_up:
+        return X
+    columns = tf.unstack(X, grid.dim, axis=1)
+    widths = grid.narrowest_widths()
+    for axis, edges in grid.edges.items():
+        if not grid.has_equal_cells(axis):
+            columns[axis] = edges[0] + widths[axis] * _position(grid, axis, columns[axis])
+    points = tf.stack(columns, axis=1)
+    return points if tf.is_tensor(X) else points.numpy()
 
 
 def _along_axis(grid: Grid, axis: int, x: tf.Tensor) -> _AxisSplines:
@@ -177,6 +191,17 @@ def spline_masses(grid: Grid) -> Array:
     return np.bincount(grid.flat(cells.cell), integrals, grid.size)
 
 
+def at_centres_of(finer: Grid, grid: Grid, coefficients: tf.Tensor) -> tf.Tensor:
+    """Return the sum of a grid's splines, with these coefficients [n], on a finer grid's cells."""
+    values = tf.reshape(coefficients, grid.shape)
+    for axis in grid.edges:
+        centres = finer.centre(axis, np.arange(finer.shape[axis]))
+        cells, weights = _along_axis(grid, axis, tf.constant(centres))
+        weights = tf.reshape(weights, [-1, 3, *[1] * (grid.dim - axis - 1)])
+        values = tf.reduce_sum(tf.gather(values, cells, axis=axis) * weights, axis + 1)
+    return tf.reshape(values, [-1])
+
+
 def spline_integrals(grid: Grid, measure: Measure) -> tuple[CellLocations, Array]:
     """Return the cells whose splines reach into a measure, and the splines' integrals over it."""
     uneven = measure.uneven_axes()
@@ -184,12 +209,25 @@ def spline_integrals(grid: Grid, measure: Measure) -> tuple[CellLocations, Array
         None if edges is None else PiecewiseLagrangeBasis(edges, 3 if axis in uneven else 2)
         for axis, edges in enumerate(grid.edges_over(measure.bounds))
     ]
-    integrals = measure.weights(bases)
+    nodes = [None if basis is None else basis.nodes for basis in bases]
+    return spline_sums(grid, measure, nodes, measure.weights(bases))
+
+
+def spline_sums(
+    grid: Grid, measure: Measure, nodes: Sequence[Array | None], weights: Array
+) -> tuple[CellLocations, Array]:
+    """
+    Return the cells whose splines reach a quadrature rule, and the splines' sums under it.
+
+    :param nodes: the rule's nodes on each axis, or None for the measure's sites.
+    :param weights: its weights on their lattice.
+    """
+    integrals = weights
     cells = [np.arange(size) for size in integrals.shape]
-    for axis, basis in enumerate(bases):
-        if basis is None:
+    for axis, places in enumerate(nodes):
+        if places is None:
             continue
-        along = _along_axis(grid, axis, tf.constant(basis.nodes))
+        along = _along_axis(grid, axis, tf.constant(places))
         cells[axis], rows = np.unique(along.cells, return_inverse=True)
         columns = np.arange(len(along.cells)).repeat(3)
         matrix = scipy.sparse.csr_array((np.ravel(along.weights), (rows.ravel(), columns)))

@@ -288,23 +288,32 @@ def choose_solver(prior: GridPrior, weights: tf.Tensor) -> System | SeparableSys
 
 def _feature_information(
     prior: GridPrior, weights: tf.Tensor, features: tf.Tensor, tolerance: Tolerance
-) -> Solution:
-    """Return H (K + W⁻¹)⁻¹ Hᵀ [C, C], with its gradient and an error of the tolerance squared."""
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """
+    Return H (K + W⁻¹)⁻¹ Hᵀ [C, C], with its gradient and an error of the tolerance squared.
+
+    :returns: that, H (I + WK)⁻¹ [C, n], and whether the solve converged.
+    """
     # For one feature h it is the minimum over x of (h − Kx)ᵀ W (h − Kx) + xᵀ K x.
     held = tf.stop_gradient(weights)
     x, converged = choose_solver(prior.constant(), held).solve_for_alpha(features * held, tolerance)
     fitted = prior.multiply(x)
-    misfit = tf.matmul((features - fitted) * weights, features - fitted, transpose_b=True)
-    return Solution(misfit + tf.matmul(x, fitted, transpose_b=True), converged)
+    unexplained = features - fitted
+    misfit = tf.matmul(unexplained * weights, unexplained, transpose_b=True)
+    return misfit + tf.matmul(x, fitted, transpose_b=True), unexplained, converged
 
 
-def feature_covariance(system: System) -> Solution:
-    """Return the posterior covariance [C, C] of the weights of the prior's features."""
+def feature_covariances(system: System) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """
+    Return the posterior covariances of the weights of the prior's features.
+
+    :returns: those among them [C, C], those with f [C, n], and whether the solve converged.
+    """
     features = system.prior.low_rank.features
-    information, converged = _feature_information(
+    information, with_f, converged = _feature_information(
         system.prior, system.weights, features, _FEATURE_TOLERANCE
     )
-    return Solution(tf.eye(len(features), dtype=tf.float64) - information, converged)
+    return tf.eye(features.shape[0], dtype=tf.float64) - information, with_f, converged
 
 
 def log_determinant_bound(prior: GridPrior, weights: tf.Tensor, tolerance: Tolerance) -> Solution:
@@ -318,7 +327,7 @@ def log_determinant_bound(prior: GridPrior, weights: tf.Tensor, tolerance: Toler
     bound = fiedler_bound(prior.matrices, weights)
     if not features.shape[0]:
         return Solution(bound, tf.constant(True))
-    information, converged = _feature_information(
+    information, _, converged = _feature_information(
         prior.without_features(), weights, features, tolerance
     )
     identity = tf.eye(features.shape[0], dtype=tf.float64)
