@@ -25,7 +25,7 @@ _MIN_SAVING = 8.0
 
 
 class _Cuts(NamedTuple):
-    """Where G pieces are cut out of an axis, measured along what is left of it, and their lengths."""
+    """Where pieces are cut out of an axis, measured along what is left, and their lengths."""
 
     positions: Array
     lengths: Array

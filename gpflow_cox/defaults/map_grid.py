@@ -19,7 +19,7 @@ from ..domains.measure import Measure
 from ..patterns.heaps import as_keys
 from ..patterns.layout import axis_groups
 from ..patterns.ties import Ties
-from .detail import gains_by_level, last_needed
+from .detail import Halvings
 from .gaps import Gaps
 from .grid import free_axes, given_shape
 
@@ -35,8 +35,9 @@ _SLOWING_POWER = 0.3
 _CELLS_ON_MORE_AXES = 2**15
 # The most cells that the budget gives way to. They take about 1.2 GB.
 CELL_LIMIT = 2**18
-# It gives way to so many times the cells of the last halving that is needed.
-_MARGIN_OF_NEED = 2
+# It gives way to so many times the cells of the last halving that is needed, on one axis and on a
+# map, where they cost more.
+_MARGIN_OF_NEED = (2, 1)
 # A window that covers less of its bounding box may hide detail that no coarser cells hint at.
 _THIN_SHARE = 0.25
 
@@ -86,6 +87,7 @@ class _Group:
     :ivar most: the cells beyond which the rounding of the events hides any detail.
     :ivar ladder: rising numbers of cells.
     :ivar gains: the nats that each of those gains over the first.
+    :ivar num_needed: how many steps up the ladder it takes for a fit not to be plainly wrong.
     """
 
     axes: list[int]
@@ -96,6 +98,7 @@ class _Group:
     most: float
     ladder: Array = dataclasses.field(default_factory=lambda: np.ones(1))
     gains: Array = dataclasses.field(default_factory=lambda: np.zeros(1))
+    num_needed: int = 0
 
     def shape(self, num_cells: float) -> list[int]:
         """Return the cells on each axis for about this many square ones."""
@@ -145,7 +148,7 @@ class Pilot:
         return self.grid(group.shape(num_cells))
 
     def distinct_events(self, axes: list[int]) -> Array:
-        """Return one event for each place on one or two axes. Ties would look like endless detail."""
+        """Return one event for each place on one or two axes. Ties look like endless detail."""
         return self.events[~pd.Index(as_keys(self.events[:, axes])).duplicated()]
 
 
@@ -180,11 +183,9 @@ def _groups(pilot: Pilot, free: Sequence[int]) -> list[_Group]:
     return groups
 
 
-def _gains_of_halvings(
-    group: _Group, events: Array, pilot: Pilot, budget: float
-) -> tuple[Array, Array]:
+def _halvings(group: _Group, events: Array, pilot: Pilot, budget: float) -> tuple[Array, Halvings]:
     """
-    Return rising numbers of cells, and the nats that each gains over the one before.
+    Return rising numbers of cells [1 + L], and what the L halvings between them show.
 
     They come from a pilot grid that is coarse on all the other axes.
     """
@@ -202,17 +203,20 @@ def _gains_of_halvings(
     for axis, size in zip(group.axes, group.shape(coarsest), strict=True):
         shape[axis] = size * 2**num_levels
     counts, masses = pilot.grid(shape).histogram([events])
-    gains = gains_by_level(counts, masses, group.axes, num_levels)
+    halvings = Halvings.of(counts, masses, group.axes, num_levels)
     if others:
         counts = counts.sum(axis=tuple(others), keepdims=True)
         masses = masses.sum(axis=tuple(others), keepdims=True)
-        gains = np.maximum(gains, gains_by_level(counts, masses, group.axes, num_levels))
-    return coarsest * per_level ** np.arange(num_levels + 1.0), np.r_[0, gains[::-1]]
+        pooled = Halvings.of(counts, masses, group.axes, num_levels)
+        halvings = Halvings(*np.maximum(halvings, pooled))
+    return coarsest * per_level ** np.arange(num_levels + 1.0), halvings
 
 
 def _measure_gains(group: _Group, pilot: Pilot, budget: float) -> None:
     """Fill in a group's ladder."""
-    group.ladder, gains = _gains_of_halvings(group, pilot.events, pilot, budget)
+    group.ladder, halvings = _halvings(group, pilot.events, pilot, budget)
+    group.num_needed = halvings.num_needed()
+    gains = np.r_[0, halvings.gains]
     gains[gains < max(_MIN_GAIN, _MIN_GAIN_PER_EVENT * len(pilot.events))] = 0
     # A smooth prior draws on neighbouring cells, and so learns from finer ones than this test can.
     for _ in range(_LEVELS_OF_MARGIN):
@@ -221,24 +225,21 @@ def _measure_gains(group: _Group, pilot: Pilot, budget: float) -> None:
 
 
 def _needed_cells(group: _Group, pilot: Pilot, budget: float, limit: float) -> float:
-    """Return the cells that a group must have beyond its share of the budget, or else 0."""
+    """Return the cells that a group must have even if they exceed the budget, or else 0."""
     # Detail within the areas of addresses comes from the spreading.
     if np.any((pilot.ties.widths > 0)[group.axes] & (pilot.ties.steps == 0)[group.axes]):
         return 0.0
     is_alone = len(group.axes) == pilot.measure.domain.dim
-    last = last_needed(np.diff(group.gains), len(pilot.events))
-    if is_alone:
-        may_hide_detail = len(group.axes) == 1 or group.share < _THIN_SHARE
-        if not may_hide_detail and last != len(group.gains) - 2:
-            return 0.0
-    elif last is None:
+    may_hide_detail = len(group.axes) == 1 or group.share < _THIN_SHARE
+    needs_all = group.num_needed == len(group.ladder) - 1
+    is_worth_a_look = (may_hide_detail or needs_all) if is_alone else group.num_needed > 0
+    if not is_worth_a_look:
         return 0.0
     events = pilot.distinct_events(group.axes)
-    ladder, gains = _gains_of_halvings(group, events, pilot, limit if is_alone else budget)
-    last = last_needed(gains, len(events))
-    if last is None or (is_alone and ladder[last] <= budget):
+    ladder, halvings = _halvings(group, events, pilot, limit if is_alone else budget)
+    if not halvings.num_needed():
         return 0.0
-    return min(_MARGIN_OF_NEED * ladder[last], group.most)
+    return min(_MARGIN_OF_NEED[len(group.axes) - 1] * ladder[halvings.num_needed()], group.most)
 
 
 def _share_budget(groups: Sequence[_Group], budget: float) -> list[float]:

@@ -53,6 +53,10 @@ def _peak_cells(counts: Array, masses: Array) -> tuple[Array, Array]:
     expected = (in_ring + 1) * block_mass / np.maximum(ring_mass, block_mass + 1e-12 * masses.max())
     is_peak = (in_block >= _MIN_EVENTS) & (in_block >= _MIN_CONTRAST * expected)
     is_peak &= scipy.special.kl_div(in_block, expected) > math.log(counts.size) + _MIN_EVIDENCE
+    # A stretch of a ridge, such as a road, is no peak.
+    beside = np.pad(np.zeros([2 * _BLOCK - 1] * counts.ndim), 1, constant_values=1)
+    busiest_beside = scipy.ndimage.maximum_filter(in_block, footprint=beside, mode="constant")
+    is_peak &= in_block >= _MIN_CONTRAST * busiest_beside
 
     labels, num_peaks = scipy.ndimage.label(is_peak, np.ones([3] * counts.ndim))
     indices = scipy.ndimage.maximum_position(counts + in_block, labels, range(1, num_peaks + 1))
@@ -66,7 +70,8 @@ def _box_round(events: Array, grid: Grid, cell: Array, excess: float) -> Box | N
     widths = np.array([np.diff(edges).min() for edges in grid.edges.values()])
     offsets = (events - centre) / widths
     offsets = offsets[np.abs(offsets).max(axis=1) < _BLOCK / 2]
-    if len(offsets) < _MIN_EVENTS:
+    # Ties have no detail for a finer grid to find.
+    if len(np.unique(offsets, axis=0)) < max(_MIN_EVENTS, len(offsets) / 2):
         return None
     deviation = scipy.stats.median_abs_deviation(offsets, scale="normal").max()
     if deviation > _MAX_DEVIATION:
@@ -97,7 +102,7 @@ def find_patches(events: Array, grid: Grid) -> list[Box]:
     """
     Return separate boxes round the clusters that a grid cannot resolve, if those are few.
 
-    :param events: [N, D], all different, on a line or a map.
+    :param events: [N, D], on a line or a map.
     :param grid: the finest that the whole window would get.
     """
     cells, excesses = _peak_cells(*grid.histogram([events]))

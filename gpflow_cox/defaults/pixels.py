@@ -5,7 +5,7 @@ The cells are cut into pixels, on which the covariates z are constant. The likel
 is then a product: that of the cells' counts, and that of each event's pixel given its cell. The
 second involves only the coefficients β, and so acts as a prior on them. In the first, a cell's
 exposure is multiplied by its mean of exp(βᵀz), whose logarithm is taken to be linear in β around
-the value that the second favours. Where that value is vague, z varies too little for this to matter.
+the value that the second favours. Where that value is vague, z varies too little to matter.
 """
 
 import math

@@ -9,7 +9,7 @@ from .._core.checks import Array
 from ..domains.grid import Grid
 from ..domains.measure import Measure
 from ..patterns.layout import axis_groups, likely_aspects
-from .detail import gain_of_split, gains_by_level, last_needed, merge_pairs
+from .detail import Halvings, gain_of_split, merge_pairs
 
 # The cells on each side of a map are split from 2 ** _FIRST_LEVEL up to 2 ** _MAX_LEVEL.
 _FIRST_LEVEL = 2
@@ -35,8 +35,8 @@ def _level_alone(events: Array, measure: Measure, axis: int) -> int:
     """Return how often an axis must be halved to show the detail that runs right across the map."""
     shape = [1] * measure.domain.dim
     shape[axis] = 2**_MAX_LEVEL_ALONE
-    gains = gains_by_level(*Grid(measure, shape).histogram([events]), [axis], _MAX_LEVEL_ALONE)
-    return max(1 + (last_needed(gains[::-1], len(events)) or 0), _FIRST_LEVEL)
+    halvings = Halvings.of(*Grid(measure, shape).histogram([events]), [axis], _MAX_LEVEL_ALONE)
+    return max(halvings.num_needed(), _FIRST_LEVEL)
 
 
 def _aspect_of_detail(events: Array, measure: Measure, axes: list[int]) -> float | None:

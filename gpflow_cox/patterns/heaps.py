@@ -2,7 +2,7 @@
 Finding heaps: single places that hold far more events than any place near them.
 
 A hospital, a police station or the middle of a postcode is one. No smooth rate explains a heap, and
-one that tries is distorted all round it. So `LGCP` keeps a heap's excess apart from its smooth rate.
+one that tries is distorted all round it. So `LGCP` keeps a heap apart from its smooth rate.
 """
 
 from collections.abc import Iterable

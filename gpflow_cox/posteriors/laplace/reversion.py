@@ -3,8 +3,9 @@ Keeping the mean rate plausible beyond the data: in a forecast, and in a gap.
 
 Far from the data f has its prior variance, and the mean of exp(f) rests on a tail of the Gaussian
 that the data have never shown. It can be many times any rate that was seen. So along each Kronecker
-factor f is moved by a constant, in proportion to how much of it has been forgotten. The constant
-makes the rate far away add up to what it does in the observed cells.
+factor f is moved, by so much that the rate far away adds up to what it does in the observed cells.
+Nearer by, the move goes as the square of the share of the variance that has been forgotten, as the
+effect of a fourth cumulant would.
 """
 
 import functools
@@ -104,7 +105,7 @@ class _Reversion:
             return tf.zeros([], tf.float64)
         sizes = enumerate(self._laplace.grid.shape)
         shape = [1 if axis in self._other_axes else size for axis, size in sizes]
-        return tf.reshape(self._far_away[0] * self._forgotten, shape)
+        return tf.reshape(self._far_away[0] * tf.square(self._forgotten), shape)
 
     def __call__(self, predictors: Predictors) -> tf.Tensor:
         """Return the move [N] at the points that have these predictors along the factor."""
@@ -115,7 +116,7 @@ class _Reversion:
         remembered = tf.nn.relu(1 - tf.math.divide_no_nan(residual, far_residual))
         if self._forgotten is not None:
             remembered *= 1 - tf.gather(self._forgotten, predictors.nearest)
-        return move * (1 - remembered)
+        return move * tf.square(1 - remembered)
 
 
 def reverting(laplace: LaplaceApproximation, posterior: KrigedPosterior) -> KrigedPosterior:
