@@ -105,8 +105,13 @@ class Halvings(NamedTuple):
                 masses = merge_pairs(masses, [axis])
         return halvings
 
-    def num_needed(self) -> int:
-        """Return how many of the halvings it takes for a fit not to be plainly wrong."""
-        is_needed = self.gains > max(_LARGE_SHARE * self.gains.sum(), _CERTAIN_GAIN)
+    def num_needed(self, other_gains: float = 0.0) -> int:
+        """
+        Return how many of the halvings it takes for a fit not to be plainly wrong.
+
+        :param other_gains: the nats that halvings along the other axes gain.
+        """
+        total = self.gains.sum() + other_gains
+        is_needed = self.gains > max(_LARGE_SHARE * total, _CERTAIN_GAIN)
         is_needed |= self.variances > _LARGE_VARIANCE
         return int(np.max(1 + np.flatnonzero(is_needed), initial=0))

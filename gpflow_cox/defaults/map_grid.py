@@ -87,7 +87,7 @@ class _Group:
     :ivar most: the cells beyond which the rounding of the events hides any detail.
     :ivar ladder: rising numbers of cells.
     :ivar gains: the nats that each of those gains over the first.
-    :ivar num_needed: how many steps up the ladder it takes for a fit not to be plainly wrong.
+    :ivar halvings: what the events show at each step up the ladder.
     """
 
     axes: list[int]
@@ -98,7 +98,7 @@ class _Group:
     most: float
     ladder: Array = dataclasses.field(default_factory=lambda: np.ones(1))
     gains: Array = dataclasses.field(default_factory=lambda: np.zeros(1))
-    num_needed: int = 0
+    halvings: Halvings = dataclasses.field(init=False)
 
     def shape(self, num_cells: float) -> list[int]:
         """Return the cells on each axis for about this many square ones."""
@@ -214,9 +214,8 @@ def _halvings(group: _Group, events: Array, pilot: Pilot, budget: float) -> tupl
 
 def _measure_gains(group: _Group, pilot: Pilot, budget: float) -> None:
     """Fill in a group's ladder."""
-    group.ladder, halvings = _halvings(group, pilot.events, pilot, budget)
-    group.num_needed = halvings.num_needed()
-    gains = np.r_[0, halvings.gains]
+    group.ladder, group.halvings = _halvings(group, pilot.events, pilot, budget)
+    gains = np.r_[0, group.halvings.gains]
     gains[gains < max(_MIN_GAIN, _MIN_GAIN_PER_EVENT * len(pilot.events))] = 0
     # A smooth prior draws on neighbouring cells, and so learns from finer ones than this test can.
     for _ in range(_LEVELS_OF_MARGIN):
@@ -224,22 +223,41 @@ def _measure_gains(group: _Group, pilot: Pilot, budget: float) -> None:
     group.gains = np.cumsum(gains)
 
 
-def _needed_cells(group: _Group, pilot: Pilot, budget: float, limit: float) -> float:
-    """Return the cells that a group must have even if they exceed the budget, or else 0."""
+def _needed_cells(group: _Group, pilot: Pilot, most: float, other_gains: float) -> float:
+    """
+    Return the cells that a group must have even if they exceed the budget, or else 0.
+
+    :param most: the most cells to try.
+    :param other_gains: the nats that the cells of the other groups gain.
+    """
     # Detail within the areas of addresses comes from the spreading.
     if np.any((pilot.ties.widths > 0)[group.axes] & (pilot.ties.steps == 0)[group.axes]):
         return 0.0
-    is_alone = len(group.axes) == pilot.measure.domain.dim
-    may_hide_detail = len(group.axes) == 1 or group.share < _THIN_SHARE
-    needs_all = group.num_needed == len(group.ladder) - 1
-    is_worth_a_look = (may_hide_detail or needs_all) if is_alone else group.num_needed > 0
+    num_needed = group.halvings.num_needed(other_gains)
+    if len(group.axes) == pilot.measure.domain.dim:
+        may_hide_detail = len(group.axes) == 1 or group.share < _THIN_SHARE
+        is_worth_a_look = may_hide_detail or num_needed == len(group.halvings.gains)
+    else:
+        is_worth_a_look = num_needed > 0
     if not is_worth_a_look:
         return 0.0
-    events = pilot.distinct_events(group.axes)
-    ladder, halvings = _halvings(group, events, pilot, limit if is_alone else budget)
-    if not halvings.num_needed():
+    ladder, halvings = _halvings(group, pilot.distinct_events(group.axes), pilot, most)
+    num_needed = halvings.num_needed(other_gains)
+    if not num_needed:
         return 0.0
-    return min(_MARGIN_OF_NEED[len(group.axes) - 1] * ladder[halvings.num_needed()], group.most)
+    return min(_MARGIN_OF_NEED[len(group.axes) - 1] * ladder[num_needed], group.most)
+
+
+def _give_way(groups: Sequence[_Group], pilot: Pilot, budget: float, limit: float) -> float:
+    """Make each group want the cells that it needs, and return a budget that has room for them."""
+    all_gains = sum(group.halvings.gains.sum() for group in groups)
+    total = 1.0
+    for group in groups:
+        most = limit if len(groups) == 1 else budget
+        needed = _needed_cells(group, pilot, most, all_gains - group.halvings.gains.sum())
+        group.usual = max(group.usual, needed)
+        total *= max(needed, min(group.fewest, budget))
+    return float(np.clip(total, budget, limit))
 
 
 def _share_budget(groups: Sequence[_Group], budget: float) -> list[float]:
@@ -289,13 +307,10 @@ def choose_cells(
     budget = max(budget / num_given, 1)
     limit = max(limit / num_given, budget)
     groups = _groups(pilot, free)
-    needed_in_all = 1.0
     for group in groups:
         _measure_gains(group, pilot, budget)
-        needed = _needed_cells(group, pilot, budget, limit) if limit > budget else 0.0
-        needed_in_all *= max(needed, min(group.fewest, budget))
-        group.usual = max(group.usual, needed)
-    budget = float(np.clip(needed_in_all, budget, limit))
+    if limit > budget:
+        budget = _give_way(groups, pilot, budget, limit)
     if is_finest:
         spare = budget / math.prod(group.wanted() for group in groups)
         for group in groups:

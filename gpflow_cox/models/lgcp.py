@@ -60,8 +60,8 @@ _MAX_DENSE_CELLS_ON_MAP = 256
 _RANK_RULE = RankRule(max_exact_cells=512, events_per_rank=200, lowest=256, highest=1024)
 _NUM_PROBES = 1
 
-# How exact the fit is, in nats. Hyperparameters this near their best are within their own error.
-_MIN_TOLERANCE = 0.5
+# How exact the fit is, in nats. It stops when a tenth of this is left to gain, by its curvature.
+_TOLERANCE_RANGE = (0.5, 2.0)
 _TOLERANCE_PER_EVENT = 5e-4
 _MAX_EVENTS_PER_CELL = 2
 # How exact its solves are. With so many events, the mode may be off by a posterior deviation.
@@ -298,7 +298,7 @@ class LGCP(GridProcess):
         return min(self._data.total, _MAX_EVENTS_PER_CELL * self._grid.size)
 
     def default_tolerance(self) -> float:
-        return max(_TOLERANCE_PER_EVENT * self._effective_size(), _MIN_TOLERANCE)
+        return float(np.clip(_TOLERANCE_PER_EVENT * self._effective_size(), *_TOLERANCE_RANGE))
 
     def _allowed_error(self) -> float:
         # The power of 1.5 is empirical.

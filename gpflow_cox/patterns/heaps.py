@@ -19,9 +19,10 @@ from ..domains.measure import Measure
 from .areas import SEED
 from .layout import axis_groups, likely_aspects
 
-_MIN_EVENTS = 20
-# A heap has so many times the events of the upper quartile of so many nearest places.
-_MIN_RATIO = 8.0
+# A heap has the first number of times the events of the upper quartile of the nearest places. If it
+# has very many events, the second number is enough.
+_MIN_RATIOS = (20, 8)
+_VERY_MANY_EVENTS = 100
 _NUM_NEIGHBOURS = 12
 _MIN_PLACES = 5
 
@@ -66,7 +67,7 @@ def find_heaps(events: Array, sample: Array, measure: Measure) -> Heaps | None:
         return None
     index, keys = pd.factorize(as_keys(sample[:, axes]))
     counts = np.bincount(index)
-    busy = np.flatnonzero(counts >= _MIN_EVENTS)
+    busy = np.flatnonzero(counts >= max(_MIN_RATIOS))
     if not len(busy) or len(keys) < _MIN_PLACES:
         return None
 
@@ -75,7 +76,8 @@ def find_heaps(events: Array, sample: Array, measure: Measure) -> Heaps | None:
     tree = scipy.spatial.KDTree(places, balanced_tree=False, compact_nodes=False)
     _, nearest = tree.query(places[busy], min(1 + _NUM_NEIGHBOURS, len(keys)))
     nearby = counts[nearest[:, 1:]]
-    is_heap = counts[busy] >= _MIN_RATIO * np.quantile(nearby, 0.75, axis=1)
+    min_ratios = np.where(counts[busy] < _VERY_MANY_EVENTS, *_MIN_RATIOS)
+    is_heap = counts[busy] >= min_ratios * np.quantile(nearby, 0.75, axis=1)
     if not is_heap.any():
         return None
 
