@@ -56,17 +56,21 @@ def as_keys(places: Array) -> Array:
     return places @ np.array([1, 1j])[: places.shape[1]]
 
 
-def find_heaps(events: Array, sample: Array, measure: Measure) -> Heaps | None:
+def find_heaps(events: Array, sample: Array, measure: Measure, *, among_ties: bool) -> Heaps | None:
     """
     Return the heaps among events [N, D], or None if there is none.
 
     :param sample: as many of the events as can be searched, chosen at random.
+    :param among_ties: compare a place only with others that have more than one event.
     """
     axes = place_axes(measure)
     if not axes:
         return None
     index, keys = pd.factorize(as_keys(sample[:, axes]))
     counts = np.bincount(index)
+    if among_ties:
+        keys = keys[counts > 1]
+        counts = counts[counts > 1]
     busy = np.flatnonzero(counts >= max(_MIN_RATIOS))
     if not len(busy) or len(keys) < _MIN_PLACES:
         return None

@@ -108,6 +108,11 @@ class TieFinder:
                 return on_lattice
         return self._on_addresses(axes, units)
 
+    def is_rounded(self, axes: list[int]) -> bool:
+        """Return whether some or all of the events lie on steps, along one axis or on a map."""
+        found = self.on_axis(axes[0], None) if len(axes) == 1 else self._on_lattice(axes)
+        return found is not None
+
     def _names_of(self, axes: Sequence[int]) -> str:
         return " and ".join(self._domain.axes[axis].name for axis in axes)
 

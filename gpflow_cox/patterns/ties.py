@@ -24,6 +24,8 @@ _REDRAWN_SIZES = np.r_[np.ones(15), 0.8 ** np.arange(1, 21)]
 _EVENTS_PER_CHUNK = 2**19
 # How many moves measure the usual width of the areas.
 _NUM_MEASURED = 4096
+# Fewer heaps than this are not the steps of a rounding.
+_MIN_STEPS = 5
 
 
 class Ties:
@@ -152,7 +154,7 @@ def find_ties(events: Array, measure: Measure, ties: object, rounding: object) -
     if ties == "keep" or not len(events):
         return Ties(events, measure, [])
     sample = subsample(events)
-    heaps = find_heaps(events, sample, measure)
+    heaps = _find_heaps_beside_rounding(events, sample, measure)
     if heaps is not None:
         # A heap would make the others look tied too.
         sample = subsample(events[~heaps.is_excess])
@@ -166,6 +168,16 @@ def find_ties(events: Array, measure: Measure, ties: object, rounding: object) -
         else:
             findings.append(finder.on_axis(axes[0], steps[axes[0]]))
     return Ties(events, measure, [finding for finding in findings if finding], heaps)
+
+
+def _find_heaps_beside_rounding(events: Array, sample: Array, measure: Measure) -> Heaps | None:
+    """Return the heaps. Where only some events are rounded, the steps must not pass for those."""
+    heaps = find_heaps(events, sample, measure, among_ties=False)
+    if heaps is None or heaps.num_places < _MIN_STEPS:
+        return heaps
+    if not TieFinder(events, sample, measure, always_spread=False).is_rounded(heaps.axes):
+        return heaps
+    return find_heaps(events, sample, measure, among_ties=True)
 
 
 def _as_step(entry: object, axis: int, length: float) -> float:

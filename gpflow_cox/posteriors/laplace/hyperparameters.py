@@ -84,4 +84,4 @@ def _covariance_root(information: tf.Tensor, sources: Sequence[InformationSource
     information = tf.matmul(axes * tf.nn.relu(values), axes, transpose_b=True)
     diagonal = (1 + _JITTER) * tf.linalg.diag_part(information) + of_priors + _JITTER
     cholesky = tf.linalg.cholesky(tf.linalg.set_diag(information, diagonal))
-    return tf.linalg.triangular_solve(cholesky, tf.eye(len(cholesky), dtype=tf.float64))
+    return tf.linalg.triangular_solve(cholesky, tf.eye(cholesky.shape[0], dtype=tf.float64))

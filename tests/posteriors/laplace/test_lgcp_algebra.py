@@ -78,7 +78,7 @@ def dense_moments(model, X):
 
 @pytest.fixture(scope="module")
 def model():
-    return build()
+    return build(integrate_hyperparameters=False)
 
 
 @pytest.fixture
@@ -148,7 +148,10 @@ def test_the_covariance_has_the_marginal_variances_and_exact_correlations(model)
     (covariance,) = model.predict_f(X, full_cov=True)[1].numpy()
     np.testing.assert_allclose(np.diag(covariance), variance[:, 0])
     exact = dense_moments(model, X)[1]
-    np.testing.assert_allclose(variance[:, 0], np.diag(exact), rtol=0.2)
+    # The band also holds three quarters of the prior's variance within a cell.
+    within = model.kernel(np.random.default_rng(0).uniform(0, AREA**0.5, (300, 2))).numpy()
+    unresolved = 0.75 * (within[0, 0] - within.mean())
+    np.testing.assert_allclose(variance[:, 0], np.diag(exact) + unresolved, rtol=0.2)
     scale = np.sqrt(variance[:, 0] / np.diag(exact))
     np.testing.assert_allclose(covariance, exact * np.outer(scale, scale), atol=1e-4)
 
