@@ -81,7 +81,7 @@ def restoring(variables: Sequence[tf.Variable]) -> Iterator[None]:
 
 class Cache(Generic[_Result]):
     """
-    A result that is kept until the variables of some modules change. It works only eagerly.
+    A result that is kept until some modules' variables change or are fixed. It works only eagerly.
 
     It is no `tf.Module`, so whatever it holds stays out of its owner's variables and checkpoints.
     """
@@ -92,7 +92,7 @@ class Cache(Generic[_Result]):
     def get(self, modules: Sequence[tf.Module], compute: Callable[[], _Result]) -> _Result:
         """Return the result of `compute`, which runs again if any of the modules has changed."""
         key = [
-            (id(module), [variable.numpy().tobytes() for variable in module.variables])
+            (id(module), [(v.numpy().tobytes(), v.trainable) for v in module.variables])
             for module in modules
         ]
         if key != self._key:

@@ -40,8 +40,9 @@ def _evenly_split(grid: Grid, num_pixels: int) -> list[Array | None]:
     return split_cells(grid.axis_edges(), int(np.clip(num_parts + 1e-9, 1, _MAX_PARTS)))
 
 
-def _pixel_grid(grid: Grid, covariates: Covariates) -> Grid:
-    """Return a grid that has the edges of this one, and on whose cells no covariate varies much."""
+def pixel_grid(covariates: Covariates) -> Grid:
+    """Return a grid that has the edges of the covariates', and in whose cells none varies much."""
+    grid = covariates.grid
     rasters = [source for source in covariates.sources if isinstance(source, Raster)]
     has_function = len(rasters) < len(covariates.sources)
     edges = _evenly_split(grid, _PIXELS_FOR_FUNCTIONS if has_function else 0)
@@ -153,18 +154,18 @@ def pixel_terms(terms: LinearTerms, counts: GridCounts, ties: Ties | None) -> Te
     grid = counts.grid
     if not terms.covariates.names:
         return terms
-    pixel_grid = _pixel_grid(grid, terms.covariates)
-    if pixel_grid.size == grid.size:
+    finer = pixel_grid(terms.covariates)
+    if finer.size == grid.size:
         return terms
-    pixels = Pixels(grid, terms.covariates.on(pixel_grid))
+    pixels = Pixels(grid, terms.covariates.on(finer))
     num_covariates = len(terms.covariates.names)
     features = terms.scaled(pixels.covariates.filled_table())
     log_shares = np.log(pixels.shares)
     identity = np.eye(num_covariates)
 
     # Events that were spread over more than their pixels have lost what their places would tell.
-    if ties is not None and np.all(ties.widths <= _pixel_widths(pixel_grid)):
-        pixel_counts, _ = pixel_grid.histogram(ties.spread())
+    if ties is not None and np.all(ties.widths <= _pixel_widths(finer)):
+        pixel_counts, _ = finer.histogram(ties.spread())
         # Only the cells with events have a say.
         is_used = (counts.values.ravel() > 0)[pixels.cells]
         _, cells = np.unique(pixels.cells[is_used], return_inverse=True)

@@ -10,12 +10,16 @@ from gpflow import Parameter
 from gpflow.likelihoods import Gaussian
 
 from .._core.checks import Array
+from ..defaults.pixels import pixel_grid
 from ..domains.grid import Grid
 from ..likelihoods.counts import CellLikelihood
+from ..patterns.covariates import Covariates
 from ..posteriors.laplace.factors import GridFactor
 
 # Below this correlation neighbouring cells count as independent.
 _MAX_WHITE_CORRELATION = 1e-3
+# The share of a covariate's variance that its means in the cells must keep.
+_MIN_VARIANCE_KEPT = 0.7
 
 
 def _neighbour_correlations(factors: Sequence[GridFactor], grid: Grid) -> dict[int, float]:
@@ -63,6 +67,24 @@ def noise_to_restart_from(data: CellLikelihood) -> float | None:
     if noise and noise.variance < 1e-4 * noise.data_variance:
         return 0.1 * noise.data_variance
     return None
+
+
+def averaged_covariate_warnings(covariates: Covariates) -> list[str]:
+    """Return a warning if a model that averages a covariate over each cell loses much of it."""
+    if not covariates.names:
+        return []
+    pixels = pixel_grid(covariates)
+    if pixels.size == covariates.grid.size:
+        return []
+    kept = np.square(covariates.deviation)
+    whole = np.square(covariates.on(pixels).deviation)
+    lost = np.flatnonzero(kept < _MIN_VARIANCE_KEPT * whole)
+    if not len(lost):
+        return []
+    return [
+        f"{covariates.label(lost[0])} varies within the cells, where this model takes its mean, so "
+        "its coefficient depends on the grid. Use gpflow_cox.models.LGCP, which integrates it."
+    ]
 
 
 def likelihood_warnings(data: CellLikelihood, mode: tf.Tensor) -> list[str]:

@@ -28,6 +28,7 @@ from ..posteriors.laplace.factors import GridFactor, coupled_axes, factorise, is
 from ..posteriors.laplace.mode import warn_unless_converged
 from ..posteriors.laplace.posterior import GridPosterior, KroneckerPosterior
 from ..posteriors.laplace.rates import CellRates
+from . import diagnostics
 from .base import require_float64
 from .grid import GridProcess, GridState
 
@@ -152,6 +153,11 @@ class KroneckerLaplace(GridProcess):
         if (log_determinant or self._options["log_determinant"]) != "stochastic":
             return None
         return self._options["num_probes"] or (4 if self.num_data < _MANY_EVENTS else 2)
+
+    def diagnose(self) -> list[str]:
+        if not self.has_rate:
+            return super().diagnose()
+        return diagnostics.averaged_covariate_warnings(self._terms.covariates)
 
     def _solve_rates(self) -> CellRates:
         cells_in_draws = 2**21 if self.num_data < _MANY_EVENTS else 2**20

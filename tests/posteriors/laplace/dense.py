@@ -62,7 +62,7 @@ def finite_differences(function, variables, step=1e-4):
                 moved = np.array(start)
                 moved[index] += sign * step
                 variable.assign(moved)
-                values.append(float(function()))
+                values.append(np.array(function()))
             slopes.append((values[0] - values[1]) / (2 * step))
         variable.assign(start)
     return np.array(slopes)

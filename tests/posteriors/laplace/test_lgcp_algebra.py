@@ -10,6 +10,8 @@ import gpflow_cox as gc
 from gpflow_cox.domains.grid import Grid
 from gpflow_cox.domains.measure import Measure
 from gpflow_cox.kernels import AnisotropicMatern, Matern
+from gpflow_cox.models import LGCP
+from gpflow_cox.posteriors.laplace import system
 from gpflow_cox.posteriors.laplace.circulant import kronecker_product
 from gpflow_cox.posteriors.laplace.factors import CirculantFactor, factorise
 from tests.marks import slow
@@ -162,6 +164,54 @@ def test_draws_on_the_grid_and_beyond_it_have_the_posteriors_moments(model):
     mean, (covariance,) = model.predict_f(X, full_cov=True)
     np.testing.assert_allclose(logs.mean(axis=0), mean[:, 0], atol=0.08)
     np.testing.assert_allclose(np.cov(logs.T), covariance, atol=0.08)
+
+
+def test_the_hyperparameters_add_the_variance_of_the_mode_under_their_posterior(model):
+    integrated = build()
+    variables = integrated.trainable_variables
+
+    def mode():
+        return LEVEL + integrated.kernel(CENTRES, CENTRES[SEEN]).numpy() @ dense(integrated).alpha
+
+    fit = dense(integrated)
+    slopes = finite_differences(mode, variables)
+    at_fixed_alpha = finite_differences(
+        lambda: integrated.kernel(CENTRES[SEEN]).numpy() @ fit.alpha, variables
+    )
+    marginal = np.linalg.solve(fit.K + np.diag(1 / fit.w), at_fixed_alpha.T)
+    # The kernel's three positive parameters have the weak prior, and the others a flat one.
+    parameters = integrated.trainable_parameters
+    is_of_mean = np.concatenate(
+        [np.full(np.size(p), p is integrated.mean_function.c) for p in parameters]
+    )
+    weak = np.concatenate(
+        [np.full(np.size(p), getattr(p.transform, "log", False)) for p in parameters]
+    )
+    precision = (at_fixed_alpha @ marginal / 2 + np.diag(weak))[~is_of_mean][:, ~is_of_mean]
+    expected = np.sum(slopes[~is_of_mean] * np.linalg.solve(precision, slopes[~is_of_mean]), axis=0)
+
+    gpflow.set_trainable(integrated.mean_function, False)
+    added = integrated._rates().posterior.variance - model._rates().posterior.variance
+    np.testing.assert_allclose(added, expected, atol=0.05 * expected.max())
+    gpflow.set_trainable(integrated.kernel, False)
+    np.testing.assert_allclose(integrated.predict_f(CENTRES[:5]), model.predict_f(CENTRES[:5]))
+
+
+def test_the_standard_error_is_the_spread_of_the_estimate_over_its_probes(monkeypatch):
+    model = LGCP.from_counts(20 * COUNTS.reshape(SHAPE).repeat(2, 0).repeat(2, 1), BOX)
+    error = model.log_marginal_likelihood_error()
+    signs = system._random_signs
+    estimates = []
+    for shift in range(10, 310, 10):
+        monkeypatch.setattr(
+            system,
+            "_random_signs",
+            lambda shape, seed, shift=shift: signs(shape, seed=seed + shift),
+        )
+        estimates.append(float(model.log_marginal_likelihood()))
+    assert error > 1
+    assert error == pytest.approx(np.std(estimates, ddof=1), rel=0.35)
+    assert LGCP.from_counts(COUNTS[:30], gc.Box(0, 1)).log_marginal_likelihood_error() == 0
 
 
 def test_kronecker_laplace_takes_a_kernel_that_couples_its_axes(paper_model):
