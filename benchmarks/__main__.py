@@ -102,6 +102,10 @@ TABLES: dict[str, dict[str, Case]] = {
     }
     | {kind: partial(fit_check.after_fits, kind=kind) for kind in fit_check.FITS},
     "misses": {name: partial(fit_check.misses, name=name) for name in fit_check.HARD},
+    "bands": {
+        kind: partial(uncertainty.bands, kind=kind)
+        for kind in ("VBPP", "STVB", "KroneckerLaplace", "LPPA", "MCPM")
+    },
     "draws": {"btb": partial(uncertainty.draws, name="btb")},
     "mcmc": {
         "λ3, 100 observed": uncertainty.mcmc_on_adams,

@@ -27,6 +27,9 @@ from ._old_names import KnowsOldNames
 
 _Model = TypeVar("_Model", bound="CoxProcess")
 
+# A fit can stop several tolerances short of its optimum. This keeps that under one nat.
+_MAX_TOLERANCE = 0.1
+
 
 def require_float64() -> None:
     """Refuse to build a model in single precision."""
@@ -182,7 +185,7 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
 
     def default_tolerance(self) -> float:
         """Return the change of the loss, in nats, that `fit` takes for none."""
-        return max(1e-5 * self.num_data, 1e-4)
+        return min(max(1e-5 * self.num_data, 1e-4), _MAX_TOLERANCE)
 
     def solver_failure(self) -> str:
         """Return what went wrong within the latest evaluation of the loss, or an empty text."""

@@ -119,7 +119,7 @@ def fit(
     :param model: one of `gpflow_cox.models`.
     :param max_iterations: the most iterations of the optimiser, over all rounds.
     :param tolerance: it has converged when a whole round changes the loss by less than this many
-        nats and the gradient is small. By default 1e-5 for each event, and at least 1e-4.
+        nats and the gradient is small. By default 1e-5 for each event, from 1e-4 to 0.1.
         For `LGCP` it is 5e-4 for each event, counting at most two for each cell, and at least 0.5.
     :param num_samples: for a sampled model, the draws to keep from each chain. By default 400.
     :param num_warmup: the iterations before those, which adapt the step size. By default 100.

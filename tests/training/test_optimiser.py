@@ -25,6 +25,11 @@ def three_types(count):
     return types
 
 
+def large_counts():
+    """The counts of three types in 32 cells, a million of each."""
+    return [np.histogram(events, 32, (0, 1))[0] for events in three_types(10**6)]
+
+
 def coarse(kind, data, num_frequencies):
     """A model with too few frequencies to afford the padding that its kernel asks for."""
     return kind(data.events, data.domain, num_frequencies=num_frequencies)
@@ -36,6 +41,12 @@ MODELS = {
     # Topics can trade events with little change of any type's rate, which makes a long valley.
     "LPPA in a valley": lambda: gc.models.LPPA(
         three_types(1500), LINE, num_topics=2, num_frequencies=6
+    ),
+    "large LPPA": lambda: gc.models.LPPA(three_types(10_000), LINE, num_topics=2),
+    "large STVB": lambda: gc.models.STVB(three_types(10**5)[0], LINE),
+    "large MCPM": lambda: gc.models.MCPM.from_counts(large_counts(), LINE, num_latent_gps=2),
+    "large KroneckerLaplace": lambda: gc.models.KroneckerLaplace.from_counts(
+        large_counts()[0], LINE
     ),
 }
 
@@ -56,7 +67,18 @@ def check_against_scipy(model):
     assert result.loss - 1 < from_end.fun < result.loss + 0.01
 
 
-@pytest.mark.parametrize("name", ["coarse STVB", slow("coarse VBPP"), "LPPA in a valley"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "coarse STVB",
+        slow("coarse VBPP"),
+        "LPPA in a valley",
+        slow("large LPPA"),
+        slow("large STVB"),
+        slow("large MCPM"),
+        "large KroneckerLaplace",
+    ],
+)
 def test_plain_scipy_does_no_better_than_a_converged_fit(name):
     check_against_scipy(MODELS[name]())
 
@@ -81,3 +103,12 @@ def test_a_stall_on_a_badly_scaled_parameter_is_not_convergence():
     stiff = tfp.bijectors.Exp()(tfp.bijectors.Scale(np.float64(300)))
     part.lengthscales = gpflow.Parameter(part.lengthscales, transform=stiff)
     assert gc.fit(model).loss == pytest.approx(reference.loss, abs=0.5)
+
+
+def test_a_loose_tolerance_of_the_user_ends_the_fit_sooner():
+    model = MODELS["large MCPM"]()
+    loose = gc.fit(gpflow.utilities.deepcopy(model), tolerance=100)
+    default = gc.fit(model)
+    assert loose.converged
+    assert loose.num_evaluations < default.num_evaluations
+    assert default.loss < loose.loss < default.loss + 100
