@@ -27,7 +27,9 @@ from ..posteriors.linear import LinearTerms, Pixels, PixelTerms, Terms
 # the second number.
 _PIXELS_FOR_FUNCTIONS = 2**18
 _MAX_PIXELS = 2**21
-_MAX_PARTS = 64
+# A line needs no more pixels than the first number, or the second for each cell.
+_MAX_PIXELS_ON_AXIS = 2**14
+_PARTS_OF_SMALL_CELL = 16
 # Edges that are closer than this share of a cell are the same.
 _SAME_EDGE = 1e-6
 # Without the events' places, cells are compared within blocks that have this side.
@@ -37,7 +39,8 @@ _BLOCK_SIDE = 4
 def _evenly_split(grid: Grid, num_pixels: int) -> list[Array | None]:
     """Return the edges of up to so many pixels, into which each cell is cut equally."""
     num_parts = (num_pixels / grid.size) ** (1 / max(len(grid.edges), 1))
-    return split_cells(grid.axis_edges(), int(np.clip(num_parts + 1e-9, 1, _MAX_PARTS)))
+    max_parts = max(_MAX_PIXELS_ON_AXIS / max(grid.shape), _PARTS_OF_SMALL_CELL)
+    return split_cells(grid.axis_edges(), int(np.clip(num_parts + 1e-9, 1, max_parts)))
 
 
 def pixel_grid(covariates: Covariates) -> Grid:

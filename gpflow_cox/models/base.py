@@ -187,6 +187,10 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
         """Return the change of the loss, in nats, that `fit` takes for none."""
         return min(max(1e-5 * self.num_data, 1e-4), _MAX_TOLERANCE)
 
+    def loss_error(self) -> float:
+        """Return the standard error of the training loss, which is 0 unless that is estimated."""
+        return 0.0
+
     def solver_failure(self) -> str:
         """Return what went wrong within the latest evaluation of the loss, or an empty text."""
         return ""

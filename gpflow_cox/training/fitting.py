@@ -46,6 +46,8 @@ class FitResult:
     :ivar r_hat: for each sampled hyperparameter, the rate and the log density.
     :ivar effective_sample_size: for the same.
     :ivar notes: what the model made of its data, such as how it treated tied events.
+    :ivar loss_error: the standard error of the loss, which is 0 unless the model estimates it. Most
+        of that error is shared by similar parameters, and so matters only in comparing models.
     """
 
     converged: bool
@@ -59,6 +61,7 @@ class FitResult:
     r_hat: Mapping[str, float] = field(default_factory=dict)
     effective_sample_size: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    loss_error: float = 0.0
 
     def __repr__(self) -> str:
         if self.r_hat:
@@ -67,10 +70,11 @@ class FitResult:
                 f"{min(self.effective_sample_size.values()):.0f} effective samples in "
                 f"{self.seconds:.1f} s."
             )
+        error = f" ± {self.loss_error:.1f}" if self.loss_error >= 0.05 else ""
         return "\n".join(
             [
-                f"{self.message} Loss {self.loss:.3f} after {self.num_iterations} iterations "
-                f"({self.num_evaluations} evaluations) in {self.seconds:.1f} s.",
+                f"{self.message} Loss {self.loss:.3f}{error} after {self.num_iterations} "
+                f"iterations ({self.num_evaluations} evaluations) in {self.seconds:.1f} s.",
                 *self.notes,
                 *self.warnings,
             ]
@@ -120,7 +124,7 @@ def fit(
     :param max_iterations: the most iterations of the optimiser, over all rounds.
     :param tolerance: it has converged when a whole round changes the loss by less than this many
         nats and the gradient is small. By default 1e-5 for each event, from 1e-4 to 0.1.
-        For `LGCP` it is 5e-4 for each event, counting at most two for each cell, and at least 0.5.
+        For `LGCP` it is 5e-4 for each event, counting at most two for each cell, from 0.5 to 2.
     :param num_samples: for a sampled model, the draws to keep from each chain. By default 400.
     :param num_warmup: the iterations before those, which adapt the step size. By default 100.
     :param num_chains: the number of chains. By default 4.
@@ -179,6 +183,7 @@ def fit(
         warnings.warn(f"{result.message} The model holds {kept}.", ConvergenceWarning, stacklevel=2)
     for message in diagnoses:
         warnings.warn(message, ModelWarning, stacklevel=2)
+    result = dataclasses.replace(result, loss_error=model.loss_error())
     seconds = time.perf_counter() - began
     notes = (*model.notes, *check.notes)
     return dataclasses.replace(result, seconds=seconds, warnings=diagnoses, notes=notes)

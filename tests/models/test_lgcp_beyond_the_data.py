@@ -43,6 +43,22 @@ def test_a_forecast_returns_to_the_observed_mean_and_its_interval_covers():
     assert rate(model, [9.999]) == pytest.approx(rate(model, [10.001]), rel=0.1)
 
 
+def test_a_forecast_from_a_steep_rise_stays_near_the_rates_that_were_seen():
+    model = fitted(DAYS[DAYS < 9.03], gc.Box(0, 9.03))
+    assert rate(model, np.linspace(9.03, 10, 50)).max() < 2 * nights(np.array([[0.25]]))[0]
+
+
+def test_a_trend_goes_on_past_the_rates_that_were_seen():
+    def growth(X):
+        return 20 * np.exp(X[:, 0] / 10)
+
+    model = fitted(gc.evaluation.simulate(growth, gc.Box(0, 40), seed=0), gc.Box(0, 40))
+    later = np.array([[42.0]])
+    low, high = model.predict_intensity_quantiles(later, [0.05, 0.95]).numpy().ravel()
+    assert low < growth(later)[0] < high
+    assert rate(model, later) > rate(model, [40.0])
+
+
 def test_a_gap_is_filled_with_the_observed_mean():
     counts, _ = np.histogram(DAYS, 200, (0, 10))
     counts = np.where(np.abs(np.arange(200) - 99.5) < 40, np.nan, counts)

@@ -59,7 +59,8 @@ def test_the_coefficients_do_not_depend_on_the_grid(grid_shape):
 
 def test_the_rate_follows_the_pixels_and_adds_up(model):
     rate = model.predict_intensity(CENTRES).numpy().ravel()
-    np.testing.assert_allclose(rate, RATE, rtol=0.15)
+    # The covariates give the log rate a deviation of 0.7, and the field adds a little noise.
+    assert np.std(np.log(rate / RATE)) < 0.07
     assert float(model.expected_count()[0]) == pytest.approx(len(EVENTS), abs=0.2)
     by_pixels = np.sum((rate * EFFORT.ravel())[CENTRES[:, 0] < 0.25]) / SIDE**2
     assert float(model.expected_count(gc.Box([0, 0], [0.25, 1]))[0]) == pytest.approx(

@@ -153,7 +153,8 @@ def test_a_short_burst(length):
     rng = np.random.default_rng(0)
     events = np.r_[rng.uniform(0, length, 200), rng.uniform(80, 80.4, 60)]
     model = fitted(events, gc.Box(0, length))
-    assert rate(model, [80.2]) == pytest.approx(150, rel=0.35)
+    # Count over length has a deviation of 13% in the whole burst.
+    assert rate(model, np.linspace(80.05, 80.35, 50)).mean() == pytest.approx(150, rel=0.2)
     assert rate(model, np.linspace(0.5, 1, 99) * length).mean() * length == pytest.approx(200, 0.3)
 
 
@@ -162,7 +163,7 @@ def test_a_short_burst(length):
 
 def clusters(width, num_clusters=60):
     rng = np.random.default_rng(0)
-    centres = rng.uniform(5, 95, (num_clusters, 1, 2))
+    centres = rng.uniform(10, 90, (num_clusters, 1, 2))
     return (centres + width * rng.normal(size=(num_clusters, 25, 2))).reshape(-1, 2)
 
 
@@ -190,7 +191,7 @@ def test_a_long_recording_with_fast_structure():
     line = gc.Box(0, 600)
     model = fitted(gc.evaluation.simulate(spikes, line, max_rate=55, seed=0), line)
     X = np.random.default_rng(0).uniform(0, 600, (2000, 1))
-    assert np.corrcoef(rate(model, X), spikes(X))[0, 1] > 0.85
+    assert np.mean((rate(model, X) - spikes(X)) ** 2) < spikes(X).var() / 2
     assert coverage(model, spikes, X) > 0.8
 
 

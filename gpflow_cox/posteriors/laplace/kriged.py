@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
@@ -18,7 +18,7 @@ from ...linalg.kronecker import row_kron
 from ..sparse.draws import standard_normal
 from .factors import GridFactor
 from .hyperparameters import Shifts
-from .kriging import Extension, Kriging, Predictors, at_centres, predict_from_grid
+from .kriging import Extension, Kriging, Predictors, at_centres, nearest_cells, predict_from_grid
 from .mode import Mode, warn_unless_converged
 from .pathwise import GridCovariance, Pathwise
 from .prior import GridPrior
@@ -29,6 +29,10 @@ _FLOATS_PER_CHUNK = 2**22
 _FLOATS_PER_SOLVE = 2**18
 _FLOATS_PER_SOLVED_CELL = 30.0
 _TOLERANCE_OF_COVARIANCE = 1e-3
+
+# It takes N points' predictors, their features [C, N] and their log mean rate less the prior mean
+# [N] to what is added to the mean of f there, [N].
+Move: TypeAlias = Callable[[Sequence[Predictors], tf.Tensor, tf.Tensor], tf.Tensor]
 
 
 def with_variances(covariance: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
@@ -100,7 +104,7 @@ class KrigedPosterior:
         self._prior = prior
         self._pathwise = pathwise
         self._sizes = [factor.size for factor in factors]
-        self._moves: Sequence[Callable[[Predictors], tf.Tensor]] = ()
+        self._moves: Sequence[Move] = ()
 
     @functools.cached_property
     def krigings(self) -> list[Kriging]:
@@ -126,14 +130,12 @@ class KrigedPosterior:
             return self._pathwise.system
         return System(self._prior().constant(), self.moments.covariance.weights)
 
-    def moved(
-        self, on_grid: tf.Tensor, off_grid: Sequence[Callable[[Predictors], tf.Tensor]]
-    ) -> "KrigedPosterior":
+    def moved(self, on_grid: tf.Tensor | float, off_grid: Sequence[Move]) -> "KrigedPosterior":
         """
         Return the posterior with something added to its mean.
 
         :param on_grid: what is added in the cells, [n].
-        :param off_grid: for each factor, takes some points' predictors to its part of that, [N].
+        :param off_grid: what is added elsewhere.
         """
         posterior = copy.copy(self)
         posterior.mean = self.mean + on_grid
@@ -173,7 +175,6 @@ class KrigedPosterior:
         features = tf.transpose(features)
         mean = predict_from_grid(moments.field[:, None], predictors, self._sizes)[:, 0]
         mean += tf.linalg.matvec(features, moments.coefficients)
-        mean += sum(move(part) for move, part in zip(self._moves, predictors, strict=False))
 
         columns = map(Predictors.apply, predictors, covariance.columns)
         functions = tf.concat([row_kron(list(columns)), features], axis=1)
@@ -181,9 +182,7 @@ class KrigedPosterior:
 
         tails = predict_from_grid(covariance.tail_field, predictors, self._sizes)
         tails += features @ covariance.tail_coefficients
-        nearest = tf.zeros([], tf.int64)
-        for part, size in zip(predictors, self._sizes, strict=True):
-            nearest = nearest * size + part.nearest
+        nearest = nearest_cells(predictors, self._sizes)
         scale = tf.gather(covariance.tail_scale, nearest) / covariance.tail_field.shape[1]
         roots = [low_rank, tails * tf.sqrt(scale)[:, None], self._shifts_at(predictors, features)]
         return mean, tf.concat(roots, axis=1)
@@ -216,7 +215,9 @@ class KrigedPosterior:
         mean, root = self._mean_and_root(predictors, features)
         prior = math.prod(part.variance for part in predictors)
         residual = tf.nn.relu(prior - math.prod(part.explained for part in predictors))
-        return tf.stack([mean, tf.reduce_sum(tf.square(root), axis=1) + residual, residual])
+        variance = tf.reduce_sum(tf.square(root), axis=1) + residual
+        mean += sum(move(predictors, features, mean + variance / 2) for move in self._moves)
+        return tf.stack([mean, variance, residual])
 
     def marginals(
         self, X: Array | tf.Tensor, features: tf.Tensor

@@ -118,6 +118,14 @@ def at_centres(cells: tf.Tensor, variance: tf.Tensor) -> Predictors:
     return Predictors(cells[:, None], tf.ones_like(variance)[:, None], variance, variance, cells)
 
 
+def nearest_cells(predictors: Sequence[Predictors], sizes: Sequence[int]) -> tf.Tensor:
+    """Return the cell [N] of the whole grid that is most correlated with each point."""
+    nearest = tf.zeros([], tf.int64)
+    for part, size in zip(predictors, sizes, strict=True):
+        nearest = nearest * size + part.nearest
+    return nearest
+
+
 def predict_from_grid(
     table: tf.Tensor, predictors: Sequence[Predictors], sizes: Sequence[int]
 ) -> tf.Tensor:

@@ -1,15 +1,20 @@
 """
 Keeping the mean rate plausible beyond the data: in a forecast, and in a gap.
 
-Far from the data f has its prior variance, and the mean of exp(f) rests on a tail of the Gaussian
-that the data have never shown. It can be many times any rate that was seen. So along each Kronecker
-factor f is moved, by so much that the rate far away adds up to what it does in the observed cells.
-Nearer by, the move goes as the square of the share of the variance that has been forgotten, as the
-effect of a fourth cumulant would.
+Away from the data the variance of f grows, and the mean of exp(f) comes to rest on a tail of the
+Gaussian that the data have never shown. It can be many times any rate that was seen. So along each
+Kronecker factor f is moved, by two rules.
+
+1. Far away the rate adds up to what it does in the observed cells. Nearer by, that move goes as the
+   square of the share of the variance that has been forgotten, as a fourth cumulant's effect would.
+2. The mean rate stays below what could be expected after a rate a little above the highest that was
+   seen. But this takes off at most the forgotten variance's lift and one of its standard
+   deviations, so that a trend which the data leave in no doubt goes on.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -19,15 +24,50 @@ from ..._core.checks import Array
 from ...domains.measure import Measure
 from .approximation import LaplaceApproximation
 from .kriged import KrigedPosterior
-from .kriging import Predictors
+from .kriging import Predictors, nearest_cells
 
 # So many lengths of an axis away, nothing of the data is remembered.
 _FAR = 1e4
+# The factor by which the rate may freely pass the highest that was seen.
+_HEADROOM = 1.25
+
+
+class _FarAway(NamedTuple):
+    """
+    The posterior so far along a factor that the data are forgotten.
+
+    :ivar move: what takes its total to the observed one.
+    :ivar log_rates: the moved log mean rate [n] of each cell's counterpart, less the prior mean.
+    :ivar top: the highest ratio of the observed rate to that, across any section of the grid.
+    :ivar variance: the variance of f that has been forgotten.
+    :ivar unexplained: the factor's own variance that its cells leave unexplained.
+    """
+
+    move: tf.Tensor
+    log_rates: tf.Tensor
+    top: tf.Tensor
+    variance: tf.Tensor
+    unexplained: tf.Tensor
+
+    def move_at(self, forgotten: tf.Tensor, excess: tf.Tensor) -> tf.Tensor:
+        """
+        Return the move [N] of f at some points.
+
+        :param forgotten: the share of the variance that is forgotten there, [N].
+        :param excess: their log mean rate less that of their counterparts, [N].
+        """
+        variance = forgotten * self.variance
+        lowest = -variance / 2 - tf.sqrt(variance)
+        # This is the correlation of the rate itself with its prediction.
+        remembered = tf.math.expm1((1 - forgotten) * self.variance)
+        correlation = tf.sqrt(tf.math.divide_no_nan(remembered, tf.math.expm1(self.variance)))
+        room = tf.math.log1p((_HEADROOM * self.top - 1) * correlation) - excess
+        return tf.minimum(self.move * tf.square(forgotten), tf.maximum(room, lowest))
 
 
 class _Reversion:
     """
-    The move of f along one stationary factor.
+    The move of f along one stationary factor, which has an axis that neither repeats nor is sites.
 
     :param is_observed: which of the grid's cells were observed, in its shape.
     :param is_gap: which of the others lie in the domain.
@@ -48,10 +88,10 @@ class _Reversion:
         self._is_observed = is_observed
         grid = laplace.grid
         self._other_axes = tuple(sorted(set(range(grid.dim)) - set(self._factor.axes)))
-        open_axes = set(self._factor.axes) & set(grid.edges) - set(grid.measure.bounds.periodic)
-        self._offset = _FAR * grid.measure.bounds.extent * np.isin(range(grid.dim), [*open_axes])
-        self._forgotten = self._forgotten_in_cells(is_gap) if open_axes else None
-        if open_axes and not tf.executing_eagerly():
+        is_open = np.isin(range(grid.dim), _open_axes(laplace, index))
+        self._offset = _FAR * grid.measure.bounds.extent * is_open
+        self._forgotten = self._forgotten_in_cells(is_gap)
+        if not tf.executing_eagerly():
             # A compiled prediction would otherwise first ask for it within a loop.
             _ = self._far_away
 
@@ -73,50 +113,73 @@ class _Reversion:
         # What persists at any distance is never forgotten.
         varying = covariances - covariances[1]
         correlations = tf.math.divide_no_nan(varying[2:], varying[0])
-        return tf.scatter_nd(gaps[:, None], 1 - tf.square(correlations), [factor.size])
+        return tf.scatter_nd(gaps[:, None], tf.nn.relu(1 - tf.square(correlations)), [factor.size])
 
     @functools.cached_property
-    def _far_away(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """The whole move, and the factor's variance that its cells leave unexplained far away."""
+    def _far_away(self) -> _FarAway:
         laplace = self._laplace
         posterior = self._posterior
         grid = laplace.grid
         # Far away the field is the same all along the factor, so one section of the grid serves.
         section = grid.centres(self._other_axes) + self._offset
-        along = [1 + axis for axis in self._factor.axes]
         features = tf.reshape(laplace.features, [-1, *grid.shape])
+        along = [1 + axis for axis in self._factor.axes]
         mean_features = tf.reduce_mean(features, along, keepdims=True)
-        mean, variance, _ = posterior.marginals(
-            section, tf.reshape(mean_features, [-1, len(section)])
-        )
+        in_section = tf.reshape(mean_features, [-1, len(section)])
+        mean, variance, residual = posterior.marginals(section, in_section)
         far = tf.reshape(mean + variance / 2, mean_features.shape[1:])
         far += tf.tensordot(posterior.moments.coefficients, features - mean_features, 1)
-        far = tf.reshape(far, [-1]) + laplace.prior_mean()
+        far = tf.reshape(far, [-1])
 
-        log_masses = np.where(self._is_observed.ravel(), 0, -np.inf) + laplace.data.offset
-        seen = posterior.mean + posterior.variance / 2
-        move = tf.reduce_logsumexp(seen + log_masses) - tf.reduce_logsumexp(far + log_masses)
+        def log_counts(log_rates: tf.Tensor) -> tf.Tensor:
+            """Return the log mean count across each section that was observed."""
+            logs = tf.reshape(log_rates + laplace.data.offset, grid.shape)
+            logs += np.where(self._is_observed, 0, -np.inf)
+            totals = tf.reshape(tf.reduce_logsumexp(logs, self._other_axes), [-1])
+            return tf.gather(totals, np.flatnonzero(self._is_observed.any(self._other_axes)))
+
+        seen = log_counts(posterior.mean + posterior.variance / 2)
+        unseen = log_counts(far + laplace.prior_mean())
+        move = tf.reduce_logsumexp(seen) - tf.reduce_logsumexp(unseen)
+        top = tf.exp(tf.reduce_max(seen - unseen) - move)
         predictors = posterior.krigings[self._index](tf.constant(section[:1]))
-        return move, (predictors.variance - predictors.explained)[0]
+        unexplained = (predictors.variance - predictors.explained)[0]
+        return _FarAway(move, far + move, top, tf.reduce_mean(residual), unexplained)
 
-    def on_grid(self) -> tf.Tensor:
-        """Return the move in the grid's cells, in a shape that broadcasts to the grid's."""
+    def on_grid(self) -> tf.Tensor | float:
+        """Return the move in the grid's cells, [n] or for all."""
         if self._forgotten is None:
-            return tf.zeros([], tf.float64)
-        sizes = enumerate(self._laplace.grid.shape)
-        shape = [1 if axis in self._other_axes else size for axis, size in sizes]
-        return tf.reshape(self._far_away[0] * tf.square(self._forgotten), shape)
+            return 0.0
+        grid = self._laplace.grid
+        shape = [1 if axis in self._other_axes else size for axis, size in enumerate(grid.shape)]
+        forgotten = tf.reshape(
+            tf.broadcast_to(tf.reshape(self._forgotten, shape), grid.shape), [-1]
+        )
+        log_rates = self._posterior.mean + self._posterior.variance / 2 - self._laplace.prior_mean()
+        return self._far_away.move_at(forgotten, log_rates - self._far_away.log_rates)
 
-    def __call__(self, predictors: Predictors) -> tf.Tensor:
-        """Return the move [N] at the points that have these predictors along the factor."""
-        residual = tf.nn.relu(predictors.variance - predictors.explained)
-        if not self._offset.any():
-            return tf.zeros_like(residual)
-        move, far_residual = self._far_away
-        remembered = tf.nn.relu(1 - tf.math.divide_no_nan(residual, far_residual))
+    def __call__(
+        self, predictors: Sequence[Predictors], features: tf.Tensor, log_rates: tf.Tensor
+    ) -> tf.Tensor:
+        """Return the move [N] at some points off the grid, as a `kriged.Move` does."""
+        far = self._far_away
+        along = predictors[self._index]
+        unexplained = tf.nn.relu(along.variance - along.explained)
+        remembered = tf.nn.relu(1 - tf.math.divide_no_nan(unexplained, far.unexplained))
         if self._forgotten is not None:
-            remembered *= 1 - tf.gather(self._forgotten, predictors.nearest)
-        return move * tf.square(1 - remembered)
+            remembered *= 1 - tf.gather(self._forgotten, along.nearest)
+        nearest = nearest_cells(predictors, [factor.size for factor in self._laplace.factors])
+        departures = features - tf.gather(self._laplace.features, nearest, axis=1)
+        counterparts = tf.gather(far.log_rates, nearest)
+        counterparts += tf.tensordot(self._posterior.moments.coefficients, departures, 1)
+        return far.move_at(1 - remembered, log_rates - counterparts)
+
+
+def _open_axes(laplace: LaplaceApproximation, index: int) -> list[int]:
+    """Return the axes of a factor along which one can leave the data behind."""
+    grid = laplace.grid
+    axes = laplace.factors[index].axes
+    return [a for a in axes if a in grid.edges and a not in grid.measure.bounds.periodic]
 
 
 def reverting(laplace: LaplaceApproximation, posterior: KrigedPosterior) -> KrigedPosterior:
@@ -130,7 +193,6 @@ def reverting(laplace: LaplaceApproximation, posterior: KrigedPosterior) -> Krig
     reversions = [
         _Reversion(laplace, posterior, index, is_observed, is_gap)
         for index in range(len(laplace.factors))
+        if _open_axes(laplace, index)
     ]
-    on_grid = sum((reversion.on_grid() for reversion in reversions), np.zeros(grid.shape))
-    moves: list[Callable[[Predictors], tf.Tensor]] = list(reversions)
-    return posterior.moved(tf.reshape(on_grid, [-1]), moves)
+    return posterior.moved(sum(reversion.on_grid() for reversion in reversions), reversions)

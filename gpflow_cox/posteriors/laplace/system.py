@@ -27,6 +27,8 @@ _MIN_DIVISOR = 1e-6
 # The tail is correlated, so its variance given the neighbouring cells is what the solves meet.
 _TAIL_SHARE = 0.1
 _FEATURE_TOLERANCE = 1e-5
+# The share of a probe that the solves behind a standard error may leave.
+_RESIDUAL_FOR_ERROR = 0.03
 
 
 class _Operators(NamedTuple):
@@ -187,7 +189,7 @@ class System:
         ]
         return Solution(log_det_p + sum(map(tf.reduce_sum, terms)) / num_probes, converged)
 
-    def log_determinant_error(self, num_probes: int, tolerance: Tolerance) -> float:
+    def log_determinant_error(self, num_probes: int) -> float:
         """
         Return the standard error of `log_determinant` with so many probes.
 
@@ -197,6 +199,7 @@ class System:
         """
         if self.prior.is_exact:
             return 0.0
+        tolerance = _RESIDUAL_FOR_ERROR * self.root.shape[0] ** 0.5
         terms = []
         # One at a time, they take no more memory than the estimate itself and share its trace.
         for index in range(2):
