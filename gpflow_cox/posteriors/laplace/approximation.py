@@ -166,7 +166,7 @@ class LaplaceApproximation:
             shifts = Shifts.none(self.features)
             if uncertain is not None:
                 sources = self._sources_at_mode(*uncertain)
-                tolerance = TOLERANCE_OF_SHIFTS * scale
+                tolerance = TOLERANCE_OF_SHIFTS * scale**2
                 shifts = hyperparameter_shifts(pathwise.system, *sources, tolerance)
             if counts is not None:
                 variance = covariance.variance + shifts.variance(self.features)

@@ -21,6 +21,7 @@ _GUESS_TOLERANCE = 0.1
 _MODE_TOLERANCE = 1e-4
 _GRADIENT_TOLERANCE = 1e-2
 _TRACE_TOLERANCE = 3e-2
+_ERROR_TOLERANCE = 0.5
 # Where the preconditioner is exact, a step is cheap.
 _EXACT_MODE_TOLERANCE = 1e-7
 _SMALL_GRID = 2**14
@@ -247,7 +248,7 @@ def log_marginal_likelihood_error(
 ) -> float:
     """Return the standard error that so many probes leave in `log_marginal_likelihood`."""
     system = System(prior.constant(), tf.nn.relu(data.derivatives(mode.f)[1]))
-    return system.log_determinant_error(num_probes) / 2
+    return system.log_determinant_error(num_probes, _ERROR_TOLERANCE * tolerance_scale(data)) / 2
 
 
 def log_marginal_likelihood(

@@ -74,6 +74,19 @@ class LowRankBasis(NamedTuple):
             gram = tf.concat([gram, border], 0)
         return tf.linalg.set_diag(gram, tf.linalg.diag_part(gram) + 1)
 
+    def unmixed(self) -> "LowRankBasis":
+        """Return the basis of the products themselves and the features."""
+        return self._replace(mixing=())
+
+    def mixing_matrix(self) -> tf.Tensor:
+        """Return the square matrix that takes weights of this basis to those of `unmixed`."""
+        if not self.mixing:
+            return tf.eye(self.size, dtype=tf.float64)
+        num_features = self.features.shape[0]
+        matrix = tf.pad(kron(self.mixing), [[0, num_features]] * 2)
+        of_features = np.arange(self.size) >= math.prod(self.shape)
+        return tf.linalg.set_diag(matrix, tf.linalg.diag_part(matrix) + of_features)
+
     def without_features(self) -> "LowRankBasis":
         """Return the basis of the products alone."""
         return self._replace(features=self.features[:0])

@@ -27,8 +27,6 @@ _MIN_DIVISOR = 1e-6
 # The tail is correlated, so its variance given the neighbouring cells is what the solves meet.
 _TAIL_SHARE = 0.1
 _FEATURE_TOLERANCE = 1e-5
-# The share of a probe that the solves behind a standard error may leave.
-_RESIDUAL_FOR_ERROR = 0.03
 
 
 class _Operators(NamedTuple):
@@ -37,13 +35,14 @@ class _Operators(NamedTuple):
 
     :ivar root: W^½, [n].
     :ivar reciprocal: D⁻¹, [n].
-    :ivar cholesky: the factor of I + Φᵀ W D⁻¹ Φ, where Φ is the prior's low-rank basis.
+    :ivar whitening: L⁻¹ for the Cholesky factor L of I + Φᵀ W D⁻¹ Φ, where Φ is the prior's
+        low-rank basis. The basis's mixing is folded in, which halves the cost of an iteration.
     """
 
     prior: GridPrior
     root: tf.Tensor
     reciprocal: tf.Tensor
-    cholesky: tf.Tensor
+    whitening: tf.Tensor
 
     def multiply(self, rows: tf.Tensor) -> tf.Tensor:
         """Return B times each of the rows [S, n]."""
@@ -51,9 +50,10 @@ class _Operators(NamedTuple):
 
     def precondition(self, rows: tf.Tensor) -> tf.Tensor:
         """Return P⁻¹ times each of the rows [S, n], by Woodbury's identity."""
-        inner = self.prior.low_rank.project(rows * self.reciprocal * self.root)
-        inner = tf.transpose(tf.linalg.cholesky_solve(self.cholesky, tf.transpose(inner)))
-        return (rows - self.root * self.prior.low_rank.expand(inner)) * self.reciprocal
+        products = self.prior.low_rank.unmixed()
+        inner = products.project(rows * self.reciprocal * self.root)
+        inner = tf.matmul(inner, self.whitening, transpose_b=True) @ self.whitening
+        return (rows - self.root * products.expand(inner)) * self.reciprocal
 
     def solve(self, rows: tf.Tensor, tolerance: Tolerance, *, shifted: bool = False) -> Solution:
         """
@@ -127,8 +127,10 @@ class System:
         self.root = tf.sqrt(self.weights)
         self._diagonal = 1 + self.weights * (_TAIL_SHARE * prior.tail_variance())
         self._inner = prior.low_rank.precision(self.weights / self._diagonal)
+        self._cholesky = tf.linalg.cholesky(tf.stop_gradient(self._inner))
+        mixing = tf.stop_gradient(prior.low_rank.mixing_matrix())
         self._operators = _Operators(
-            cholesky=tf.linalg.cholesky(tf.stop_gradient(self._inner)),
+            whitening=tf.linalg.triangular_solve(self._cholesky, tf.transpose(mixing)),
             prior=prior.for_iterations(tf.stop_gradient(self.weights)),
             root=tf.stop_gradient(self.root),
             reciprocal=1 / tf.stop_gradient(self._diagonal),
@@ -167,7 +169,7 @@ class System:
         is the gradient of the very number that is returned, as a line search needs.
         """
         log_det_p = tf.reduce_sum(tf.math.log(self._diagonal))
-        log_det_p += log_determinant(self._inner, self._operators.cholesky)
+        log_det_p += log_determinant(self._inner, self._cholesky)
         if self.prior.is_exact:
             return Solution(log_det_p, tf.constant(True))
 
@@ -189,7 +191,7 @@ class System:
         ]
         return Solution(log_det_p + sum(map(tf.reduce_sum, terms)) / num_probes, converged)
 
-    def log_determinant_error(self, num_probes: int) -> float:
+    def log_determinant_error(self, num_probes: int, tolerance: Tolerance) -> float:
         """
         Return the standard error of `log_determinant` with so many probes.
 
@@ -199,7 +201,6 @@ class System:
         """
         if self.prior.is_exact:
             return 0.0
-        tolerance = _RESIDUAL_FOR_ERROR * self.root.shape[0] ** 0.5
         terms = []
         # One at a time, they take no more memory than the estimate itself and share its trace.
         for index in range(2):
