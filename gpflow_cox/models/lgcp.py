@@ -64,9 +64,11 @@ _NUM_PROBES = 1
 _TOLERANCE_RANGE = (0.5, 2.0)
 _TOLERANCE_PER_EVENT = 5e-4
 _MAX_EVENTS_PER_CELL = 2
-# How exact its solves are. With so many events, the mode may be off by a posterior deviation.
+# How exact its solves are: how many posterior deviations the mode may be off. That grows with the
+# events. Beyond `_LARGE_GRID` cells it is never below the first number, which saves a step in four.
 _EVENTS_FOR_UNIT_ERROR = 250_000
-_MAX_ERROR = 1.0
+_ERROR_RANGE = (0.02, 0.1)
+_LARGE_GRID = 2**12
 
 _Model = TypeVar("_Model", bound="LGCP")
 
@@ -303,7 +305,9 @@ class LGCP(GridProcess):
     def _allowed_error(self) -> float:
         # The power of 1.5 is empirical.
         # The loss errs by several times the result, which stays well below the default tolerance.
-        return min((self._effective_size() / _EVENTS_FOR_UNIT_ERROR) ** 1.5, _MAX_ERROR)
+        error = (self._effective_size() / _EVENTS_FOR_UNIT_ERROR) ** 1.5
+        least, most = _ERROR_RANGE
+        return float(np.clip(error, least if self._grid.size > _LARGE_GRID else 0, most))
 
     def curvature(self) -> Curvature:
         return fisher.with_priors(super().curvature(), self.trainable_parameters)

@@ -23,6 +23,8 @@ _MIN_RADIUS = 1e-6
 _LONG_STEP = 0.5
 # In nats, or in tolerances if those are larger.
 _LARGE_GAIN = 20.0
+# The most error that the loss may have, in tolerances.
+_NOISE = 0.25
 # The length that one standard error of an unbounded parameter counts for.
 _LENGTH_OF_STANDARD_ERROR = 0.01
 
@@ -95,6 +97,9 @@ class ScoringOptimiser(Optimiser):
         is_sound = self._latest is not None and self._latest.loss == trial.loss
         is_sound = is_sound and not self._model.solver_failure()
         gain = point.loss - trial.loss if is_sound else -np.inf
+        if max(predicted, abs(gain)) < _NOISE * tolerance:
+            # The solves may leave as much error in the loss, and far less in the slopes.
+            gain = -step @ (point.gradient + trial.gradient) / 2
 
         if gain < 0.25 * predicted:
             self._radius = length / 2.5

@@ -1,5 +1,6 @@
 """Laplace's approximation for a Gaussian process on a grid: its mode, evidence and moments."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -137,7 +138,8 @@ class LaplaceApproximation:
     def log_marginal_likelihood_error(self, num_probes: int) -> float:
         """Return the standard error that so many probes leave in `log_marginal_likelihood`."""
         with restoring([self.last.alpha, self.last.f]):
-            prior, _, mode = self.find_mode()
+            # A rough mode serves.
+            prior, _, mode = dataclasses.replace(self, allowed_error=1.0).find_mode()
             return laplace.log_marginal_likelihood_error(prior, self.data, mode, num_probes)
 
     def moments(
