@@ -61,8 +61,8 @@ _RANK_RULE = RankRule(max_exact_cells=512, events_per_rank=200, lowest=256, high
 _NUM_PROBES = 1
 
 # How exact the fit is, in nats. It stops when a tenth of this is left to gain, by its curvature.
-_TOLERANCE_RANGE = (0.5, 2.0)
-_TOLERANCE_PER_EVENT = 5e-4
+_TOLERANCE_RANGE = (0.5, 1.5)
+_TOLERANCE_PER_EVENT = 1e-4
 _MAX_EVENTS_PER_CELL = 2
 # How exact its solves are: how many posterior deviations the mode may be off. That grows with the
 # events. Beyond `_LARGE_GRID` cells it is never below the first number, which saves a step in four.

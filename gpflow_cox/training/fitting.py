@@ -124,7 +124,7 @@ def fit(
     :param max_iterations: the most iterations of the optimiser, over all rounds.
     :param tolerance: it has converged when a whole round changes the loss by less than this many
         nats and the gradient is small. By default 1e-5 for each event, from 1e-4 to 0.1.
-        For `LGCP` it is 5e-4 for each event, counting at most two for each cell, from 0.5 to 2.
+        For `LGCP` it is 1e-4 for each event, counting at most two for each cell, from 0.5 to 1.5.
     :param num_samples: for a sampled model, the draws to keep from each chain. By default 400.
     :param num_warmup: the iterations before those, which adapt the step size. By default 100.
     :param num_chains: the number of chains. By default 4.

@@ -521,6 +521,19 @@ def lgcp_at_addresses():
     return gc.models.LGCP(ADDRESSES, SQUARE, ties="spread", grid_shape=18, covariates=[height])
 
 
+def lgcp_with_a_burst():
+    """Return a model whose tight cluster has a grid of its own."""
+    return gc.models.LGCP(np.r_[7 + 1e-5 * TIMES, TIMES], LINE)
+
+
+def lgcp_with_a_gap_and_a_heap():
+    """Return a model on a grid that skips a gap, with a heap and a covariate in its pixels."""
+    events = np.r_[TIMES[:12], 990 + TIMES[12:], np.full(30, 3.0)]
+    stripes = gc.Raster(np.arange(4001) % 3, gc.Box(0, 1000))
+    exposure = gc.Raster([1, 0, 2], [0, 10, 990, 1000])
+    return gc.models.LGCP(events, gc.Box(0, 1000), exposure=exposure, covariates=[stripes])
+
+
 def lgcp_of_counts():
     """Return a model of overdispersed counts, of which one is missing."""
     return gc.models.LGCP.from_counts(
@@ -594,6 +607,8 @@ VARIANTS = {
     "KroneckerLaplace-sites": (kronecker_laplace_at_sites, write_perturbed),
     "KroneckerLaplace-subclass": (kronecker_laplace_subclass, write_perturbed),
     "LGCP-addresses": (lgcp_at_addresses, write_fitted),
+    "LGCP-burst": (lgcp_with_a_burst, write_fitted),
+    "LGCP-gap": (lgcp_with_a_gap_and_a_heap, write_fitted),
     "LGCP-counts": (lgcp_of_counts, write_perturbed),
     "LGCP-time": (lgcp_in_space_and_time, write_perturbed),
     "LPPA-grid": (lppa_on_a_grid, write_perturbed),

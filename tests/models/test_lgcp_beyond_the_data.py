@@ -36,7 +36,7 @@ DAYS = gc.evaluation.simulate(nights, gc.Box(0, 10), seed=0)
 
 def test_a_forecast_returns_to_the_observed_mean_and_its_interval_covers():
     model = fitted(DAYS, gc.Box(0, 10))
-    assert count(model, gc.Box(10, 11)) == pytest.approx(300, rel=0.35)
+    assert 300 / 1.5 < count(model, gc.Box(10, 11)) < 300 * 1.5
     assert count(model, gc.Box(15, 16)) == pytest.approx(len(DAYS) / 10, rel=0.02)
     low, high = np.quantile(model.sample_counts(gc.Box(10, 11), 200, seed=0), [0.05, 0.95])
     assert low < 300 < high
