@@ -10,6 +10,7 @@ from pathlib import Path
 from tabulate import tabulate
 
 from . import (
+    calibration,
     cases,
     default_map,
     fit_check,
@@ -30,6 +31,7 @@ RUN_ONCE = {"time-axis", "large-map", "workers", "marked"}
 # These tables time nothing, or start a process for each fit that they time.
 SHARE_A_PROCESS = {"known-rates", "maps", "pictures", "turned", "fiedler"}
 SHARE_A_PROCESS |= {"false-alarms", "misses"}
+SHARE_A_PROCESS |= {"default-bands", "few-events", "long-chain", "backtest"}
 LAST_ROWS = {"known-rates": default_map.over_known_rates}
 
 
@@ -52,6 +54,12 @@ TABLES: dict[str, dict[str, Case]] = {
         for name in MAPS
     },
     "turned": {name: partial(default_map.turned, name=name) for name in MAPS},
+    "default-bands": {name: partial(calibration.bands, name=name) for name in calibration.SEEDS},
+    "few-events": {"few": calibration.few_events},
+    "long-chain": {
+        name: partial(calibration.against_chain, name=name) for name in ("λ1", "λ2", "λ3", "few")
+    },
+    "backtest": {"houston_crime": calibration.backtest},
     "time-axis": {
         f"{name}, {kind}": partial(default_map.with_time, name=name, kind=kind)
         for name in ("houston_crime", "nba_shots")

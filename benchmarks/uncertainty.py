@@ -76,7 +76,7 @@ class _Trial(NamedTuple):
     rates: Array
 
 
-def _of_one_type(name: str, seed: int) -> _Trial:
+def trial_of_one_type(name: str, seed: int) -> _Trial:
     """A pattern from one of Adams' rates, or from one of the designs of known maps."""
     if name.startswith("λ"):
         truth = gc.datasets.adams(int(name[1]))
@@ -106,7 +106,7 @@ def _of_three_types(seed: int) -> _Trial:
     return _Trial(events, first.domain, X, rates(X))
 
 
-def _band_coverage(kind: str, trials: list[_Trial]) -> Row:
+def band_coverage(kind: str, trials: list[_Trial]) -> Row:
     """The mean shares of the area and of the events where a default fit's band holds the rate."""
     figures = []
     for trial in trials:
@@ -131,10 +131,10 @@ def bands(folder: Path, kind: str) -> list[Row]:
         trials = {"three types": [_of_three_types(seed) for seed in range(NUM_SEEDS_OF_TYPES)]}
     else:
         trials = {
-            name: [_of_one_type(name, seed) for seed in range(count)]
+            name: [trial_of_one_type(name, seed) for seed in range(count)]
             for name, count in ONE_TYPE_SEEDS.items()
         }
-    return [{"rate": name} | _band_coverage(kind, own) for name, own in trials.items()]
+    return [{"rate": name} | band_coverage(kind, own) for name, own in trials.items()]
 
 
 def draws(folder: Path, name: str) -> Row:

@@ -11,7 +11,7 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Poisson
 
 from .._core.checks import Array
-from ..domains import Box, Domain
+from ..domains import Domain
 from ..domains.grid import Grid, as_edges
 from ..domains.measure import Measure, intersection
 from ..kernels.structure import is_stationary
@@ -166,8 +166,8 @@ def _thinned(ties: Ties) -> Array:
 
 def _pilot(ties: Ties, measure: Measure, given: GivenCells, options: GridOptions) -> Pilot:
     """Return what the cells are chosen from. A user's kernel has to see the true distances."""
-    may_close_up = given.grid_shape is None and options.kernel is None
-    axes = free_axes(measure, as_edges(given.edges, measure)) if may_close_up else []
+    may_close_up = given.grid_shape is None and given.edges is None and options.kernel is None
+    axes = free_axes(measure, [None] * measure.domain.dim) if may_close_up else []
     gaps = find_gaps(measure, axes)
     events = _thinned(ties)
     return Pilot(events, measure, ties, gaps, units_from_events(events, measure, gaps.axes))
@@ -185,7 +185,7 @@ def _choose_patches(pilot: Pilot, given: GivenCells, options: GridOptions) -> li
     grid = pilot.square_grid(cell_budget(pilot.ties.num_events, len(axes)))
     if np.any(pilot.ties.widths > _MAX_SPREAD_FOR_PATCHES * grid.narrowest_widths()):
         return []
-    boxes: list[Box] = find_patches(pilot.events, grid)
+    boxes = find_patches(pilot.events, grid)
     windows = (intersection(measure.domain, box) for box in boxes)
     return [window for window in windows if window is not None]
 

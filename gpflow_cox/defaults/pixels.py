@@ -148,59 +148,69 @@ def _blocks(grid: Grid) -> Array:
     return np.ravel_multi_index(tuple(indices), shape)
 
 
+def _from_places(
+    features: Array, pixels: Pixels, counts: GridCounts, ties: Ties
+) -> tuple[Array, Array]:
+    """Return the weights' mean [C] and precision [C, C], given each event's pixel in its cell."""
+    identity = np.eye(len(features))
+    # Only the cells with events have a say.
+    is_used = (counts.values.ravel() > 0)[pixels.cells]
+    if not is_used.any():
+        return np.zeros(len(features)), identity
+    pixel_counts, _ = pixels.covariates.grid.histogram(ties.spread())
+    _, cells = np.unique(pixels.cells[is_used], return_inverse=True)
+    within = _Regression(
+        features=features[:, is_used],
+        log_masses=np.log(pixels.shares[is_used]),
+        small=np.arange(len(cells)),
+        large=cells,
+        counts=pixel_counts.ravel()[is_used],
+    )
+    # The field also varies within the cells, and clusters the events there.
+    _, dispersion = within.information(within.mode())
+    mean = within.mode(dispersion)
+    information, _ = within.information(mean)
+    return mean, identity + information / dispersion
+
+
+def _from_cells(features: Array, pixels: Pixels, counts: GridCounts) -> Array:
+    """Return rough weights [C], from comparing the counts of neighbouring cells."""
+    log_cell_masses = np.log(np.maximum(counts.masses.ravel(), 1e-300))
+    between = _Regression(
+        features=features,
+        log_masses=np.log(pixels.shares) + log_cell_masses[pixels.cells],
+        small=pixels.cells,
+        large=_blocks(counts.grid)[pixels.cells],
+        counts=counts.values.ravel(),
+    )
+    return between.mode()
+
+
 def pixel_terms(terms: LinearTerms, counts: GridCounts, ties: Ties | None) -> Terms:
     """
     Return the terms with the covariates integrated over each cell, if any varies within one.
 
     :param ties: the events that were counted, or None if there are only counts.
     """
-    grid = counts.grid
     if not terms.covariates.names:
         return terms
     finer = pixel_grid(terms.covariates)
-    if finer.size == grid.size:
+    if finer.size == counts.grid.size:
         return terms
-    pixels = Pixels(grid, terms.covariates.on(finer))
-    num_covariates = len(terms.covariates.names)
+    pixels = Pixels(counts.grid, terms.covariates.on(finer))
     features = terms.scaled(pixels.covariates.filled_table())
-    log_shares = np.log(pixels.shares)
-    identity = np.eye(num_covariates)
 
     # Events that were spread over more than their pixels have lost what their places would tell.
-    if ties is not None and np.all(ties.widths <= _pixel_widths(finer)):
-        pixel_counts, _ = finer.histogram(ties.spread())
-        # Only the cells with events have a say.
-        is_used = (counts.values.ravel() > 0)[pixels.cells]
-        _, cells = np.unique(pixels.cells[is_used], return_inverse=True)
-        within = _Regression(
-            features[:, is_used],
-            log_shares[is_used],
-            np.arange(len(cells)),
-            cells,
-            pixel_counts.ravel()[is_used],
-        )
-        mean = np.zeros(num_covariates)
-        precision = identity
-        if len(cells):
-            # The field also varies within the cells, and clusters the events there.
-            _, dispersion = within.information(within.mode())
-            mean = within.mode(dispersion)
-            precision = identity + within.information(mean)[0] / dispersion
-        centre = mean
+    pixel_widths = finer.measure.bounds.extent / finer.shape
+    if ties is not None and np.all(ties.widths <= pixel_widths):
+        mean, precision = _from_places(features, pixels, counts, ties)
+        expanded_at = mean
     else:
-        log_masses = log_shares + np.log(np.maximum(counts.masses.ravel(), 1e-300))[pixels.cells]
-        blocks = _blocks(grid)[pixels.cells]
-        between = _Regression(features, log_masses, pixels.cells, blocks, counts.values.ravel())
-        centre = between.mode()
-        mean = np.zeros(num_covariates)
-        precision = identity
+        mean = np.zeros(len(features))
+        precision = np.eye(len(features))
+        expanded_at = _from_cells(features, pixels, counts)
 
-    tilt = _Tilt.of(log_shares + centre @ features, features, pixels.cells)
+    tilt = _Tilt.of(np.log(pixels.shares) + expanded_at @ features, features, pixels.cells)
     root = np.linalg.inv(np.linalg.cholesky(precision))
-    known = tilt.log_totals + (mean - centre) @ tilt.means
+    known = tilt.log_totals + (mean - expanded_at) @ tilt.means
     return PixelTerms(terms, pixels.covariates, mean, root, tilt.means, known)
-
-
-def _pixel_widths(grid: Grid) -> Array:
-    """Return the mean width [D] of the cells on each axis."""
-    return grid.measure.bounds.extent / grid.shape

@@ -67,6 +67,7 @@ def patched_cells(
     """
     cells = grid.cells()
     shares = cells.spread(cells.masses_within(patch.domain) / cells.masses).ravel()
+    masses = cells.spread(cells.masses).ravel()
     located, _ = grid.locate(X)
     flat = grid.flat(located.cell)
     mean, variance = map(np.array, moments)
@@ -77,7 +78,7 @@ def patched_cells(
         count = 0.0 if window is None else float(patch.expected_count(window)[0])
         rows = flat == cell
         rest = mean[rows] + variance[rows] / 2 + np.log(max(1 - shares[cell], 1e-300))
-        of_patch = np.log(max(count, 1e-300) / cells.spread(cells.masses)[index])
+        of_patch = np.log(max(count, 1e-300) / masses[cell])
         error = 1 / (1 + patch.num_observations * count)
         log_rate, variance[rows] = add_rates((rest, variance[rows]), (of_patch, error))
         mean[rows] = log_rate - variance[rows] / 2

@@ -12,9 +12,11 @@ Fitting
 The posterior of f
     `posterior` has the interface, and its implementation for dense factors. `kriged` implements it
     for any factors, with draws on the grid from `pathwise` and `roots`, and values off the grid
-    from `kriging`. Both take their variances from `variance`.
+    from `kriging`. Both take their variances from `variance`. `hyperparameters` adds what those
+    leave uncertain, and `reversion` keeps the mean rate plausible beyond the data.
 The rate
-    `rates` has one for each cell. `spline_rates` smooths those with `splines`.
+    `rates` has one for each cell. `spline_rates` smooths those with `splines`, and adds `effects` of
+    covariates and `heaps`. `spline_solver` computes all that for `LGCP`.
 
 Throughout, the grid has n cells, of which factor d has n_d, and vectors are flat rows [S, n]. K is
 the prior covariance. The *weights* W are minus the second derivatives of the log likelihood, and

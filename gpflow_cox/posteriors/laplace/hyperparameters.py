@@ -1,10 +1,10 @@
 """
 What the uncertainty of the hyperparameters adds to the posterior of f.
 
-As in INLA (Rue, Martino and Chopin 2009), the hyperparameters have a Gaussian posterior around
-their mode, on the scale on which they are trained. INLA then fits f again at a design of points.
-Here the mode of f is taken to be linear in the hyperparameters (Kass and Steffey 1989), which makes
-the integral exact and takes one solve for each. It is plain TensorFlow, and can be compiled.
+As in INLA, the hyperparameters have a Gaussian posterior around their mode, on the scale on which
+they are trained. INLA then fits f again at a design of points. Here the mode of f is taken to be
+linear in the hyperparameters, which is Kass and Steffey's correction. That makes the integral
+exact, and takes one solve for each. It is plain TensorFlow, and can be compiled.
 """
 
 from collections.abc import Sequence
