@@ -48,9 +48,7 @@ print(table)
 # With `num_observations` the rate is that of one day rather than of all thirty together.
 
 # %%
-model = gc.models.VBPP(
-    table.events, table.domain, num_observations=table.num_observations, num_frequencies=[8, 6, 5]
-)
+model = gc.models.LGCP(table.events, table.domain, num_observations=table.num_observations)
 print(gc.fit(model))
 gc.plotting.plot_slices(model, [4, 8, 12, 16, 20, 24])
 

@@ -34,6 +34,9 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     if page.stem in ("log-gaussian", "predictions"):
         # They show other models than LGCP on the cholera map, whose houses only LGCP resolves.
         warnings.filterwarnings("ignore", "The fitted rate misses")
+    if page.stem == "development":
+        # Its example fits a constant rate to events whose rate falls.
+        warnings.filterwarnings("ignore", "The fitted rate misses a peak")
     names = {}
     exec("\n".join(BLOCK.findall(page.read_text("utf-8"))), names)
     assert "gc" in names

@@ -16,7 +16,7 @@ from gpflow.likelihoods import Likelihood
 from gpflow.utilities import assert_params_false, deepcopy
 
 from .._core.checks import Array, ArrayLike, as_choice, require_covariance_memory
-from .._core.graphs import as_locations, no_autograph, outside_trace
+from .._core.graphs import Cache, as_locations, no_autograph, outside_trace
 from ..defaults.grid import Scales
 from ..defaults.grid_start import (
     GridComponents,
@@ -144,8 +144,6 @@ class LGCP(GridProcess):
 
     has_cheap_quantiles = True
     uses_fisher_scoring = True
-    # What the events' coordinates stand for. It is not saved, since it can be found again.
-    _ties: Ties | None
 
     def __init__(
         self,
@@ -207,7 +205,8 @@ class LGCP(GridProcess):
             reverts=inherited.reverts if inherited else is_default_prior,
         )
         self._assemble(state)
-        self._ties = found
+        if found is not None:
+            self._ties.get([], lambda: found)
         rank = _RANK_RULE.choose(self._grid.size, self._data.total)
         dense_spectra = self._start(level, rank)
         if self.has_rate:
@@ -230,7 +229,8 @@ class LGCP(GridProcess):
         self._patches = list(state.patches or ())
         self._resolution = state.resolution
         self._reverts = state.reverts
-        self._ties = None
+        # What the events' coordinates stand for is not saved, since it can be found again.
+        self._ties = Cache[Ties]()
 
     def get_state(self) -> MapState:
         return MapState(
@@ -320,10 +320,8 @@ class LGCP(GridProcess):
         return max([super().solver_failure(), *(patch.solver_failure() for patch in self._patches)])
 
     def located_events(self) -> Iterable[Array]:
-        if self._ties is None:
-            settings = self._options["ties"], self._options["rounding"]
-            self._ties = find_ties(self.events, self.pattern.measure, *settings)
-        ties = self._ties
+        settings = self._options["ties"], self._options["rounding"]
+        ties = self._ties.get([], lambda: find_ties(self.events, self.pattern.measure, *settings))
         if ties.heaps is None:
             return ties.spread()
         is_excess = ties.heaps.is_excess

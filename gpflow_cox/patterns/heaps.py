@@ -15,7 +15,7 @@ import scipy.spatial
 
 from .._core.checks import Array
 from ..domains.grid import Grid
-from ..domains.measure import Measure
+from ..domains.measure import Measure, wrap_into
 from .areas import SEED
 from .layout import axis_groups, likely_aspects
 
@@ -25,6 +25,7 @@ _MIN_RATIOS = (20, 8)
 _VERY_MANY_EVENTS = 100
 _NUM_NEIGHBOURS = 12
 _MIN_PLACES = 5
+_MAX_BLUR_ATTEMPTS = 20
 
 
 class Heaps(NamedTuple):
@@ -143,10 +144,19 @@ def count_heaps(chunks: Iterable[Array], grid: Grid, other_counts: Array) -> Hea
 
 def blur_heaps(events: Array, grid: Grid) -> Array:
     """Return the heaps' events [N, D] scattered as the peaks in the rate are, within the window."""
-    axes = place_axes(grid.measure)
-    offsets = np.random.default_rng(SEED).uniform(-0.5, 0.5, (3, len(events), len(axes))).sum(0)
-    cells, _ = grid.locate(events)
-    moved = events.copy()
-    moved[:, axes] = cells.points[:, axes] + offsets * grid.narrowest_widths()[axes]
-    is_inside = grid.measure.domain.contains(moved) & (grid.measure.exposure_at(moved) > 0)
-    return np.where(is_inside[:, None], moved, events)
+    measure = grid.measure
+    axes = place_axes(measure)
+    rng = np.random.default_rng(SEED)
+    centres = np.where(np.isin(range(grid.dim), axes), grid.locate(events)[0].points, events)
+    blurred = events.copy()
+    pending = np.arange(len(events))
+    for _ in range(_MAX_BLUR_ATTEMPTS):
+        # A quadratic B-spline is the density of the sum of three uniform numbers.
+        offsets = rng.uniform(-0.5, 0.5, (3, len(pending), len(axes))).sum(axis=0)
+        moved = centres[pending]
+        moved[:, axes] += offsets * grid.narrowest_widths()[axes]
+        moved = wrap_into(moved, measure.bounds, measure.bounds)
+        is_inside = measure.domain.contains(moved) & (measure.exposure_at(moved) > 0)
+        blurred[pending[is_inside]] = moved[is_inside]
+        pending = pending[~is_inside]
+    return blurred

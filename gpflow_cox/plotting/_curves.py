@@ -26,6 +26,8 @@ def draw_band(model: RatePosterior, ax: Axes, type_name: Hashable | None = None)
     """
     x = _points_along(model.domain)
     on_sites = isinstance(model.domain, Sites)
+    if model.has_cheap_quantiles and not on_sites:
+        x = np.union1d(x, _fine_places(model))
     is_alone = type_name is None
     low, high = model.predict_intensity_quantiles(x, BAND).numpy()[..., 0]
     mean = model.predict_intensity(x).numpy()[:, 0]
@@ -78,3 +80,12 @@ def _points_along(domain: Domain) -> Array:
     if isinstance(domain, Sites):
         return domain.locations[:, 0]
     return np.linspace(domain.bounds.lower[0], domain.bounds.upper[0], _POINTS_PER_CURVE)
+
+
+def _fine_places(model: RatePosterior) -> Array:
+    """Return the centres of the model's cells that a curve would step over, as in a short burst."""
+    cells = model.integration_cells(model.pattern.measure, _POINTS_PER_CURVE)
+    (edges,) = cells.edges
+    assert edges is not None
+    is_fine = np.diff(edges)[cells.kept] < model.domain.bounds.extent[0] / _POINTS_PER_CURVE
+    return cells.centres[is_fine, 0]

@@ -43,9 +43,12 @@ def test_a_forecast_returns_to_the_observed_mean_and_its_interval_covers():
     assert rate(model, [9.999]) == pytest.approx(rate(model, [10.001]), rel=0.1)
 
 
-def test_a_forecast_from_a_steep_rise_stays_near_the_rates_that_were_seen():
+def test_a_forecast_from_a_steep_rise_is_held_back():
     model = fitted(DAYS[DAYS < 9.03], gc.Box(0, 9.03))
-    assert rate(model, np.linspace(9.03, 10, 50)).max() < 2 * nights(np.array([[0.25]]))[0]
+    plain = LGCP(model.events, model.domain, kernel=model.kernel, edges=model.edges)
+    ahead = np.linspace(9.03, 10, 50)
+    assert rate(model, ahead).max() < rate(plain, ahead).max() / 2
+    assert count(model, gc.Box(9.03, 10.03)) < 3 * 300
 
 
 def test_a_trend_goes_on_past_the_rates_that_were_seen():
@@ -120,8 +123,8 @@ def test_a_default_date_is_a_heap_on_a_line():
 def test_a_heavy_address_goes_on_into_the_future():
     times = np.random.default_rng(0).uniform(0, 20, len(WITH_HEAP))
     model = fitted(np.c_[WITH_HEAP, times], SQUARE * gc.Box(0, 20))
-    later = gc.Box(20, 30)
-    assert count(model, SQUARE * later) == pytest.approx(len(WITH_HEAP) / 2, rel=0.1)
+    later = gc.Box(200, 210)
+    assert count(model, SQUARE * later) == pytest.approx(len(WITH_HEAP) / 2, rel=0.02)
     assert count(model, gc.Box(ADDRESS - 0.5, ADDRESS + 0.5) * later) == pytest.approx(252, 0.05)
     X = np.c_[ADDRESS + 2 * (RING - ADDRESS), np.full(len(RING), 10)]
     np.testing.assert_allclose(20 * rate(model, X), slope(X), rtol=0.3)

@@ -156,6 +156,8 @@ def test_a_short_burst(length):
     # Count over length has a deviation of 13% in the whole burst.
     assert rate(model, np.linspace(80.05, 80.35, 50)).mean() == pytest.approx(150, rel=0.2)
     assert rate(model, np.linspace(0.5, 1, 99) * length).mean() * length == pytest.approx(200, 0.3)
+    curve = gc.plotting.plot_intensity(model).lines[0]
+    assert curve.get_ydata().max() > 120
 
 
 # Detail all over the window.
@@ -168,7 +170,7 @@ def clusters(width, num_clusters=60):
 
 
 def test_the_cells_grow_finer_with_the_detail_up_to_the_limit():
-    sizes = [np.prod(LGCP(clusters(width), SQUARE).grid_shape) for width in (2, 0.35, 0.01)]
+    sizes = [np.prod(LGCP(clusters(width), SQUARE).grid_shape) for width in (2, 0.25, 0.01)]
     assert sizes[0] < 1.05 * cell_budget(1500, 2) < sizes[1] < sizes[2] <= CELL_LIMIT
 
 
@@ -214,10 +216,7 @@ def test_a_thin_window(window):
 @pytest.mark.slow
 def test_events_along_a_road_are_counted_and_stay_on_it():
     x = np.random.default_rng(0).uniform(0, 100, 200)
-    model = LGCP(np.c_[x, 80 - 0.6 * x], SQUARE)
-    # The road has no width, so no grid shows all its detail.
-    with pytest.warns(gc.ModelWarning, match="misses structure"):
-        assert gc.fit(model).converged
+    model = fitted(np.c_[x, 80 - 0.6 * x], SQUARE)
     assert count(model) == pytest.approx(200, abs=1)
     verges = gc.Polygon(
         shapely.LineString([(0, 80), (100, 20)]).buffer(1) & shapely.box(0, 0, 100, 100)

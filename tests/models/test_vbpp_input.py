@@ -58,6 +58,7 @@ def test_a_flat_sequence_in_one_dimension(form):
     [[], [[4, 5]], np.repeat(uniform(PLANE, 15), 2, axis=0), [[0, 0], [10, 10], [0, 7], [10, 0]]],
     ids=["none", "one", "ties", "boundary"],
 )
+@pytest.mark.filterwarnings("ignore:Many events have the very same coordinates")
 def test_small_and_degenerate_patterns(events, options):
     model = VBPP(events, PLANE, **options)
     assert gc.fit(model).converged

@@ -313,11 +313,14 @@ def feature_covariances(system: System) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor
 
     :returns: those among them [C, C], those with f [C, n], and whether the solve converged.
     """
-    features = system.prior.low_rank.features
-    information, with_f, converged = _feature_information(
-        system.prior, system.weights, features, _FEATURE_TOLERANCE
+    prior = system.prior
+    features = prior.low_rank.features
+    # With the features in the prior, a small variance would be a difference of numbers near 1.
+    information, unexplained, converged = _feature_information(
+        prior.without_features(), system.weights, features, _FEATURE_TOLERANCE
     )
-    return tf.eye(features.shape[0], dtype=tf.float64) - information, with_f, converged
+    covariance = tf.linalg.inv(tf.eye(features.shape[0], dtype=tf.float64) + information)
+    return covariance, covariance @ unexplained, converged
 
 
 def log_determinant_bound(prior: GridPrior, weights: tf.Tensor, tolerance: Tolerance) -> Solution:
