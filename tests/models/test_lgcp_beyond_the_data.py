@@ -112,6 +112,16 @@ def test_heaps_are_told_from_addresses_and_from_rounding():
     assert LGCP(WITH_HEAP, SQUARE, ties="keep", grid_shape=4).notes == ()
 
 
+def test_the_count_of_a_spike_in_one_cell_is_drawn_with_its_own_certainty():
+    counts = np.zeros((12, 12))
+    counts[4, 7] = 400
+    model = LGCP.from_counts(counts, SQUARE)
+    gc.fit(model)
+    draws = model.sample_counts(num_samples=200, seed=0).numpy()
+    assert np.median(draws) == pytest.approx(400, rel=0.03)
+    assert draws.std() < 2 * 800**0.5
+
+
 def test_a_default_date_is_a_heap_on_a_line():
     days = np.floor(np.random.default_rng(0).uniform(0, 200, 2000))
     model = fitted(np.r_[days, np.full(600, 100.0)], gc.Box(0, 200))

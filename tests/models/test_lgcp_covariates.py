@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import shapely
 import tensorflow as tf
 
 import gpflow_cox as gc
@@ -113,6 +114,17 @@ def test_a_covariate_that_rules_events_out_leaves_its_shores_alone():
     rate = model.predict_intensity(tf.constant(CENTRES)).numpy().ravel()
     np.testing.assert_allclose(rate[~lake.ravel()], 1000, rtol=0.25)
     assert rate[lake.ravel()].max() < 50
+
+
+def test_a_raster_that_is_masked_outside_the_window_serves_a_forecast():
+    disc = gc.Polygon(shapely.Point(0.5, 0.5).buffer(0.4))
+    is_inside = np.hypot(*(CENTRES - 0.5).T).reshape(SIDE, SIDE) < 0.42
+    places = EVENTS[disc.contains(EVENTS)]
+    events = np.c_[places, np.random.default_rng(0).random(len(places))]
+    noise = gc.Raster(np.where(is_inside, NOISE, np.nan), SQUARE)
+    model = LGCP(events, disc * gc.Box(0, 1), covariates=[noise], grid_shape=[8, 8, 3])
+    later = model.expected_count(disc * gc.Box(50, 51))
+    assert float(later[0]) == pytest.approx(len(events), rel=0.02)
 
 
 def test_the_papers_model_says_that_it_averages_such_a_covariate():

@@ -15,8 +15,8 @@ The posterior of f
     from `kriging`. Both take their variances from `variance`. `hyperparameters` adds what those
     leave uncertain, and `reversion` keeps the mean rate plausible beyond the data.
 The rate
-    `rates` has one for each cell. `spline_rates` smooths those with `splines`, and adds `effects` of
-    covariates and `heaps`. `spline_solver` computes all that for `LGCP`.
+    `rates` has one for each cell. `spline_rates` smooths those with `splines`, and adds the
+    covariates' `effects` and the `heaps`. `spline_solver` computes all that for `LGCP`.
 
 Throughout, the grid has n cells, of which factor d has n_d, and vectors are flat rows [S, n]. K is
 the prior covariance. The *weights* W are minus the second derivatives of the log likelihood, and

@@ -106,9 +106,13 @@ class SplineRates(CellRates):
         Return the covariates [C, N] in cells off the grid.
 
         A spline reaches a cell beyond its own, so a missing value is taken from the next cell
-        towards the grid.
+        towards the grid. Where the covariates are the same as on the grid, it is filled as there.
         """
         values = self.covariates.in_cells(cells)
+        is_as_on_grid = self.grid.within(cells.cell)[:, self.covariates.varying_axes()].all(axis=1)
+        if np.isnan(values[:, is_as_on_grid]).any():
+            filled = self.covariates.filled_table()[:, self.grid.nearest(cells.cell)]
+            values = np.where(np.isnan(values) & is_as_on_grid, filled, values)
         for axis in self.grid.edges:
             position = cells.cell[:, axis]
             inward = np.sign(np.clip(position, 0, self.grid.shape[axis] - 1) - position)
@@ -190,19 +194,22 @@ class SplineRates(CellRates):
             tf.debugging.Assert(tf.reduce_all(is_known), [_NEEDS_COVARIATES])
 
     def _moments_at(self, X: tf.Tensor) -> tf.Tensor:
-        """Return the log mean rate, and the log rate's whole and resolved variances, as [3, N]."""
+        """Return the log mean rate, and the variances for bands and for counts, as [3, N]."""
         splines = Splines(self.grid, X)
         self._require_covariates(X, splines)
-        log_coefficients, variances = tf.unstack(self._rows(splines), axis=2)
+        log_coefficients, of_cells = tf.unstack(self._rows(splines), axis=2)
         level = tf.reduce_max(log_coefficients, axis=1, keepdims=True)
-        mixture = tf.reduce_sum(splines.weights * tf.exp(log_coefficients - level), axis=1)
+        terms = splines.weights * tf.exp(log_coefficients - level)
+        mixture = tf.reduce_sum(terms, axis=1)
         log_rate = tf.squeeze(level, 1) + tf.math.log(mixture)
-        variance = tf.reduce_sum(splines.weights * variances, axis=1)
+        for_bands = tf.reduce_sum(splines.weights * of_cells, axis=1) + self.unresolved_variance
+        # The count of a sharp peak is as certain as its own cell, however vague its neighbours are.
+        for_counts = tf.reduce_sum(terms * of_cells, axis=1) / mixture
+        variances = tf.stack([for_bands, for_counts])
         if self._effects is not None:
             of_rate, of_variance = tf.unstack(self._effects.at(X), axis=1)
             log_rate += of_rate
-            variance += of_variance
-        variances = tf.stack([variance + self.unresolved_variance, variance])
+            variances += of_variance
         if self._heaps is not None:
             log_rate, variances = add_rates((log_rate, variances), self._heaps.at(splines))
         return tf.concat([log_rate[None], variances], axis=0)
@@ -211,7 +218,7 @@ class SplineRates(CellRates):
         """
         Return the mean and variance [N] of the log rate at points [N, D].
 
-        :param is_for_counts: leave out the unresolved variance, and keep the mean rate.
+        :param is_for_counts: give the variance that counts see, which lacks the unresolved part.
         """
         X = tf.convert_to_tensor(X)
         size = _SPLINES_PER_CHUNK // 3 ** len(self.grid.edges)
@@ -220,8 +227,8 @@ class SplineRates(CellRates):
             moments = tf.concat(chunks, axis=1)
         else:
             moments = self._moments_at(X)
-        log_rate, whole, resolved = tf.unstack(moments)
-        variance = resolved if is_for_counts else whole
+        log_rate, for_bands, for_counts = tf.unstack(moments)
+        variance = for_counts if is_for_counts else for_bands
         return log_rate - variance / 2, variance
 
     def _features_at(self, X: tf.Tensor) -> tf.Tensor:
