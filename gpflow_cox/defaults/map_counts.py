@@ -115,7 +115,7 @@ def bin_map_counts(
     patches = given.patches
     if patches is None:
         patches = _choose_patches(pilot, given, options)
-    is_in_patch = _in_any(patches, pattern.events)
+    is_in_patch = in_any(patches, pattern.events)
     counted = ties.without(is_excess | is_in_patch)
     if patches:
         pilot = dataclasses.replace(pilot, events=_thinned(counted))
@@ -149,7 +149,7 @@ def bin_map_counts(
     return MapCounts(whole, shared, pilot.units, counted, heaps, patches)
 
 
-def _in_any(windows: Sequence[Domain], events: Array) -> Array:
+def in_any(windows: Sequence[Domain], events: Array) -> Array:
     """Return whether each of the events [N, D] lies in one of the windows, [N]."""
     is_inside = np.zeros(len(events), bool)
     for window in windows:

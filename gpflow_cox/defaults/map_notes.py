@@ -3,20 +3,24 @@
 from collections.abc import Iterable
 
 import numpy as np
+from gpflow.likelihoods import Likelihood, Poisson
 
 from .._core.checks import Array
 from ..domains.wording import place
-from ..patterns.heaps import as_keys
+from ..likelihoods.counts import is_for_counts
+from ..patterns.heaps import Heaps, as_keys
 from ..patterns.pattern import PointPattern
 from ..patterns.ties import Ties
 from .map_counts import MapCounts
 
 
-def notes_on_map(pattern: PointPattern, ties: Ties, counts: MapCounts) -> tuple[str, ...]:
+def notes_on_map(
+    pattern: PointPattern, ties: Ties, counts: MapCounts, likelihood: Likelihood
+) -> tuple[str, ...]:
     """Return a sentence or two on each of the ties, the heaps, the gaps and the patches."""
     notes = list(ties.notes)
-    if ties.heaps is not None:
-        notes.append(_note_on_heaps(pattern, ties, is_kept=counts.heaps is not None))
+    if ties.heaps is not None and is_for_counts(likelihood):
+        notes.append(_note_on_heaps(pattern, ties.heaps, is_kept=isinstance(likelihood, Poisson)))
     if counts.whole.grid.is_closed_up:
         notes.append(
             "Most of the window's bounding box was not observed. The grid skips those gaps, and "
@@ -34,10 +38,9 @@ def _in_words(pattern: PointPattern, point: Array, axes: Iterable[int]) -> str:
     return f"({', '.join(place(pattern.domain.axes[axis], point[axis]) for axis in axes)})"
 
 
-def _note_on_heaps(pattern: PointPattern, ties: Ties, *, is_kept: bool) -> str:
+def _note_on_heaps(pattern: PointPattern, heaps: Heaps, *, is_kept: bool) -> str:
     """Return a note on the heaps, which the rate either keeps as peaks or leaves out."""
-    assert ties.heaps is not None
-    axes, count, is_excess = ties.heaps
+    axes, count, is_excess = heaps
     excess = pattern.events[is_excess]
     _, rows, counts = np.unique(as_keys(excess[:, axes]), return_index=True, return_counts=True)
     busiest = _in_words(pattern, excess[rows[counts.argmax()]], axes)

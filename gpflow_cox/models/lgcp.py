@@ -1,7 +1,6 @@
 """The default model: a log-Gaussian Cox process that chooses its own grid and kernel."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -17,21 +16,16 @@ from gpflow.utilities import assert_params_false, deepcopy
 
 from .._core.checks import Array, ArrayLike, as_choice, require_covariance_memory
 from .._core.graphs import Cache, as_locations, no_autograph, outside_trace
-from ..defaults.grid import Scales
 from ..defaults.grid_start import (
-    GridComponents,
     GridOptions,
     RankRule,
-    grid_start,
     smoothed_log_rate,
 )
-from ..defaults.map_counts import GivenCells, MapCounts, bin_map_counts, read_map_counts
-from ..defaults.map_kernel import default_kernel
+from ..defaults.map_counts import GivenCells, MapCounts, bin_map_counts, in_any, read_map_counts
 from ..defaults.map_notes import notes_on_map
-from ..defaults.pixels import pixel_terms
+from ..defaults.map_start import choose_components, uses_fft
 from ..domains import Domain
 from ..domains.exposure import Exposure
-from ..likelihoods.counts import is_for_counts
 from ..likelihoods.negative_binomial import count_moments
 from ..parameters import replace_softplus
 from ..patterns.counts import Counts, Edges, pattern_to_count
@@ -45,15 +39,10 @@ from ..posteriors.laplace.fisher import Curvature, InformationSource
 from ..posteriors.laplace.mode import warn_unless_converged
 from ..posteriors.laplace.spline_rates import SplineRates
 from ..posteriors.laplace.spline_solver import SplineSolver
-from ..posteriors.linear import LinearTerms
 from ..posteriors.log_gaussian import LogGaussianRates
 from ..posteriors.patched import PatchedRates, patched_cells, patched_moments
 from .base import require_float64
 from .grid import GridProcess, GridState
-
-# Larger factors are applied by FFT.
-_MAX_DENSE_CELLS_ON_AXIS = 512
-_MAX_DENSE_CELLS_ON_MAP = 256
 
 # The effort that goes into the estimates: the rank of the prior's low-rank part, and the random
 # vectors that estimate the log-determinant.
@@ -184,8 +173,8 @@ class LGCP(GridProcess):
                 windows = [patch.domain for patch in inherited.patches]
                 given = GivenCells(grid_shape, inherited.edges, inherited.is_closed_up, windows)
             counts = bin_map_counts(pattern, found, given, prior_options)
-            notes = notes_on_map(pattern, found, counts)
-        components, level = _choose_components(counts, pattern.num_observations, prior_options)
+            notes = notes_on_map(pattern, found, counts, prior_options.likelihood)
+        components, level = choose_components(counts, pattern.num_observations, prior_options)
 
         options = {
             "covariates": covariates,
@@ -262,7 +251,7 @@ class LGCP(GridProcess):
         return super().refine(grid_shape, edges=cast(Edges, inherited))
 
     def _factors(self) -> list[GridFactor]:
-        return factorise(self.kernel, self._grid.lattice(), _uses_fft)
+        return factorise(self.kernel, self._grid.lattice(), uses_fft)
 
     def _finer_edges(self) -> list[Array | None]:
         return self._grid.halved_edges()
@@ -322,12 +311,16 @@ class LGCP(GridProcess):
     def located_events(self) -> Iterable[Array]:
         settings = self._options["ties"], self._options["rounding"]
         ties = self._ties.get([], lambda: find_ties(self.events, self.pattern.measure, *settings))
-        if ties.heaps is None:
-            return ties.spread()
-        is_excess = ties.heaps.is_excess
-        of_heaps = () if self._heaps is None else ties.without(~is_excess).spread()
-        blurred = (blur_heaps(chunk, self._grid) for chunk in of_heaps)
-        return itertools.chain(ties.without(is_excess).spread(), blurred)
+        is_in_patch = in_any([patch.domain for patch in self._patches], self.events)
+        is_excess = np.zeros_like(is_in_patch)
+        if ties.heaps is not None and self._data.total < self.num_data:
+            is_excess = ties.heaps.is_excess & ~is_in_patch
+        yield from ties.without(is_excess | is_in_patch).spread()
+        if self._heaps is not None:
+            for chunk in ties.without(~is_excess).spread():
+                yield blur_heaps(chunk, self._grid)
+        for patch in self._patches:
+            yield from patch.located_events()
 
     # The predictions.
 
@@ -443,36 +436,3 @@ def _refuse_ties(ties: object, rounding: object) -> None:
     if rounding is not None or not (isinstance(ties, str) and ties == "auto"):
         name = "ties" if rounding is None else "rounding"
         raise TypeError(f"`from_counts` takes no `{name}`: counts have no coordinates to spread.")
-
-
-def _uses_fft(shape: Sequence[int]) -> bool:
-    """Return whether a factor on this many cells is too large to be formed as a matrix."""
-    max_cells = _MAX_DENSE_CELLS_ON_AXIS if len(shape) == 1 else _MAX_DENSE_CELLS_ON_MAP
-    return math.prod(shape) > max_cells
-
-
-def _choose_components(
-    counts: MapCounts, num_observations: int, options: GridOptions
-) -> tuple[GridComponents, float]:
-    """Return what `grid_start` does, with the default map's kernel and its covariates."""
-    grid = counts.whole.grid
-    if options.kernel is not None:
-        # This refuses a kernel that does not suit the grid, before anything is changed in it.
-        factorise(options.kernel, grid.lattice(), _uses_fft)
-
-    def kernel_for_map(scales: Scales, typical_variance: float) -> Kernel:
-        return default_kernel(
-            grid,
-            counts.units,
-            variance=scales.variance,
-            lengthscales=np.asarray(scales.lengthscales),
-            unit=typical_variance,
-            is_log_rate=is_for_counts(options.likelihood),
-        )
-
-    components, level = grid_start(counts.whole, num_observations, options, kernel_for_map)
-    if is_for_counts(options.likelihood):
-        assert isinstance(components.terms, LinearTerms)
-        terms = pixel_terms(components.terms, counts.whole, counts.ties)
-        components = dataclasses.replace(components, terms=terms)
-    return components, level

@@ -97,7 +97,7 @@ class ScoringOptimiser(Optimiser):
         is_sound = self._latest is not None and self._latest.loss == trial.loss
         is_sound = is_sound and not self._model.solver_failure()
         gain = point.loss - trial.loss if is_sound else -np.inf
-        if max(predicted, abs(gain)) < _NOISE * tolerance:
+        if predicted < _NOISE * tolerance and abs(float(gain)) < _NOISE * tolerance:
             # The solves may leave as much error in the loss, and far less in the slopes.
             gain = -step @ (point.gradient + trial.gradient) / 2
 

@@ -6,24 +6,11 @@ import scipy.spatial
 
 import gpflow_cox as gc
 from gpflow_cox.models import LGCP
+from tests.models.default_fits import count, fitted, rate
 
 SQUARE = gc.Box([0, 0], [10, 10])
 ADDRESS = np.array([3.37, 6.52])
 RING = ADDRESS + 0.3 * np.c_[np.cos(np.arange(12)), np.sin(np.arange(12))]
-
-
-def fitted(events, domain, **options):
-    model = LGCP(events, domain, **options)
-    assert gc.fit(model).converged
-    return model
-
-
-def rate(model, X):
-    return model.predict_intensity(X).numpy().ravel()
-
-
-def count(model, region=None):
-    return float(model.expected_count(region)[0])
 
 
 def nights(X):

@@ -8,22 +8,9 @@ import tensorflow as tf
 import gpflow_cox as gc
 from gpflow_cox.defaults.map_grid import CELL_LIMIT, cell_budget
 from gpflow_cox.models import LGCP
+from tests.models.default_fits import count, fitted, rate
 
 SQUARE = gc.Box([0, 0], [100, 100])
-
-
-def fitted(events, domain, **options):
-    model = LGCP(events, domain, **options)
-    assert gc.fit(model).converged
-    return model
-
-
-def rate(model, X):
-    return model.predict_intensity(X).numpy().ravel()
-
-
-def count(model, region=None):
-    return float(model.expected_count(region)[0])
 
 
 def coverage(model, truth, X):
@@ -146,6 +133,13 @@ def test_a_cluster_survives_compiling_and_refining(cluster):
     np.testing.assert_allclose(compiled(tf.constant(X))[:, 0], rate(cluster, X), rtol=1e-9)
     np.testing.assert_allclose(rate(cluster.refine(), X), rate(cluster, X), rtol=0.1)
     np.testing.assert_allclose(rate(cluster.refine(20), X), rate(cluster, X), rtol=0.1)
+
+
+def test_a_heap_within_a_burst_is_kept_once():
+    rng = np.random.default_rng(0)
+    events = np.r_[rng.uniform(0, 1e5, 100), rng.uniform(80, 81, 200), np.full(50, 80.5)]
+    model = fitted(events, gc.Box(0, 1e5))
+    assert count(model, gc.Box(70, 90)) == pytest.approx(250, abs=1)
 
 
 @pytest.mark.parametrize("length", [200, 1e6])
