@@ -44,10 +44,13 @@ from ..posteriors.patched import PatchedRates, patched_cells, patched_moments
 from .base import require_float64
 from .grid import GridProcess, GridState
 
-# The effort that goes into the estimates: the rank of the prior's low-rank part, and the random
-# vectors that estimate the log-determinant.
+# The rank of the prior's low-rank part.
 _RANK_RULE = RankRule(max_exact_cells=512, events_per_rank=200, lowest=256, highest=1024)
-_NUM_PROBES = 1
+# The probes of the log-determinant. The error of one moves the hyperparameters about as far as that
+# of the data does. With few events the low rank leaves little, and with many neither counts.
+_EVENTS_PER_PROBE = 400
+_MAX_PROBES = 4
+_EVENTS_FOR_ONE_PROBE = 20_000
 
 # How exact the fit is, in nats. It stops when a tenth of this is left to gain, by its curvature.
 _TOLERANCE_RANGE = (0.5, 1.5)
@@ -267,11 +270,13 @@ class LGCP(GridProcess):
 
             log p(y | f) − ½ αᵀ (f − μ) − ½ log |I + K W|.
         """
-        value = self._laplace().log_marginal_likelihood(_NUM_PROBES, self._record_solve)
+        value = self._laplace().log_marginal_likelihood(self._num_probes(), self._record_solve)
         return sum((patch.log_marginal_likelihood() for patch in self._patches), value)
 
     def _num_probes(self) -> int:
-        return _NUM_PROBES
+        if self._data.total > _EVENTS_FOR_ONE_PROBE:
+            return 1
+        return int(np.clip(self._data.total // _EVENTS_PER_PROBE, 1, _MAX_PROBES))
 
     def log_marginal_likelihood_error(self) -> float:
         of_patches = (patch.log_marginal_likelihood_error() for patch in self._patches)
