@@ -50,7 +50,7 @@ _RANK_RULE = RankRule(max_exact_cells=512, events_per_rank=200, lowest=256, high
 # of the data does. With few events the low rank leaves little, and with many neither counts.
 _EVENTS_PER_PROBE = 400
 _MAX_PROBES = 4
-_EVENTS_FOR_ONE_PROBE = 20_000
+_EVENTS_FOR_MORE_PROBES = (1200, 20_000)
 
 # How exact the fit is, in nats. It stops when a tenth of this is left to gain, by its curvature.
 _TOLERANCE_RANGE = (0.5, 1.5)
@@ -274,9 +274,10 @@ class LGCP(GridProcess):
         return sum((patch.log_marginal_likelihood() for patch in self._patches), value)
 
     def _num_probes(self) -> int:
-        if self._data.total > _EVENTS_FOR_ONE_PROBE:
+        fewest, most = _EVENTS_FOR_MORE_PROBES
+        if not fewest <= self._data.total <= most:
             return 1
-        return int(np.clip(self._data.total // _EVENTS_PER_PROBE, 1, _MAX_PROBES))
+        return min(int(self._data.total // _EVENTS_PER_PROBE), _MAX_PROBES)
 
     def log_marginal_likelihood_error(self) -> float:
         of_patches = (patch.log_marginal_likelihood_error() for patch in self._patches)
