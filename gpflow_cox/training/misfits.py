@@ -110,10 +110,11 @@ def _log_ratio(counts: Array | float, expected: Array | float) -> Array:
 def _middle_range(x: Array, weights: Array) -> Array:
     """Return the two of the values [N] that cut off a twentieth of the weights [N] at each end."""
     order = np.argsort(x)
-    # Weights that mostly cancel would put all of their sum into the first few values.
-    if weights.sum() < np.maximum(weights, 0).sum() / 2:
-        weights = np.maximum(weights, 0)
-    passed = np.maximum.accumulate(np.cumsum(weights[order]))
+    sums = np.cumsum(weights[order])
+    # Weights that cancel in the end would seem to lie wherever their sum first happened to rise.
+    if sums[-1] < sums.max() / 2:
+        sums = np.cumsum(np.maximum(weights[order], 0))
+    passed = np.maximum.accumulate(sums)
     return x[order[np.searchsorted(passed[:-1], passed[-1] * np.array([0.05, 0.95]))]]
 
 
