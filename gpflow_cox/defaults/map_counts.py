@@ -48,6 +48,8 @@ _MAX_COPIED_EVENTS = 2**18
 _MAX_SPREAD_FOR_PATCHES = 0.5
 # The share of its mass that a cell under a patch keeps if an event is spread into it.
 _MIN_MASS_LEFT = 0.1
+# A cell that is left with a smaller share lies wholly under a patch.
+_ROUNDING_OF_MASS = 1e-9
 
 
 class GivenCells(NamedTuple):
@@ -131,13 +133,14 @@ def bin_map_counts(
     whole = _without_patches(bin_events(counted.spread(), grid), patches)
     check_counts(whole.values, options.likelihood)
 
-    # Cells that were asked for or that fit the rounding, and sharp borders, keep their events.
-    has_borders = options.covariates is not None or measure.exposure is not None or bool(patches)
+    # Cells that were asked for or that fit the rounding, and sharp rasters, keep their events.
+    has_rasters = options.covariates is not None or measure.exposure is not None
     has_free_cells = given.grid_shape is None and not any(map(np.ndim, shape))
     is_one_map = maps_of(measure) == [list(range(grid.dim))]
-    blend = has_free_cells and is_one_map and not has_borders
+    blend = has_free_cells and is_one_map and not has_rasters
     num_copies = min(_MAX_COPIED_EVENTS // max(counted.num_events, 1), _MAX_COPIES)
     shared = None
+    # An event that was shared into a patch would be lost.
     is_shared = (ties.moves_events or blend) and not patches
     if is_shared and num_copies > 1 and is_for_counts(options.likelihood):
         shared = shared_counts(counted, grid, num_copies, blend=blend)
@@ -197,8 +200,9 @@ def _without_patches(counts: GridCounts, patches: Sequence[Domain]) -> GridCount
     cells = counts.grid.cells()
     in_patches = np.sum([cells.masses_within(window) for window in patches], axis=0)
     left = counts.masses - cells.spread(in_patches)
-    least = _MIN_MASS_LEFT * counts.masses * (counts.values > 0)
-    return counts._replace(masses=np.maximum(left * (left > 1e-9 * counts.masses), least))
+    left = np.where(left > _ROUNDING_OF_MASS * counts.masses, left, 0.0)
+    least = np.where(counts.values > 0, _MIN_MASS_LEFT * counts.masses, 0.0)
+    return counts._replace(masses=np.maximum(left, least))
 
 
 def _max_cells(pattern: PointPattern, kernel: Kernel | None) -> tuple[float, float]:
