@@ -16,7 +16,7 @@ from .._core.checks import Array, counts_per_axis
 from ..domains import Domain
 from ..io.events import EventTable, read_events
 from ..io.files import as_existing, replacing
-from ..io.reading.columns import Formats
+from ..io.reading.coordinate import Formats
 from ..io.reading.projection import project_points
 from ..io.reading.rounding import RoundingNote
 from ..io.reading.rows import read_rows

@@ -1,16 +1,16 @@
 """What the numbers on an axis stand for. It labels plots and files, and never changes a fit."""
 
 import datetime
-import functools
 import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import pyproj
 
-from .._core.checks import Array, ArrayLike, as_choice, as_floats, as_number, as_points
+from .._core.checks import Array, ArrayLike, as_choice, as_floats
+from .crs import as_crs
+from .projection import LocalProjection
 
 # The units of longitude and latitude.
 EAST = "°E"
@@ -46,60 +46,6 @@ def localised(times: pd.DatetimeIndex, zone: str | datetime.tzinfo | None) -> pd
 
 
 @dataclass(frozen=True)
-class LocalProjection:
-    """
-    Lambert's azimuthal equal-area map of WGS 84, in km east and north of a centre.
-
-    Areas are exact. Distances are within 0.1% up to 500 km from the centre. For example:
-
-    >>> lisbon = gc.LocalProjection(longitude=-9.1, latitude=38.7)
-    >>> porto = lisbon.to_kilometres([[-8.6, 41.1]])
-    >>> porto.round().tolist()
-    [[42.0, 267.0]]
-    >>> lisbon.to_degrees(porto).round(3).tolist()
-    [[-8.6, 41.1]]
-
-    :ivar longitude: the centre's longitude, in degrees east.
-    :ivar latitude: the centre's latitude, in degrees north.
-    """
-
-    longitude: float
-    latitude: float
-
-    def __post_init__(self) -> None:
-        for name in ("longitude", "latitude"):
-            object.__setattr__(self, name, as_number(getattr(self, name), name))
-        if abs(self.latitude) > 90:
-            raise ValueError(f"`latitude` must lie between -90 and 90; got {self.latitude}.")
-
-    def to_kilometres(self, points: ArrayLike) -> Array:
-        """Return the km east and north [N, 2] of longitudes and latitudes [N, 2]."""
-        return self._project(points, inverse=False)
-
-    def to_degrees(self, points: ArrayLike) -> Array:
-        """Return the longitudes and latitudes [N, 2] of km east and north [N, 2]."""
-        return self._project(points, inverse=True)
-
-    def _project(self, points: ArrayLike, *, inverse: bool) -> Array:
-        points = as_points(points, 2, "points")
-        x, y = points.T.tolist()
-        project = _equal_area_map(self.longitude, self.latitude)
-        mapped = np.column_stack(project(x, y, inverse=inverse))
-        bad = np.flatnonzero(~np.isfinite(mapped).all(axis=1))
-        if bad.size:
-            raise ValueError(
-                f"{points[bad[0]].tolist()} in `points` is not on the map. Give "
-                f"{'km east and north' if inverse else 'longitude and then latitude'}."
-            )
-        return mapped
-
-
-@functools.lru_cache(maxsize=8)
-def _equal_area_map(longitude: float, latitude: float) -> pyproj.Proj:
-    return pyproj.Proj(proj="laea", ellps="WGS84", units="km", lon_0=longitude, lat_0=latitude)
-
-
-@dataclass(frozen=True)
 class Axis:
     """
     The name and unit of an axis. `read_events` makes these, and `domain.with_axes` takes them.
@@ -119,6 +65,8 @@ class Axis:
     :ivar timezone: the zone of the clock, on an axis with an `origin` or a `cycle`.
     :ivar projection: for two neighbouring axes in km, the map that made them.
     :ivar columns: the columns of the file that the axis was read from.
+    :ivar crs: for the first two axes, their coordinate system, such as "EPSG:27700". With a
+        `projection` it is the system that the events had before they were projected.
     """
 
     name: str
@@ -129,12 +77,15 @@ class Axis:
     timezone: str | None = None
     projection: LocalProjection | None = None
     columns: tuple[str, ...] = ()
+    crs: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not isinstance(self.unit, str):
             raise TypeError(f"`name` and `unit` must be text; got {self.name!r} and {self.unit!r}.")
         as_choice(self.cycle, [None, *CYCLES], "cycle")
         as_timezone(self.timezone)
+        if self.crs is not None:
+            object.__setattr__(self, "crs", as_crs(self.crs, "crs"))
         if self.origin is not None:
             try:
                 object.__setattr__(self, "origin", pd.Timestamp(str(self.origin)).isoformat())

@@ -12,9 +12,11 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
+import pyproj
 
 from .._core.checks import Array, ArrayLike, as_floats, as_points
-from .axes import Axis
+from .axes import EAST, NORTH, Axis
+from .crs import DEGREES
 
 _Self = TypeVar("_Self", bound="Domain")
 
@@ -58,6 +60,18 @@ class Domain(abc.ABC):
     def given_axes(self) -> tuple[Axis | None, ...]:
         """The axes that were given to `with_axes`, with None for each that has no name."""
         return self._axes or (None,) * self.dim
+
+    @property
+    def crs(self) -> pyproj.CRS | None:
+        """The coordinate system of the first two axes, if they are known to be x and y on a map."""
+        if self.dim < 2:
+            return None
+        x, y = self.axes[:2]
+        if x.projection and y.projection:
+            return x.projection.crs
+        if (x.unit, y.unit) == (EAST, NORTH):
+            return pyproj.CRS(x.crs or DEGREES)
+        return pyproj.CRS(x.crs) if x.crs and y.crs and x.unit != NORTH else None
 
     def with_axes(self: _Self, axes: Sequence[Axis | str | None]) -> _Self:
         """

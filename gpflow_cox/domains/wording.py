@@ -2,12 +2,34 @@
 
 import calendar
 import collections
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from .._core.checks import Array
 from .axes import CYCLES, EAST, NORTH, Axis
 from .base import Domain
+from .crs import length_unit
 from .sites import Sites
+
+_KM_PER_DEGREE = 111.2
+# A window of at least so many km² has its rates shown per km².
+_MIN_AREA_FOR_KM = 0.1
+# One factor turns square degrees into km² only if their area varies by less than this ratio.
+_MAX_AREA_RATIO = 1.02
+
+
+class ShownUnit(NamedTuple):
+    """
+    The unit in which a rate is shown to a reader.
+
+    :ivar factor: what a model's rate is multiplied by.
+    :ivar text: the unit in words, such as "per km² per day".
+    """
+
+    factor: float
+    text: str
 
 
 def axis_title(axis: Axis) -> str:
@@ -49,6 +71,33 @@ def per_unit(domain: Domain) -> str:
     return " ".join(
         f"per {_unit_to_power(unit, power)}" for unit, power in powers.most_common() if power
     )
+
+
+def shown_unit(domain: Domain) -> ShownUnit:
+    """Return the unit for pictures: per km² where a map's system allows, or else the model's."""
+    area = _square_km_per_unit(domain)
+    if area is None or area * np.prod(domain.bounds.extent[:2]) < _MIN_AREA_FOR_KM:
+        return ShownUnit(1.0, per_unit(domain))
+    axes = [Axis("east", "km"), Axis("north", "km"), *domain.axes[2:]]
+    return ShownUnit(1 / area, per_unit(domain.with_axes(axes)))
+
+
+def square_degree_areas(south: float, north: float) -> Array:
+    """Return the least and the greatest km² of a square degree between two latitudes, [2]."""
+    latitudes = np.clip([south, north, np.clip(0, south, north)], -90, 90)
+    areas = _KM_PER_DEGREE**2 * np.cos(np.radians(latitudes))
+    return np.array([areas.min(), areas.max()])
+
+
+def _square_km_per_unit(domain: Domain) -> float | None:
+    """Return the km² in a unit of area, if the first axes name a system and are no sites."""
+    _, first_part = domain.parts()[0]
+    if domain.crs is None or domain.axes[0].crs is None or isinstance(first_part, Sites):
+        return None
+    if domain.crs.is_projected:
+        return (length_unit(domain.crs)[1] / 1000) ** 2
+    least, greatest = square_degree_areas(domain.bounds.lower[1], domain.bounds.upper[1])
+    return (least + greatest) / 2 if greatest < _MAX_AREA_RATIO * least else None
 
 
 def _unit_to_power(unit: str, power: int) -> str:

@@ -8,6 +8,7 @@ from .checks import (
     residuals,
     time_rescaling,
 )
+from .grids import predict_grid
 from .scores import count_coverage, nlpl, rmse, squared_error
 from .simulation import simulate, train_test_split
 from .smoothing import KernelSmoother
@@ -20,6 +21,7 @@ __all__ = [
     "count_coverage",
     "nlpl",
     "posterior_predictive_check",
+    "predict_grid",
     "residuals",
     "rmse",
     "simulate",

@@ -14,10 +14,11 @@ from ..domains import Axis, Domain, LocalProjection, Raster
 from ..domains.axes import CYCLES
 from ..domains.wording import place
 from .reading import rounding, windows
-from .reading.columns import Formats
+from .reading.coordinate import Formats
 from .reading.projection import choose_projection, note_on_degrees, project_points, project_window
 from .reading.rows import Rows, describe_rows, read_rows
 from .reading.spans import Span, as_span, pool_cycles
+from .reading.strays import find_strays
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +207,7 @@ def _leave_out(
     hint = ""
     if not keep_strays:
         unbounded = windows.unbounded_coordinates(on_map, window, span)
-        is_stray = windows.find_strays(unbounded[~is_outside])
+        is_stray = find_strays(unbounded[~is_outside])
         if is_stray.any():
             is_outside[~is_outside] = is_stray
             places.append("far from all the rest")

@@ -10,11 +10,10 @@ from ..._core.checks import Array, ArrayLike, PathLike
 from ...domains import Axis
 from ...domains.axes import as_timezone
 from ..files import as_existing
-from .columns import MAX_DEGREES, Formats, read_coordinates
-from .table import Table, name_key, read_table
-
-# The type of an event whose cell is empty.
-_BLANK_TYPE = "(blank)"
+from .columns import MAX_DEGREES, read_coordinates
+from .coordinate import Formats
+from .event_types import read_types
+from .table import name_key, read_table
 
 
 class Rows(NamedTuple):
@@ -27,6 +26,8 @@ class Rows(NamedTuple):
     :ivar cells: the texts of the coordinates, indexed by row.
     :ivar missing: the same for the other rows.
     :ivar cautions: the doubts about the reading, of which the user is to be warned.
+    :ivar crs: the coordinate system of the first two axes, if the file names one.
+    :ivar notes: sentences on what was assumed without much doubt, such as the columns used.
     """
 
     axes: list[Axis]
@@ -36,6 +37,8 @@ class Rows(NamedTuple):
     cells: pd.DataFrame
     missing: pd.DataFrame
     cautions: list[str]
+    crs: str | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def numbers(self) -> Array:
@@ -104,6 +107,7 @@ def read_rows(
     formats: Formats,
     axes: Sequence[Axis] | None,
     type_column: str | None = None,
+    layer: str | None = None,
 ) -> Rows:
     """Return the rows of a file. The arguments are those of `read_events`, and are checked here."""
     as_timezone(formats.timezone)
@@ -126,7 +130,7 @@ def read_rows(
         raise ValueError(f"Say which `columns` of {path} hold the coordinates.")
     coordinates = read_coordinates(table, sources, formats, axes, last_is_time=time is not None)
     all_dates = [coordinate.dates for coordinate in coordinates if coordinate.dates is not None]
-    types, cautions = _read_types(table, type_column, path)
+    types, cautions = read_types(table, type_column, path)
     cells = table.cells.drop(columns=type_columns)
     rows = Rows(
         axes=[coordinate.axis for coordinate in coordinates],
@@ -135,7 +139,7 @@ def read_rows(
         types=types,
         cells=cells,
         missing=cells.iloc[:0],
-        cautions=cautions,
+        cautions=[text for coordinate in coordinates for text in coordinate.cautions] + cautions,
     )
     return rows.mark_missing(np.isnan(rows.points).any(axis=1))
 
@@ -178,20 +182,3 @@ def _name_sources(
     sources[: len(column_names)] = [[name] for name in column_names]
     sources[-1] = time_names or sources[-1]
     return [], sources
-
-
-def _read_types(table: Table, name: str | None, path: PathLike) -> tuple[Array | None, list[str]]:
-    """Return each row's type, and a caution if a guessed encoding may have garbled one."""
-    if name is None:
-        return None, []
-    cells = table.cells[name]
-    types = cells.mask(cells == "", _BLANK_TYPE).str.normalize("NFC").to_numpy(object)
-    if table.guessed_encoding:
-        for type_name in pd.unique(types):
-            if not type_name.isascii():
-                return types, [
-                    f"{path} does not say its encoding, and was read as {table.guessed_encoding}. "
-                    f"If the type {type_name!r} looks wrong, name the right one, as in "
-                    '`encoding="cp1250"`.'
-                ]
-    return types, []

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..._core.checks import Array
-from .text import read_text
+from ..text import read_text
 
 LONGITUDE_NAMES = {"lon", "long", "lng", "longitude"}
 LATITUDE_NAMES = {"lat", "latitude"}

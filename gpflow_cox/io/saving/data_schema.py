@@ -37,7 +37,11 @@ PROJECTION = ByArguments(
     "LocalProjection",
     LocalProjection,
     "A map from degrees to kilometres.",
-    [Field("longitude", NUMBER, "of its centre"), Field("latitude", NUMBER, "of its centre")],
+    [
+        Field("longitude", NUMBER, "of its centre"),
+        Field("latitude", NUMBER, "of its centre"),
+        Field("world", FLAG, "whether it is the Equal Earth projection", default=False),
+    ],
 )
 AXIS = ByArguments(
     "Axis",
@@ -51,6 +55,7 @@ AXIS = ByArguments(
         Field("timezone", TEXT | NONE, "that of its clock"),
         Field("projection", PROJECTION.sharing() | NONE, "the map that made it"),
         Field("columns", ANY, "the columns that it was read from"),
+        Field("crs", TEXT | NONE, "its coordinate system before any projection", default=None),
     ],
 )
 

@@ -1,0 +1,1 @@
+"""Tables, polygons and rasters in the formats of GIS programs and spreadsheets, but no models."""
