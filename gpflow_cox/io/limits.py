@@ -2,3 +2,16 @@
 
 # The bytes of a compressed file or an archive, once it is unpacked.
 MAX_UNPACKED_BYTES = 2**33
+
+# The bytes of GeoJSON or WKT, which are parsed whole and then take about ten times as much memory.
+MAX_JSON_BYTES = 2**31
+# How deeply JSON's brackets are nested. A collection of MultiPolygons needs 8.
+MAX_JSON_DEPTH = 100
+
+# The bytes of a workbook once it is unpacked. A million rows of 40 columns take about 1.6e9.
+MAX_WORKBOOK_BYTES = 2**31
+# How many times its own size a workbook unpacks to, unless it stays small. Tables give 5 to 30.
+MAX_WORKBOOK_RATIO = 200
+SMALL_WORKBOOK_BYTES = 2**24
+# The rows of a sheet, which is Excel's own limit.
+MAX_SHEET_ROWS = 2**20
