@@ -207,7 +207,7 @@ def _leave_out(
     hint = ""
     if not keep_strays:
         unbounded = windows.unbounded_coordinates(on_map, window, span)
-        is_stray = find_strays(unbounded[~is_outside])
+        is_stray = find_strays(unbounded[~is_outside]).is_certain
         if is_stray.any():
             is_outside[~is_outside] = is_stray
             places.append("far from all the rest")
