@@ -1,0 +1,184 @@
+"""The map of the rate, and the small one of the residuals."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..domains import Domain
+from ..domains.axes import EAST, NORTH
+from ..domains.crs import DEGREES, transform
+from ..domains.wording import axis_title
+from . import legends, overlays, words
+from .frames import make_frames, pack
+from .legends import Legend
+from .subject import Subject
+from .tables import step_labels
+from .view import StreetView, View
+
+TILE_SERVER = "https://tile.openstreetmap.org"
+
+# The page interpolates longitude and latitude between so many points on each side of the picture.
+_NUM_KNOTS = 41
+# The map of residuals has cells with about so many events, and up to so many cells.
+_EVENTS_PER_CELL = 10
+_MAX_CELLS = 400
+_MIN_CELLS = 9
+
+
+class Slider(NamedTuple):
+    """The name of a later axis, and the words for its overview and for each of its steps."""
+
+    name: str
+    steps: list[str]
+
+
+@dataclass(frozen=True)
+class Map:
+    """
+    What assets/map.html draws.
+
+    :ivar picture: the address of the first frame, which needs no script.
+    :ivar legends: for each layer, a legend for each entry of `types` or one for all.
+    :ivar settings: what assets/map.js reads, as JSON.
+    """
+
+    size: list[float]
+    picture: str
+    outline: str
+    guides: list[str]
+    guide_labels: list[overlays.Label]
+    hot_spots: list[overlays.HotSpot]
+    districts: list[tuple[str, str]]
+    landmarks: list[overlays.Label]
+    axis_titles: list[str]
+    types: list[str]
+    sliders: list[Slider]
+    legends: dict[str, list[Legend]]
+    has_tiles: bool
+    settings: dict[str, object]
+
+
+class ResidualMap(NamedTuple):
+    """A picture of Pearson's residuals in coarse cells, with the window's outline."""
+
+    size: list[float]
+    picture: str
+    outline: str
+    legend: Legend
+
+
+def make_map(subject: Subject, *, street_map: bool) -> Map:
+    """Return the map. It has tiles if they are wanted and the window has a place on them."""
+    domain = subject.domain
+    stretch = _stretch(domain)
+    has_tiles = street_map and StreetView.suits(domain, subject.outline)
+    view = StreetView(domain, subject.outline) if has_tiles else View(domain, stretch)
+    frames = make_frames(subject, view)
+    types = []
+    if subject.type_names:
+        types = ["All types", *(subject.type_names[index] for index in subject.shown_types)]
+    thresholds = subject.thresholds[subject.shown_types]
+    if types:
+        thresholds = np.r_[np.nan, thresholds]
+    unit = f"events {subject.unit.text}"
+    scales = {
+        "rate": [legends.rate_legend(f"Estimated {unit}", rates) for rates in frames[0]],
+        "uncertainty": [legends.uncertainty_legend()],
+        "exceedance": [
+            legends.probability_legend(f"Chance that the rate is above {words.number(rate)} {unit}")
+            for rate in thresholds
+        ],
+    }
+    settings = {
+        "frames": pack(frames),
+        "size": view.size.tolist(),
+        "placement": view.placement,
+        "unit": unit,
+        "thresholds": [words.number(rate) for rate in thresholds],
+        "scales": {
+            layer: {
+                "colours": each[0].colours.tolist(),
+                "breaks": [legend.breaks.tolist() for legend in each],
+            }
+            for layer, each in scales.items()
+        },
+        "tiles": TILE_SERVER if has_tiles else None,
+        **_places(subject, view, *frames.shape[-2:], has_scale=stretch is not None),
+    }
+    guides, guide_labels = overlays.guides(subject, view)
+    return Map(
+        size=view.size.tolist(),
+        picture=scales["rate"][0].paint(frames[(0,) * (frames.ndim - 2)]),
+        outline=view.paths([subject.outline])[0],
+        guides=guides,
+        guide_labels=guide_labels,
+        hot_spots=overlays.hot_spots(subject, view),
+        districts=overlays.districts(subject, view),
+        landmarks=overlays.landmarks(subject, view),
+        axis_titles=[axis_title(axis) for axis in domain.axes[:2]] if domain.crs is None else [],
+        types=types,
+        sliders=[
+            Slider(domain.axes[axis].name, ["Average of all", *step_labels(subject, axis)])
+            for axis in range(2, domain.dim)
+        ],
+        legends=scales,
+        has_tiles=has_tiles,
+        settings=settings,
+    )
+
+
+def make_residual_map(subject: Subject) -> ResidualMap | None:
+    """Return the map of residuals, or None if the events are too few or the rate too sharp."""
+    domain = subject.domain
+    num_cells = min(subject.observed.sum() / _EVENTS_PER_CELL, _MAX_CELLS)
+    if num_cells < _MIN_CELLS:
+        return None
+    view = View(domain, _stretch(domain))
+    shape = np.ceil(view.size * math.sqrt(num_cells / view.size.prod())).astype(int).tolist()
+    counts = subject.counts(shape + [1] * (domain.dim - 2))
+    if counts is None:
+        return None
+    observed, expected = np.reshape(counts, (2, *shape))
+    # One event where almost none is expected is no misfit worth a colour.
+    residuals = (observed - expected) / np.sqrt(np.maximum(expected, 1))
+    legend = legends.residual_legend()
+    picture = legend.paint(view.pixels(residuals.T))
+    return ResidualMap(view.size.tolist(), picture, view.paths([subject.outline])[0], legend)
+
+
+def _stretch(domain: Domain) -> float | None:
+    """Return how much longer a unit of y is than one of x, or None if they are unlike."""
+    x, y = domain.axes[:2]
+    if (x.unit, y.unit) == (EAST, NORTH):
+        latitude = (domain.bounds.lower[1] + domain.bounds.upper[1]) / 2
+        return 1 / max(math.cos(math.radians(latitude)), 0.1)
+    if x.unit != y.unit or x.is_time or y.is_time:
+        return None
+    ratio = domain.bounds.extent[0] / domain.bounds.extent[1]
+    return 1.0 if domain.crs is not None or 0.2 < ratio < 5 else None
+
+
+def _places(
+    subject: Subject, view: View, num_rows: int, num_columns: int, *, has_scale: bool
+) -> dict[str, object]:
+    """Return the settings by which the page names a place and measures a length."""
+    domain = subject.domain
+    if domain.crs is not None:
+        # Points on the unit sphere can be interpolated across the antimeridian and the poles.
+        shares = np.linspace(0, 1, _NUM_KNOTS)
+        knots = np.stack(np.meshgrid(shares, shares), axis=-1).reshape(-1, 2) * view.size
+        east, north = np.radians(transform(view.to_domain(knots), domain.crs, DEGREES)).T
+        points = np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+        sphere = [None if np.isnan(point).any() else point.tolist() for point in points.round(9)]
+        return {"sphere": sphere}
+    centres = view.pixel_centres(num_rows, num_columns)
+    x, y = domain.axes[:2]
+    width, height = domain.bounds.extent[:2]
+    return {
+        "columns": [words.named_value(x, value, width / num_columns) for value in centres[0, :, 0]],
+        "rows": [words.named_value(y, value, height / num_rows) for value in centres[:, 0, 1]],
+        "length": width / view.size[0] if has_scale and x.unit not in (EAST, NORTH) else None,
+        "lengthUnit": f"× {x.unit}" if x.unit[:1].isdigit() else x.unit,
+    }

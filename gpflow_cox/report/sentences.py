@@ -1,0 +1,140 @@
+"""What was found, whether the fit is sound, and how to read it, in plain words."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..training.fitting import FitResult
+from . import words
+from .charts import Chart
+from .subject import RATES, Subject
+from .tables import describe_place, step_labels
+
+# How the note of `check_fit` starts if that failed.
+_CHECK_FAILED = "The rate could not be checked"
+# Totals agree if they are within so many deviations of a Poisson count, or else within this share.
+_MAX_DEVIATIONS = 3
+_MAX_TOTAL_ERROR = 0.05
+# A rate whose peak is below this multiple of the average has no highest place worth naming.
+_MIN_PEAK_RATIO = 1.2
+
+
+class Check(NamedTuple):
+    """One question about the fit, with its answer."""
+
+    status: Literal["passed", "failed", "unknown"]
+    question: str
+    answer: str
+
+
+def findings(subject: Subject, totals: Sequence[Chart]) -> list[str]:
+    """Return a few sentences on what was found. `totals` are the charts along the later axes."""
+    sentences = [_overview(subject), _peak(subject), *_hot_spots(subject)]
+    for chart in totals:
+        sentences.append(f"{chart.title}, the busiest stretch is {chart.readings[chart.peak]}.")
+    if len(subject.type_names) > 1:
+        commonest = subject.shown_types[0]
+        share = subject.observed[commonest] / max(subject.observed.sum(), 1)
+        sentences.append(
+            f"The commonest of the {len(subject.type_names):,} types is "
+            f"“{subject.type_names[commonest]}”, with {words.percent(share)} of the events."
+        )
+    return sentences
+
+
+def _overview(subject: Subject) -> str:
+    """Return how many events there are, where and when."""
+    domain = subject.domain
+    box = domain.bounds
+    text = f"The data hold {words.plural(subject.observed.sum(), 'event')}"
+    if domain.crs is not None and subject.area_unit in ("km²", "m²"):
+        area = subject.outline.area / subject.unit.factor
+        text += f" in a study area of {words.number(area)} {subject.area_unit}"
+    for index, axis in enumerate(domain.axes):
+        if axis.origin or (domain.dim == 1 and not axis.cycle):
+            text += f", from {words.interval_on(axis, box.lower[index], box.upper[index])}"
+    return f"{text}. On average that is {words.number(subject.average)} events {subject.unit.text}."
+
+
+def _peak(subject: Subject) -> str:
+    """Return where the rate is highest, summed over any types and averaged over later axes."""
+    grid = subject.grid
+    rates = grid["rate"].sum("type", skipna=False).mean(subject.later_dims).to_numpy()
+    rates = np.nan_to_num(rates, posinf=math.inf)
+    index = np.unravel_index(rates.argmax(), rates.shape)
+    ratio = rates[index] / subject.average if subject.average else 0
+    if ratio < _MIN_PEAK_RATIO:
+        return "The estimated rate is nowhere much above that average."
+    if subject.domain.dim == 1:
+        where = step_labels(subject, 0)[index[0]]
+    else:
+        point = np.array([subject.centres(0)[index[1]], subject.centres(1)[index[0]]])
+        where = describe_place(subject, point)
+    amount = f"about {words.number(rates[index])} events {subject.unit.text}"
+    if not (subject.type_names or subject.later_dims):
+        low, high = (words.number(grid[name].to_numpy()[0][index]) for name in RATES[1:])
+        amount += f" (likely range {low} to {high})"
+    times = words.number(float(f"{ratio:.2g}"))
+    return f"The rate is highest around {where}: {amount}, or {times} times the average."
+
+
+def _hot_spots(subject: Subject) -> Iterator[str]:
+    """Yield a sentence on the hot spots, if they were looked for."""
+    spots = subject.hot_spots
+    if spots is None:
+        return
+    meaning = f"the rate is very probably above {threshold_words(subject)}"
+    if spots.empty:
+        yield f"No hot spot was found: there is no place where {meaning}."
+        return
+    text = f"The analysis finds {words.plural(len(spots), 'hot spot')}, where {meaning}."
+    if subject.later_dims:
+        text += " A place counts once for each step of the map at which it is one."
+    elif subject.domain.dim == 2 and not subject.type_names:
+        area = words.percent(spots["area"].sum() / subject.outline.area)
+        events = words.percent(spots["expected"].sum() / subject.expected.sum())
+        subject_words = "It has" if len(spots) == 1 else "Together they have"
+        text += f" {subject_words} {area} of the area and about {events} of the events."
+    yield text
+
+
+def threshold_words(subject: Subject) -> str:
+    """Return the threshold of the hot spots, or words for it if each type has its own."""
+    if np.ptp(subject.thresholds):
+        return "the threshold for its type of event"
+    return f"{words.number(subject.thresholds[0])} events {subject.unit.text}"
+
+
+def checks(subject: Subject, result: FitResult, warnings: Sequence[str]) -> list[Check]:
+    """Return the checks of the fit."""
+    question = "Did the calculation settle on an answer?"
+    if result.converged:
+        settled = Check("passed", question, "Yes, the fit converged.")
+    else:
+        settled = Check("failed", question, "No, the fit did not converge.")
+
+    observed = subject.observed.sum()
+    expected = subject.expected.sum()
+    tolerance = max(_MAX_DEVIATIONS * math.sqrt(observed), _MAX_TOTAL_ERROR * observed)
+    agrees = abs(expected - observed) <= tolerance
+    total = Check(
+        "passed" if agrees else "failed",
+        "Does the estimate add up to what was recorded?",
+        f"{'Yes' if agrees else 'No'}. It comes to {words.count(expected)} events, and "
+        f"{observed:,} were recorded.",
+    )
+
+    question = "Does the estimate follow the pattern of the events?"
+    if warnings or result.warnings:
+        pattern = Check("failed", question, "Not in every respect: the fit gave a warning.")
+    elif any(note.startswith(_CHECK_FAILED) for note in result.notes):
+        pattern = Check("unknown", question, "Unknown. This check could not be run.")
+    elif not result.converged:
+        answer = "Unknown. For an unfinished fit this check is not run, or says little."
+        pattern = Check("unknown", question, answer)
+    else:
+        answer = "Yes. A search at many scales found no cluster or gap that it clearly misses."
+        pattern = Check("passed", question, answer)
+    return [settled, total, pattern]

@@ -1,0 +1,98 @@
+"""Numbers, places and times as the report writes them."""
+
+import math
+
+import numpy as np
+
+from .._core.checks import Array
+from ..domains import Axis, Domain
+from ..domains.crs import to_degrees
+from ..domains.wording import place
+
+# assets/map.js writes numbers by the same rules.
+_NUM_DIGITS = 3
+_PLAIN_RANGE = (1e-6, 1e12)
+# A place is given to about this share of the window's side.
+_PLACE_PRECISION = 1e-3
+
+
+def number(value: float) -> str:
+    """Return a number to three digits, such as "12,300" or "0.0457"."""
+    if not math.isfinite(value):
+        return "unknown" if math.isnan(value) else "∞"
+    if value and not _PLAIN_RANGE[0] <= abs(value) < _PLAIN_RANGE[1]:
+        return f"{value:.{_NUM_DIGITS - 1}e}"
+    return f"{float(f'{value:.{_NUM_DIGITS}g}'):,.8f}".rstrip("0").rstrip(".")
+
+
+def count(value: float) -> str:
+    """Return a number of events, with a decimal only if it is small."""
+    if not math.isfinite(value):
+        return number(value)
+    return f"{value:,.0f}" if value >= 10 else f"{value:.1f}".removesuffix(".0")
+
+
+def percent(share: float) -> str:
+    """Return a share such as "12%" or "0.35%"."""
+    return f"{share:.0%}" if share >= 0.1 else f"{number(float(f'{100 * share:.2g}'))}%"
+
+
+def plural(size: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 event" or "1,200 events"."""
+    return f"{size:,} {noun}{'' if size == 1 else 's'}"
+
+
+def num_decimals(step: float) -> int:
+    """Return how many decimals tell apart numbers that differ by a step."""
+    return max(math.ceil(-math.log10(step)), 0)
+
+
+def value_on(axis: Axis, value: float, step: float) -> str:
+    """Return a value on an axis, no more exactly than cells of this length call for."""
+    if axis.origin:
+        date = axis.to_dates(value)[0]
+        day = f"{date.day} {date:%b %Y}"
+        if step >= 1:
+            return day
+        return f"{day} {date:%H:%M}" if step >= 1 / 1440 else f"{day} {date:%H:%M:%S}"
+    if axis.cycle:
+        return place(axis, value)
+    unit = "" if axis.unit == axis.name else axis.unit
+    if unit[:1].isdigit():
+        unit = f"({unit})"
+    decimals = num_decimals(step / 2)
+    # Adding 0 turns a negative zero into a plain one.
+    return f"{round(value, decimals) + 0.0:.{decimals}f} {unit}".rstrip()
+
+
+def named_value(axis: Axis, value: float, step: float) -> str:
+    """Return `value_on`, after the name of the axis unless it is one of time."""
+    text = value_on(axis, value, step)
+    return text if axis.is_time else f"{axis.name} {text}"
+
+
+def interval_on(axis: Axis, low: float, high: float) -> str:
+    """Return an interval on an axis, such as "3 Mar 2024 to 9 Mar 2024"."""
+    step = high - low
+    if axis.origin and step >= 1:
+        # An interval that ends at midnight holds nothing of the next day.
+        high -= 1e-6
+    elif not axis.origin:
+        step /= 10
+    ends = dict.fromkeys(value_on(axis, end, step) for end in (low, high))
+    text = " to ".join(ends)
+    return text if axis.is_time else f"{axis.name} {text}"
+
+
+def location(domain: Domain, point: Array) -> str:
+    """Return a point [2] on the map, in latitude and longitude if those are known."""
+    box = domain.bounds
+    steps = _PLACE_PRECISION * box.extent[:2]
+    if domain.crs is not None:
+        here, nearby = to_degrees(np.array([point, point + steps]), domain.crs)
+        if np.isfinite(here).all():
+            decimals = num_decimals(np.fmin(abs(nearby[1] - here[1]), 0.1) or 0.1)
+            east = (here[0] + 180) % 360 - 180
+            latitude = f"{abs(here[1]):.{decimals}f}°{'S' if here[1] < 0 else 'N'}"
+            return f"{latitude}, {abs(east):.{decimals}f}°{'W' if east < 0 else 'E'}"
+    return ", ".join(map(named_value, domain.axes, point, steps))
