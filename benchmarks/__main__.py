@@ -19,6 +19,7 @@ from . import (
     quadrature,
     scale,
     sigmoid,
+    times,
     uncertainty,
 )
 from .cases import Row
@@ -71,6 +72,7 @@ TABLES: dict[str, dict[str, Case]] = {
         "1e7, ten times its cells": partial(default_map.large, count=10**7, grid_shape=810),
     },
     "events": {f"1e{power}": partial(scale.many_events, count=10**power) for power in (5, 6, 7)},
+    "dates": {layout: partial(times.parsing, layout=layout) for layout in times.FORMATS},
     "thirty-fits": {
         kind: partial(scale.thirty_fits, kind=kind) for kind in ("VBPP", "LPPA", "KroneckerLaplace")
     },

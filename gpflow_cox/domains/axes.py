@@ -17,7 +17,8 @@ EAST = "°E"
 NORTH = "°N"
 # The length of each cycle: the first in hours, and the others in days.
 CYCLES = {"day": 24, "week": 7, "year": 365}
-DAY = pd.Timedelta(days=1)
+# Times are held in microseconds, which reach from the year 1 to 9999. Nanoseconds span 292 years.
+DAY = pd.Timedelta(days=1).as_unit("us")
 
 
 def as_timezone(value: object) -> datetime.tzinfo | None:
@@ -138,7 +139,22 @@ class Axis:
         return self._start() + pd.TimedeltaIndex(milliseconds.astype("timedelta64[ms]"))
 
     def _start(self) -> pd.Timestamp:
-        return localised(pd.DatetimeIndex([self.origin]), self.timezone)[0]
+        return localised(parse_iso([self.origin]), self.timezone)[0]
+
+
+def parse_iso(values: Any) -> pd.DatetimeIndex:
+    """Return some datetimes or ISO 8601 texts as times in microseconds."""
+    if pd.api.types.is_datetime64_any_dtype(values):
+        return pd.DatetimeIndex(values).as_unit("us")
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601")).as_unit("us")
+    except pd.errors.OutOfBoundsDatetime:
+        # Before release 3, pandas converts times outside 1678 to 2261 only one by one.
+        times = [pd.Timestamp(value) for value in np.array(values, object)]
+        clock = np.array([time.asm8 for time in times], "datetime64[us]")
+        if times[0].tz is None:
+            return pd.DatetimeIndex(clock)
+        return pd.DatetimeIndex(clock, tz="UTC").tz_convert(times[0].tz)
 
 
 def _as_times(dates: Any) -> pd.DatetimeIndex:
@@ -147,7 +163,7 @@ def _as_times(dates: Any) -> pd.DatetimeIndex:
         values = dates if np.ndim(dates) else [dates]
         if getattr(values, "dtype", np.asarray(values).dtype).kind in "fiu":
             raise TypeError
-        return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601"))
+        return parse_iso(values)
     except (TypeError, ValueError):
         raise ValueError(
             '`dates` must be datetimes, or texts such as "2024-01-31 18:30", in one time zone; '

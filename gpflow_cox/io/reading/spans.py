@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...domains import Raster
-from ...domains.axes import CYCLES, DAY
+from ...domains.axes import CYCLES, DAY, parse_iso
 from .rounding import Step
 from .rows import Rows
 
@@ -37,7 +37,7 @@ def as_span(span: Sequence[object], rows: Rows) -> Span:
     if rows.dates is None:
         raise ValueError("`span` needs a column of dates. Name it as `time`.")
     try:
-        start, end = pd.to_datetime(list(span), format="ISO8601").tz_localize(None)
+        start, end = parse_iso(list(span)).tz_localize(None)
         if not start < end:
             raise ValueError
     except (TypeError, ValueError):
