@@ -31,7 +31,7 @@ def parse_since_epoch(cells: pd.Series, epoch: str) -> Times:
     is_unix = epoch == "unix"
     seconds = to_floats(cells) * seconds_per_unit
     if is_unix:
-        seconds /= unix_units_per_second(seconds)
+        seconds = seconds / unix_units_per_second(seconds)
     first, last = (_YEARS_1_TO_9999 - origin).astype(float)
     seconds[(seconds < first) | (seconds >= last)] = np.nan
     # A spreadsheet's fraction of a day is good to a few microseconds.
