@@ -17,3 +17,11 @@ SMALL_WORKBOOK_BYTES = 2**24
 MAX_SHEET_ROWS = 2**20
 # The types of event in a column. Published studies have up to 480; many more are identifiers.
 MAX_TYPES = 10_000
+
+
+# The pixels of a raster under the window. The whole earth at 30 seconds of arc has 9.3e8.
+MAX_RASTER_PIXELS = 2**32
+# The pixels along a raster's side. The equator at 10 m has 4e6.
+MAX_RASTER_SIDE = 2**22
+# The pixels in one tile or strip of a TIFF, which has to be unpacked whole.
+MAX_BLOCK_PIXELS = 2**27

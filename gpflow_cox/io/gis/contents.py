@@ -16,6 +16,7 @@ from .frames import open_frame
 from .geojson import open_geojson
 from .geopackage import list_layers
 from .parquet import open_parquet
+from .pixels import TIFF_SIGNATURE
 from .stored import Refusal, Stored, members
 from .wkt import POLYGON_START, open_wkt
 from .workbook import NUM_FIRST_ROWS, Cells, list_sheets
@@ -35,7 +36,7 @@ _OTHER_FORMATS = {
     rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]": (
         f"an archive other than zip or gzip. {_UNPACK}"
     ),
-    rb"II[*+]\x00|MM\x00[*+]": "a TIFF image, and holds neither points nor polygons.",
+    TIFF_SIGNATURE: "a TIFF image, and holds neither points nor polygons.",
     rb"%PDF-": "a PDF document. Ask its publisher for the table as CSV.",
     rb"fgb\x03": f"FlatGeobuf. {_CONVERT}",
     rb"ARROW1\x00": "an Arrow file. Save it as Parquet.",

@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 import shapely
 
 from ..._core.checks import Array
+from ...domains.crs import DEGREES, as_crs
 from .. import limits
 from .features import BATCH_SIZE, Batch, Features, object_array
 from .plain_text import read_whole
@@ -178,3 +179,57 @@ def _as_number(value: object) -> float:
         return float(str(value).replace(",", ".").replace("\u2212", "-").strip("° "))
     except ValueError:
         return math.nan
+
+
+def to_geojson(
+    shapes: Iterable[shapely.Geometry | None], properties: pd.DataFrame, crs: str | None
+) -> bytes:
+    """
+    Return a FeatureCollection, with outer rings anticlockwise and holes clockwise.
+
+    :param properties: a row for each shape. Missing and infinite values become null.
+    :param crs: the system of the shapes, if known. It is stated unless it is GeoJSON's own, EPSG:4326.
+    """
+    collection: dict[str, object] = {"type": "FeatureCollection"}
+    system = None if crs is None else as_crs(crs, "crs")
+    if system is None:
+        collection["crs"] = None
+    elif system != DEGREES:
+        code = re.fullmatch(r"(\w+):(\w+)", system)
+        name = f"urn:ogc:def:crs:{code[1]}::{code[2]}" if code else system
+        collection["crs"] = {"type": "name", "properties": {"name": name}}
+    titles = [str(title) for title in properties.columns]
+    collection["features"] = [
+        {
+            "type": "Feature",
+            "properties": dict(zip(titles, map(_as_json, row), strict=True)),
+            "geometry": None
+            if shape is None or shape.is_empty
+            else _wound(shape).__geo_interface__,
+        }
+        for shape, row in zip(shapes, properties.astype(object).to_numpy(), strict=True)
+    ]
+    text = json.dumps(collection, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    return text.encode(errors="backslashreplace")
+
+
+def _wound(shape: shapely.Geometry) -> shapely.Geometry:
+    """Return a shape whose rings run as RFC 7946 asks."""
+    if isinstance(shape, shapely.Polygon):
+        return shapely.geometry.polygon.orient(shape)
+    if isinstance(shape, shapely.MultiPolygon | shapely.GeometryCollection):
+        return type(shape)([_wound(part) for part in shape.geoms if not part.is_empty])
+    return shape
+
+
+def _as_json(value: Any) -> object:
+    """Return a cell as a number, a truth value, text or None."""
+    if pd.isna(value) is True:
+        return None
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, int):
+        return value
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)
