@@ -3,8 +3,8 @@
 # The bytes of a compressed file or an archive, once it is unpacked.
 MAX_UNPACKED_BYTES = 2**33
 
-# The bytes of GeoJSON or WKT, which are parsed whole and then take about ten times as much memory.
-MAX_JSON_BYTES = 2**31
+# The bytes of what has to be read whole: GeoJSON, WKT and pipes.
+MAX_WHOLE_BYTES = 2**31
 # How deeply JSON's brackets are nested. A collection of MultiPolygons needs 8.
 MAX_JSON_DEPTH = 100
 

@@ -1,9 +1,11 @@
 """Choosing one of a file's layers, sheets or members."""
 
+import contextlib
 import difflib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from .contents import Entry, Table
+from .contents import Entry
+from .features import Table
 from .stored import Refusal
 
 # How many names a message lists.
@@ -31,30 +33,30 @@ def choose_table(
         return _named(entries, str(layer), label, argument).open(), ()
     if len(entries) == 1:
         return entries[0].open(), ()
-    entry, table = _first_suitable(entries, suits)
-    others = [other.names[0] for other in entries if other is not entry and not other.is_note]
+    suitable = _suitable(entries, suits)
+    entry, table = next(suitable, None) or (entries[0], entries[0].open())
+    others = [other for other in entries if other is not entry and not other.is_note]
     if not others:
         return table, ()
+    example, _ = next(suitable, (others[0], None))
     caution = (
-        f"Read {entry.names[0]!r} of {label}, which also holds {list_names(others)}. To read "
-        f'another, name it, as in `{argument}="{others[0]}"`.'
+        f"Read {entry.names[0]!r} of {label}, which also holds "
+        f"{list_names([other.names[0] for other in others])}. To read another, name it, as in "
+        f'`{argument}="{example.names[0]}"`.'
     )
     return table, (caution,)
 
 
-def _first_suitable(
+def _suitable(
     entries: Sequence[Entry], suits: Callable[[Table], bool]
-) -> tuple[Entry, Table]:
-    """Return the first table that suits. If none does, return the first or raise its error."""
+) -> Iterator[tuple[Entry, Table]]:
+    """Yield the entries that can be opened and that suit, each with its table."""
     for entry in entries:
-        try:
+        # What a zip holds beside the data may be anything, such as JSON that describes them.
+        with contextlib.suppress(Refusal):
             table = entry.open()
             if suits(table):
-                return entry, table
-        except Refusal:
-            # What a zip holds beside the data may be anything, such as JSON that describes them.
-            continue
-    return entries[0], entries[0].open()
+                yield entry, table
 
 
 def _named(entries: Sequence[Entry], layer: str, label: str, argument: str) -> Entry:

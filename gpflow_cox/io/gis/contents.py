@@ -11,22 +11,22 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 
 from . import shapefile
-from .features import Features
+from .features import NUM_FIRST_ROWS, Cells, Table
 from .frames import open_frame
 from .geojson import open_geojson
 from .geopackage import list_layers
 from .parquet import open_parquet
 from .pixels import TIFF_SIGNATURE
-from .stored import Refusal, Stored, members
+from .stored import Refusal, Stored
 from .wkt import POLYGON_START, open_wkt
-from .workbook import NUM_FIRST_ROWS, Cells, list_sheets
+from .workbook import list_sheets
 
 Source: TypeAlias = Path | pd.DataFrame | pd.Series
-Table: TypeAlias = Features | Cells
 
 # The bytes that are looked at to recognise a file, or to find a header.
 _START_BYTES = 2**16
 _ZIP_SIGNATURES = b"PK\x03\x04", b"PK\x05\x06"
+_WORKBOOK_PART = r"(?i)xl/workbook\d*\.xml"
 _UNPACK = "Unpack it, and give the file in it."
 _CONVERT = "Save it as a GeoPackage or GeoJSON, with QGIS or ogr2ogr."
 _RESAVE = "Save it as .xlsx or CSV."
@@ -81,10 +81,7 @@ def list_tables(source: Source, encoding: str | None, expected: str) -> list[Ent
     """
     if isinstance(source, pd.DataFrame | pd.Series):
         return [Entry((), lambda: open_frame(source))]
-    if not source.is_file():
-        # A pipe can be read only once, so that is left to the reader of text.
-        return None
-    file = Stored(source)
+    file = Stored.at(source)
     if source.suffix.lower() in shapefile.OTHER_PARTS:
         shapes = file.beside(".shp")
         if shapes is None:
@@ -93,13 +90,15 @@ def list_tables(source: Source, encoding: str | None, expected: str) -> list[Ent
             )
         file = shapes
     if file.start(4) in _ZIP_SIGNATURES:
-        names = [str(member.name) for member in members(source)]
-        if "xl/workbook.xml" not in names:
-            return _tables_in_zip(source, encoding, expected)
+        members = file.members()
+        if not any(re.fullmatch(_WORKBOOK_PART, str(member.name)) for member in members):
+            return _tables_in_zip(source, members, encoding, expected)
     entries = _tables_in_file(file, encoding, expected)
-    if entries is None:
-        _refuse_other_format(file)
-    return entries
+    if entries is not None:
+        return entries
+    _refuse_other_format(file)
+    # What came through a pipe cannot be read from its path again.
+    return None if file.content is None else [Entry((), lambda: text_cells(file, encoding))]
 
 
 def text_cells(file: Stored, encoding: str | None) -> Cells:
@@ -154,9 +153,10 @@ def _refuse_other_format(file: Stored) -> None:
             raise Refusal(f"{file} is {description}")
 
 
-def _tables_in_zip(path: Path, encoding: str | None, expected: str) -> list[Entry]:
+def _tables_in_zip(
+    path: Path, files: list[Stored], encoding: str | None, expected: str
+) -> list[Entry]:
     """Return the tables in a zip's members, with notes such as a README last."""
-    files = members(path)
     for pattern, description in _OTHER_ZIPS.items():
         if any(re.fullmatch(pattern, str(file.name)) for file in files):
             raise Refusal(f"{path} is {description}")

@@ -1,7 +1,7 @@
-"""Records with a geometry of any kind, as every format gives them."""
+"""What every format gives: records with a geometry of any kind, or cells."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from ...domains.crs import as_crs
 
 # The records that are read at a time, which bounds the memory that their shapes take.
 BATCH_SIZE = 2**16
+# How far down a sheet its header is looked for, since titles may stand above it.
+NUM_FIRST_ROWS = 200
 
 
 class Batch(NamedTuple):
@@ -69,6 +71,25 @@ class Features(NamedTuple):
             if found:
                 return found
         return set()
+
+
+class Cells(NamedTuple):
+    """
+    Rows of text whose header has yet to be found.
+
+    :ivar label: what messages call them.
+    :ivar open: as for a `Sheet`.
+    :ivar first_rows: returns those among which the header may be.
+    :ivar cautions: as for a `Sheet`.
+    """
+
+    label: str
+    open: Callable[[], IO[bytes]]
+    first_rows: Callable[[], list[list[str]]]
+    cautions: tuple[str, ...] = ()
+
+
+Table: TypeAlias = Features | Cells
 
 
 def object_array(values: Sequence[object]) -> Array:

@@ -16,8 +16,8 @@ from ..._core.checks import Array
 from ...domains.crs import DEGREES, as_crs
 from .. import limits
 from .features import BATCH_SIZE, Batch, Features, object_array
-from .plain_text import read_whole
-from .stored import Refusal, Stored, reading
+from .plain_text import decode
+from .stored import Refusal, Stored, reading, whole
 
 # White space, and the mark that may stand before each of a sequence of documents.
 _GAP = re.compile(r"[\s\x1e]*")
@@ -30,7 +30,7 @@ def open_geojson(file: Stored, encoding: str | None, expected: str) -> Features:
 
     :param expected: "Points" or "Polygons", for messages.
     """
-    text, cautions = read_whole(file, encoding)
+    text, cautions = decode(whole(file.open, str(file)), encoding, str(file))
     with _parsing(file, expected):
         documents = _parse(text)
         records = [record for document in documents for record in _features_in(document)]
@@ -188,7 +188,7 @@ def to_geojson(
     Return a FeatureCollection, with outer rings anticlockwise and holes clockwise.
 
     :param properties: a row for each shape. Missing and infinite values become null.
-    :param crs: the system of the shapes, if known. It is stated unless it is GeoJSON's own, EPSG:4326.
+    :param crs: the system of the shapes, if known. It is stated unless it is EPSG:4326.
     """
     collection: dict[str, object] = {"type": "FeatureCollection"}
     system = None if crs is None else as_crs(crs, "crs")
@@ -203,9 +203,7 @@ def to_geojson(
         {
             "type": "Feature",
             "properties": dict(zip(titles, map(_as_json, row), strict=True)),
-            "geometry": None
-            if shape is None or shape.is_empty
-            else _wound(shape).__geo_interface__,
+            "geometry": _wound(shape).__geo_interface__ if shape else None,
         }
         for shape, row in zip(shapes, properties.astype(object).to_numpy(), strict=True)
     ]

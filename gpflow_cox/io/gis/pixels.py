@@ -130,7 +130,7 @@ def read_pixels(
                 across = np.add.reduceat(terms, column_starts, axis=1, dtype=float)
                 totals[np.ix_(first_rows, first_columns)] += np.add.reduceat(across, row_starts)
     sums = sums * dataset.scales[0] + counts * dataset.offsets[0]
-    sizes = counts
+    sizes: Array = counts
     if are_counts:
         heights = np.bincount(row_index[row_index >= 0], minlength=sums.shape[0])
         widths = np.bincount(column_index[column_index >= 0], minlength=sums.shape[1])

@@ -57,7 +57,9 @@ class Placement:
 
     def in_image_system(self, points: Array) -> Array:
         """Return points [N, 2] of the domain in the image's system."""
-        return points if self.shares_system else transform(points, self.domain_crs, self.image_crs)
+        if self.shares_system or not (self.image_crs and self.domain_crs):
+            return points
+        return transform(points, self.domain_crs, self.image_crs)
 
     def positions(self, points: Array) -> Array:
         """Return the columns and rows [N, 2] at points [N, 2] of the domain."""

@@ -1,7 +1,5 @@
 """Reading polygons, such as a window or districts, and choosing some of them."""
 
-import io
-import os
 import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -13,11 +11,10 @@ import shapely
 from ..._core.checks import Array
 from ..files import as_existing
 from .choice import choose_table, list_names, suggestion
-from .contents import Entry, Table, list_tables, text_cells
-from .features import Features
+from .contents import Entry, list_tables, text_cells
+from .features import Features, Table
 from .stored import Refusal, Stored
-from .wkt import POLYGON_START, features_of_wkt
-from .workbook import Cells
+from .wkt import find_wkt
 
 
 class Polygons(NamedTuple):
@@ -98,7 +95,7 @@ def _open(source: object, name: str, layer: str | None) -> tuple[Features, tuple
         entries = list_tables(source, None, "Polygons") or []
     else:
         path = as_existing(source, name)
-        label = os.fspath(path)
+        label = str(path)
         listed = list_tables(path, None, "Polygons")
         entries = [Entry((), lambda: text_cells(Stored(path), None))] if listed is None else listed
 
@@ -113,27 +110,10 @@ def _with_shapes(table: Table, name: str) -> Features:
     """Return a table as features, with a column of WKT for its geometry if it has no other."""
     if isinstance(table, Features) and table.has_shapes:
         return table
-    if isinstance(table, Cells):
-        frame = _read_cells(table)
-    else:
-        parts = [batch.attributes for batch in table.read(table.titles, False)]
-        frame = pd.concat(parts or [pd.DataFrame()], ignore_index=True)
-    for title, column in frame.items():
-        if column.dtype.kind == "O" and column.astype(str).str.match(POLYGON_START).any():
-            return features_of_wkt(frame.drop(columns=title), column, table.label)
-    raise _no_polygons(table.label, name)
-
-
-def _read_cells(cells: Cells) -> pd.DataFrame:
-    """Return delimited text under its first row, as text."""
-    with cells.open() as stream:
-        text = stream.read().decode("utf-8-sig", "replace")
-    header = text.lstrip().partition("\n")[0]
-    delimiter = max(",;\t|", key=header.count)
-    try:
-        return pd.read_csv(io.StringIO(text), sep=delimiter, dtype=object, keep_default_na=False)
-    except ValueError:
-        return pd.DataFrame()
+    features = find_wkt(table)
+    if features is None:
+        raise _no_polygons(table.label, name)
+    return features
 
 
 def _select(attributes: pd.DataFrame, where: object, label: str, argument: str) -> Array:

@@ -10,10 +10,9 @@ import shapely
 from ..._core.checks import Array
 from ...domains.crs import DEGREES
 from .choice import choose_table
-from .contents import Source, Table, list_tables
-from .features import Features
+from .contents import Source, list_tables
+from .features import Cells, Features, Table
 from .layer import Layer, Records, Sheet
-from .workbook import Cells
 
 # The largest sizes of a longitude, which may run from 0 to 360, and of a latitude.
 _MAX_DEGREES = [360, 90]
@@ -45,7 +44,7 @@ def open_source(
     label = "a frame" if isinstance(source, pd.DataFrame | pd.Series) else str(source)
     table, cautions = choose_table(entries, layer, suits, label=label, argument="layer")
     if isinstance(table, Cells):
-        return Sheet(table.open, cautions)
+        return Sheet(table.open, cautions + table.cautions)
     crs = DEGREES if table.may_be_degrees and _can_be_degrees(table) else table.crs
     read = functools.partial(_read_records, table)
     return Layer(table.titles, table.has_shapes, read, crs, cautions + table.cautions, table.bbox)

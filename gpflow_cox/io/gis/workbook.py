@@ -6,57 +6,47 @@ import datetime
 import functools
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import IO, Any, NamedTuple
+from typing import Any
 
 from ..._core.extras import import_gis
 from .. import limits
-from .features import duration_text
-from .stored import Refusal, Scratch, Stored, check_archive, reading, too_large
-
-# How far down a sheet its header is looked for, since titles may stand above it.
-NUM_FIRST_ROWS = 200
+from .features import NUM_FIRST_ROWS, Cells, duration_text
+from .stored import Refusal, Stored, check_archive, reading, too_large, whole
 
 _KIND = "a workbook"
-
-
-class Cells(NamedTuple):
-    """
-    Rows of text whose header has yet to be found.
-
-    :ivar label: what messages call them.
-    :ivar open: as for a `Sheet`.
-    :ivar first_rows: returns those among which the header may be.
-    """
-
-    label: str
-    open: Callable[[], IO[bytes]]
-    first_rows: Callable[[], list[list[str]]]
+# How much of each sheet is searched for formulas.
+_SAMPLE_BYTES = 2**20
 
 
 def list_sheets(file: Stored) -> dict[str, Callable[[], Cells]]:
-    """Return the names of a workbook's sheets, hidden ones last, with a function to open each."""
+    """Return the names of a workbook's sheets, each with a function that opens it."""
     openpyxl = import_gis("openpyxl", "Reading a workbook")
-    content = _checked_content(file)
+    content = io.BytesIO(whole(file.open, str(file)))
     with _using_openpyxl(str(file)):
+        with zipfile.ZipFile(content) as archive:
+            _check_size(archive, len(content.getvalue()), str(file))
+            cautions = _formula_cautions(archive, str(file))
         book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
-    sheets = sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
+        for sheet in book.worksheets:
+            # Many programs state a wrong size, beyond which openpyxl would leave cells out.
+            sheet.reset_dimensions()
+        sheets = sorted(book.worksheets, key=_rank)
     if not sheets:
         raise Refusal(f"{file} has no sheet that can be read. Save it as a plain .xlsx or as CSV.")
 
     def open_sheet(sheet: Any) -> Cells:
         label = f"{file} (sheet {sheet.title!r})" if len(sheets) > 1 else str(file)
-        # Many programs state a wrong size, beyond which openpyxl would leave cells out.
-        sheet.reset_dimensions()
         text = functools.cache(lambda: _as_csv(sheet, label))
 
         def first_rows() -> list[list[str]]:
             with _using_openpyxl(label):
                 return list(itertools.islice(_rows(sheet), NUM_FIRST_ROWS))
 
-        return Cells(label, lambda: io.BytesIO(text()), first_rows)
+        return Cells(label, lambda: io.BytesIO(text()), first_rows, cautions)
 
     return {sheet.title: functools.partial(open_sheet, sheet) for sheet in sheets}
 
@@ -69,21 +59,42 @@ def _using_openpyxl(label: str) -> Iterator[None]:
         yield
 
 
-def _checked_content(file: Stored) -> IO[bytes]:
-    """Return a stream of a workbook's bytes, unless it unpacks to too much."""
-    scratch = Scratch()
-    path = scratch.place(file, "book.xlsx")
-    with reading(str(file), _KIND), zipfile.ZipFile(path) as archive:
-        check_archive(archive, str(file))
-        size = sum(entry.file_size for entry in archive.infolist())
-        if size > limits.MAX_WORKBOOK_BYTES:
-            raise too_large(str(file), limits.MAX_WORKBOOK_BYTES)
-        if size > max(limits.MAX_WORKBOOK_RATIO * path.stat().st_size, limits.SMALL_WORKBOOK_BYTES):
-            raise Refusal(
-                f"{file} unpacks to more than {limits.MAX_WORKBOOK_RATIO} times its size, which "
-                "no table of events does. Save the sheet as CSV."
-            )
-        return io.BytesIO(path.read_bytes())
+def _rank(sheet: Any) -> tuple[bool, bool]:
+    """Return a key that sorts hidden sheets after the others, and empty ones last."""
+    is_empty = not any(itertools.islice(_rows(sheet), NUM_FIRST_ROWS))
+    return is_empty, sheet.sheet_state != "visible"
+
+
+def _check_size(archive: zipfile.ZipFile, packed_size: int, label: str) -> None:
+    """Refuse a workbook that unpacks to too much."""
+    check_archive(archive, label)
+    size = sum(entry.file_size for entry in archive.infolist())
+    if size > limits.MAX_WORKBOOK_BYTES:
+        raise too_large(label, limits.MAX_WORKBOOK_BYTES)
+    if size > max(limits.MAX_WORKBOOK_RATIO * packed_size, limits.SMALL_WORKBOOK_BYTES):
+        raise Refusal(
+            f"{label} unpacks to more than {limits.MAX_WORKBOOK_RATIO} times its size, which no "
+            "table of events does. Save the sheet as CSV."
+        )
+
+
+def _formula_cautions(archive: zipfile.ZipFile, label: str) -> tuple[str, ...]:
+    """Return a caution if a library wrote formulas, and left it to Excel to find their values."""
+
+    def holds(part: str, pattern: bytes) -> bool:
+        for name in filter(re.compile(part).fullmatch, archive.namelist()):
+            with archive.open(name) as stream:
+                if re.search(pattern, stream.read(_SAMPLE_BYTES)):
+                    return True
+        return False
+
+    is_stale = holds(r"xl/workbook\.xml", rb'fullCalcOnLoad="(1|true)"')
+    if not (is_stale and holds(r"xl/worksheets/.*\.xml", rb"</f>\s*(<v ?/>|<v>0?</v>|</c>)")):
+        return ()
+    return (
+        f"{label} has formulas that were never worked out, which are read as blank or 0. If you "
+        "need them, open it in a spreadsheet and save it.",
+    )
 
 
 def _as_csv(sheet: Any, label: str) -> bytes:
