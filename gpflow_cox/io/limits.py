@@ -15,9 +15,9 @@ MAX_WORKBOOK_RATIO = 200
 SMALL_WORKBOOK_BYTES = 2**24
 # The rows of a sheet, which is Excel's own limit.
 MAX_SHEET_ROWS = 2**20
+
 # The types of event in a column. Published studies have up to 480; many more are identifiers.
 MAX_TYPES = 10_000
-
 
 # The pixels of a raster under the window. The whole earth at 30 seconds of arc has 9.3e8.
 MAX_RASTER_PIXELS = 2**32

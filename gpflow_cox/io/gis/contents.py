@@ -33,8 +33,8 @@ _RESAVE = "Save it as .xlsx or CSV."
 # How files of other formats begin, with what each is and the cure.
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": f"an old Excel workbook, or one with a password. {_RESAVE}",
-    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]": (
-        f"an archive other than zip or gzip. {_UNPACK}"
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]": (
+        f"an archive of a kind that is not read. {_UNPACK}"
     ),
     TIFF_SIGNATURE: "a TIFF image, and holds neither points nor polygons.",
     rb"%PDF-": "a PDF document. Ask its publisher for the table as CSV.",
@@ -55,7 +55,7 @@ _OTHER_ZIPS = {
     r"doc\.kml": f"a KMZ file. {_CONVERT}",
     r".*\.gdbtable": f"a file geodatabase. {_CONVERT}",
 }
-_TEXT_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".psv", ".gz", ""}
+_TEXT_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".psv", ".gz", ".bz2", ".xz", ""}
 # The names of the texts that come with data, and are none.
 _NOTES = r"(?i)read.?me|licen[cs]e|terms|rights|citation|metadata"
 

@@ -1,8 +1,10 @@
 """A file on the disk or in a zip, and what is done when it cannot be read."""
 
+import bz2
 import contextlib
 import gzip
 import io
+import lzma
 import re
 import shutil
 import tempfile
@@ -14,7 +16,12 @@ from typing import IO, Any, NamedTuple
 
 from .. import limits
 
-_GZIP_SIGNATURE = b"\x1f\x8b"
+# How compressed files begin, and what opens each kind.
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _CHUNK_BYTES = 2**20
 _SCRATCH_PREFIX = "gpflow_cox_scratch_"
 
@@ -67,8 +74,13 @@ class Stored(NamedTuple):
         """Return the file at a path, which may be a pipe."""
         if path.is_file():
             return cls(path)
-        with _Checked(path.open("rb"), str(path), limits.MAX_WHOLE_BYTES) as stream:
-            return cls(path, content=stream.readall())
+        content = bytearray()
+        with path.open("rb") as pipe:
+            for chunk in iter(lambda: pipe.read(_CHUNK_BYTES), b""):
+                content += chunk
+                if len(content) > limits.MAX_WHOLE_BYTES:
+                    raise too_large(str(path), limits.MAX_WHOLE_BYTES)
+        return cls(path, content=bytes(content))
 
     def __str__(self) -> str:
         return f"{self.member!r} in {self.path}" if self.archive else str(self.path)
@@ -81,18 +93,21 @@ class Stored(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether its content lies on the disk at `path`, uncompressed."""
-        return not self.archive and self.content is None and not self._is_gzipped()
+        if self.archive or self.content is not None:
+            return False
+        with self.open() as stream:
+            return _decompressor(stream) is None
 
     def open(self) -> IO[bytes]:
-        """Return a new stream of its bytes, decompressed."""
-        stream = _Checked(self._open_raw(), str(self), limits.MAX_UNPACKED_BYTES)
-        if self._is_gzipped():
-            stream.decompress()
-        return io.BufferedReader(stream)
+        """Return a new stream of its bytes, which may be compressed."""
+        if self.archive:
+            with reading(str(self.path), "a zip file"):
+                return self.archive.open(self.member)
+        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
 
     def start(self, size: int) -> bytes:
         """Return its first bytes, decompressed."""
-        with self.open() as stream:
+        with _unpacked(self.open, str(self)) as stream:
             return stream.read(size)
 
     def beside(self, suffix: str) -> "Stored | None":
@@ -120,46 +135,31 @@ class Stored(NamedTuple):
             if not file.name.name.startswith((".", "~$")) and "__MACOSX" not in file.name.parts
         ]
 
-    def _open_raw(self) -> IO[bytes]:
-        if self.archive:
-            with reading(str(self.path), "a zip file"):
-                return self.archive.open(self.member)
-        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
 
-    def _is_gzipped(self) -> bool:
-        with _Checked(self._open_raw(), str(self), _CHUNK_BYTES) as stream:
-            return stream.read(len(_GZIP_SIGNATURE)) == _GZIP_SIGNATURE
+def _decompressor(stream: IO[bytes]) -> Callable[..., Any] | None:
+    """Return what opens a stream if it is compressed, and leave the stream at its start."""
+    start = stream.read(16)
+    stream.seek(0)
+    return next((opener for mark, opener in _DECOMPRESSORS.items() if re.match(mark, start)), None)
 
 
-class _Checked(io.RawIOBase):
-    """A stream that raises a clear error if it is damaged, or once it has given too many bytes."""
+@contextlib.contextmanager
+def _unpacked(open_stream: Callable[[], IO[bytes]], label: str) -> Iterator[IO[bytes]]:
+    """Yield a new stream, which is decompressed if need be."""
+    with reading(label, "a compressed file"), open_stream() as stream:
+        decompress = _decompressor(stream)
+        yield decompress(stream) if decompress else stream
 
-    def __init__(self, stream: IO[bytes], label: str, limit: int) -> None:
-        self._raw = stream
-        self._stream: IO[bytes] | gzip.GzipFile = stream
-        self._label = label
-        self._limit = limit
-        self._size = 0
 
-    def decompress(self) -> None:
-        """Take the bytes for those of a gzip file."""
-        self._stream = gzip.GzipFile(fileobj=self._raw, mode="rb")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        with reading(self._label, "a compressed file"):
-            data = self._stream.read(min(len(buffer), _CHUNK_BYTES))
-        self._size += len(data)
-        if self._size > self._limit:
-            raise too_large(self._label, self._limit)
-        buffer[: len(data)] = data
-        return len(data)
-
-    def close(self) -> None:
-        self._raw.close()
-        super().close()
+def _chunks(open_stream: Callable[[], IO[bytes]], label: str, limit: int) -> Iterator[bytes]:
+    """Yield the decompressed bytes of a stream, and refuse them once they pass a limit."""
+    size = 0
+    with _unpacked(open_stream, label) as stream:
+        for chunk in iter(lambda: stream.read(_CHUNK_BYTES), b""):
+            size += len(chunk)
+            if size > limit:
+                raise too_large(label, limit)
+            yield chunk
 
 
 def check_archive(archive: zipfile.ZipFile, label: str) -> None:
@@ -188,14 +188,9 @@ def too_large(label: str, limit: int) -> Refusal:
 
 
 def whole(open_stream: Callable[[], IO[bytes]], label: str) -> bytes:
-    """Return all the bytes of a stream. A first pass refuses too many before they take memory."""
-    size = 0
-    with open_stream() as stream:
-        for chunk in iter(lambda: stream.read(_CHUNK_BYTES), b""):
-            size += len(chunk)
-            if size > limits.MAX_WHOLE_BYTES:
-                raise too_large(label, limits.MAX_WHOLE_BYTES)
-    with reading(label, "a file"), open_stream() as stream:
+    """Return a stream's bytes, decompressed. A first pass refuses too many before they are kept."""
+    size = sum(map(len, _chunks(open_stream, label, limits.MAX_WHOLE_BYTES)))
+    with _unpacked(open_stream, label) as stream:
         return stream.read(size)
 
 
@@ -218,6 +213,6 @@ class Scratch:
             with contextlib.suppress(OSError):
                 target.symlink_to(file.path.resolve())
                 return target
-        with file.open() as stream, target.open("xb") as copy:
-            shutil.copyfileobj(stream, copy)
+        with target.open("xb") as copy:
+            copy.writelines(_chunks(file.open, str(file), limits.MAX_UNPACKED_BYTES))
         return target

@@ -1,5 +1,6 @@
 """Points from GIS files, Parquet, workbooks and zips, which other libraries write here."""
 
+import bz2
 import datetime
 import gzip
 import json
@@ -330,7 +331,7 @@ def test_a_zip_of_texts(tmp_path):
 
 @pytest.mark.parametrize("text", [b"x,y\n1,2\n", b"PAR1,PAR2\n", b"", b"{x},y\n"])
 def test_delimited_text_is_left_alone(tmp_path, text):
-    for content in (text, gzip.compress(text)):
+    for content in (text, gzip.compress(text), bz2.compress(text)):
         (tmp_path / "a").write_bytes(content)
         assert opened(tmp_path / "a") is None
     with pytest.raises(ValueError, match="Leave out `layer`"):
@@ -391,10 +392,10 @@ def test_limits_on_unpacked_sizes(tmp_path, monkeypatch):
 def test_a_zip_that_understates_its_size(tmp_path):
     path = tmp_path / "a"
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("a.csv", "lon\n" + "1\n" * 2**20)
+        archive.writestr("a.json", COLLECTION + " " * 2**21)
         archive.infolist()[0].file_size = 2**18
     with pytest.raises(ValueError, match="damaged"):
-        text_of(opened(path))
+        opened(path)
 
 
 def test_limits_on_workbooks(tmp_path, monkeypatch):
