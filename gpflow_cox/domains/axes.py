@@ -19,6 +19,8 @@ NORTH = "°N"
 CYCLES = {"day": 24, "week": 7, "year": 365}
 # Times are held in microseconds, which reach from the year 1 to 9999. Nanoseconds span 292 years.
 DAY = pd.Timedelta(days=1).as_unit("us")
+# pandas knows a named zone's offsets only in these years, and makes up others.
+_YEARS_OF_ZONES = (1678, 9998)
 
 
 def as_timezone(value: object) -> datetime.tzinfo | None:
@@ -40,6 +42,14 @@ def localised(times: pd.DatetimeIndex, zone: str | datetime.tzinfo | None) -> pd
 
     A time that the clock showed twice is taken as the first, and one that it skipped moves forward.
     """
+    tzinfo = as_timezone(zone) if isinstance(zone, str) else zone
+    first, last = _YEARS_OF_ZONES
+    has_fixed_offset = tzinfo is None or tzinfo.utcoffset(None) is not None
+    if not has_fixed_offset and (times.min().year < first or times.max().year > last):
+        raise ValueError(
+            f"The clock of {zone} is known only for the years {first} to {last}. Leave out "
+            '`timezone`, or give a fixed offset such as "UTC+01:00".'
+        )
     if times.tz is not None:
         return times.tz_convert(zone)
     is_first = np.ones(len(times), bool)

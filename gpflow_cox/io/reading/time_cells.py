@@ -16,6 +16,9 @@ _MAX_DISTINCT_SHARE = 0.99
 _DOUBTFUL_YEARS = np.array(["2051", "2069"], "datetime64[us]")
 # Databases write the first and the last day of the calendar for an unknown date.
 _PLACEHOLDER_DAYS = np.array(["0001-01-01", "9999-12-31"], "datetime64[us]")
+# A few dates that are centuries from the recent years of all others are slips, as 0202 for 2020.
+_RECENT_YEARS = np.array(["1900", "2100"], "datetime64[us]")
+_MAX_SHARE_OF_SLIPS = 0.05
 _MODERN_YEARS = np.array(["1678", "2262"], "datetime64[us]")
 
 
@@ -45,7 +48,7 @@ def parse_times(
             f"Nothing in the column {title!r} could be read as a date or a time, such as "
             f"{example!r}. Give its format, as in {EXAMPLE_FORMAT}."
         )
-    return times._replace(clock=_without_placeholders(times.clock))
+    return times._replace(clock=_without_false_dates(times.clock))
 
 
 def _from_datetimes(dates: pd.DatetimeIndex) -> Times:
@@ -89,11 +92,15 @@ def _parse_texts(
     return times
 
 
-def _without_placeholders(clock: Array) -> Array:
-    """Return times [N] with NaT for the ends of the calendar, if all the others are modern."""
+def _without_false_dates(clock: Array) -> Array:
+    """Return times [N] with NaT for the placeholders and slips among modern dates."""
     is_modern = _is_between(clock, _MODERN_YEARS)
     others = clock[~is_modern & ~np.isnat(clock)]
-    if others.size and is_modern.any() and np.isin(midnight(others), _PLACEHOLDER_DAYS).all():
+    if others.size == 0 or not is_modern.any():
+        return clock
+    num_remote = np.count_nonzero(~np.isin(midnight(others), _PLACEHOLDER_DAYS))
+    are_few = num_remote <= _MAX_SHARE_OF_SLIPS * is_modern.sum()
+    if num_remote == 0 or (are_few and _is_between(clock[is_modern], _RECENT_YEARS).all()):
         return np.where(is_modern, clock, NO_TIME)
     return clock
 

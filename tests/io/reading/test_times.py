@@ -170,6 +170,20 @@ def test_placeholders_are_no_dates(read):
         np.testing.assert_array_equal(read(cells, drop=True), [[0], [4]])
 
 
+def test_a_slip_in_the_year_does_not_set_the_origin(read):
+    cells = ["0221-02-20 10:00", *written("%Y-%m-%d %H:%M")]
+    with pytest.warns(gc.DataWarning, match="1 lacks a readable"):
+        table = read(cells, drop=True, timezone="Asia/Tokyo")
+    np.testing.assert_allclose(table.events[:, 0], MINUTES / 1440)
+
+
+def test_early_dates_need_a_fixed_offset(read):
+    cells = ["1500-03-01 06:00", "1500-03-04 12:00"]
+    np.testing.assert_array_equal(read(cells, timezone="UTC+09:00"), [[0.25], [3.5]])
+    with pytest.raises(ValueError, match=r"years 1678 to 9998.*`timezone`"):
+        read(cells, timezone="Asia/Tokyo")
+
+
 def test_a_lone_month_is_no_day(read):
     with pytest.warns(gc.DataWarning, match="only the month.*`span`"):
         read(["2020-01"] * 5)
