@@ -25,3 +25,9 @@ MAX_RASTER_PIXELS = 2**32
 MAX_RASTER_SIDE = 2**22
 # The pixels in one tile or strip of a TIFF, which has to be unpacked whole.
 MAX_BLOCK_PIXELS = 2**27
+
+# The bytes of a line of delimited text, or of a row whose cells span lines. The WKT of a detailed
+# boundary may take a few million.
+MAX_LINE_BYTES = 2**24
+# The columns of delimited text, which is Excel's own limit.
+MAX_COLUMNS = 2**14

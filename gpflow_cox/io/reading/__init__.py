@@ -1,9 +1,13 @@
 """
 The steps by which `read_events` turns a file into events and a domain.
 
-1. `text` decodes the bytes, and `table` cuts the wanted columns out of the text.
-2. `columns` makes coordinates of them, with `numbers` and `times` to parse the cells.
-3. `rows` runs those steps, and joins the coordinates into points.
-4. `projection` turns degrees into km, and `rounding` finds the steps to which values are rounded.
-5. `windows` chooses the domain, and `spans` the time that was observed.
+1. `opening` opens the source as `delimited` text, with `header` and `blocks`, or as one of the
+   `layers` of another format. Both give some columns as a `table`.
+2. `sources` settles what each axis is read from. Where the user named nothing, `finding` looks for
+   the coordinates by their `names`, or for points in cells.
+3. `columns` makes coordinates of columns, with `numbers` and `times` to parse the cells. `maps`
+   makes them of a geometry or of `point_cells`, and says which are `degrees`.
+4. `assembly` runs steps 2 and 3, and `rows` joins the coordinates into points.
+5. `projection` turns degrees into km, and `rounding` finds the steps to which values are rounded.
+6. `windows` chooses the domain, and `spans` the time that was observed.
 """

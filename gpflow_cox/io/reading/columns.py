@@ -9,19 +9,18 @@ from ..._core.checks import Array
 from ...domains import Axis
 from ...domains.axes import EAST, NORTH
 from .coordinate import Coordinate, Formats
+from .degrees import MAX_DEGREES, typical_size
+from .names import LATITUDE_NAMES, LONGITUDE_NAMES
 from .numbers import parse_numbers
-from .table import LATITUDE_NAMES, LONGITUDE_NAMES, Table, name_key
+from .table import Table
 from .time_columns import holds_times, parse_hours, time_coordinate
-
-# The largest longitude and latitude, either way.
-MAX_DEGREES = (360, 90)
 
 _NAME_AND_UNIT = r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]"
 
 
 def read_coordinates(
     table: Table,
-    sources: Sequence[Sequence[str]],
+    sources: Sequence[list[str] | Coordinate],
     formats: Formats,
     known_axes: Sequence[Axis] | None,
     *,
@@ -30,13 +29,17 @@ def read_coordinates(
     """
     Return a coordinate for each axis.
 
-    :param sources: for each axis the name of its column, or those of a date and a time.
+    :param sources: for each axis the name of its column, or those of a date and a time, or its
+        coordinate if that has been made already.
     :param known_axes: the axes on which to place the values. By default they are chosen.
     :param last_is_time: whether the user gave the last source as `time`.
     """
     coordinates = {}
     numeric_columns = {}
     for index, names in enumerate(sources):
+        if isinstance(names, Coordinate):
+            coordinates[index] = names
+            continue
         is_last = index == len(sources) - 1
         axis = known_axes[index] if known_axes else None
         is_time = axis.is_time if axis else last_is_time and is_last
@@ -48,7 +51,10 @@ def read_coordinates(
             axis_formats = formats._replace(cycle=None)
 
         title = table.titles[names[0]]
-        if len(names) > 1 or holds_times(table.cells[names[0]], formats, is_time=is_time):
+        cells = table.cells[names[0]]
+        if cells.dtype == float:
+            numeric_columns[index] = names[0]
+        elif len(names) > 1 or holds_times(cells, formats, is_time=is_time):
             coordinates[index] = time_coordinate(table, names, axis_formats, axis)
         elif axis_formats.cycle == "day" and is_last:
             axis = axis or Axis(title, cycle="day", columns=tuple(names))
@@ -88,7 +94,8 @@ def _numeric_coordinates(
     coordinates = {}
     for (index, name), values in zip(names.items(), numbers.T, strict=True):
         if np.isnan(values).all():
-            example = next(filter(None, table.cells[name]), "")
+            texts = table.cells[name] if table.cells[name].dtype != float else []
+            example = next(filter(None, texts), table.show_row(0, [name])[-1])
             raise ValueError(
                 f"The column {table.titles[name]!r} holds no numbers or dates, but cells such as "
                 f"{example!r}. Check `columns`; a column of kinds of event is the `type_column`."
@@ -102,13 +109,10 @@ def _numeric_axis(table: Table, name: str, values: Array) -> Axis:
     """Return an axis with any unit in the title's brackets. Degrees are known by their names."""
     match = re.fullmatch(_NAME_AND_UNIT, table.titles[name])
     label, unit = match.groups() if match else (table.titles[name], "")
-    typical = np.median(np.abs(values[np.isfinite(values)]))
+    typical = typical_size(values)
     words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", label)}
     if may_be_degrees(unit) and words & LONGITUDE_NAMES and typical <= MAX_DEGREES[0]:
         unit = EAST
     elif may_be_degrees(unit) and words & LATITUDE_NAMES and typical <= MAX_DEGREES[1]:
         unit = NORTH
-    elif table.delimiter is None and name_key(name) in ("x", "y"):
-        # These points of GeoJSON are not in degrees, so they keep the user's name.
-        label = name
     return Axis(label, unit, columns=(name,))

@@ -1,92 +1,157 @@
 """Parsing numbers as people write them: with a decimal point or comma, and with thousands."""
 
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
 from ..._core.checks import Array
 from ..._core.warnings import DataWarning, warn_caller
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+Result = TypeVar("Result")
+
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
+_OTHER_MARK = {".": ",", ",": "."}
+_WITH_THOUSANDS = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, other in _OTHER_MARK.items()
+}
 _DASHES_TO_MINUS = str.maketrans("\u2212\u2013", "--")
+# A spreadsheet's marks for text, degree signs, and spaces or apostrophes between thousands.
+_ORNAMENTS = re.compile(r"^['=]|[\"°]|(?<=\d)[\s'’](?=\d{3}(?!\d))")
+# The cells by which a column is judged to hold numbers.
+_NUM_JUDGED = 200
+# What programs write for a missing number.
+MISSING_WORDS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", r"\N", "-"]
+
+
+class NumberParser:
+    """
+    Parses columns that share a decimal mark, a part at a time, and learns that mark from them.
+
+    :param delimiter: the file's. A semicolon suggests a decimal comma.
+    :param decimal: the user's decimal mark. By default it is found from the cells.
+    :ivar mark: the decimal mark under which cells are parsed at present.
+    """
+
+    def __init__(self, delimiter: str | None, decimal: str | None) -> None:
+        self._delimiter = delimiter
+        self._decimal = decimal
+        # By mark, the first cell that needs it as decimal, and the first where it may be either.
+        self._needs: dict[str, str] = {}
+        self._doubts: dict[str, str] = {}
+        self.mark = self._likely_mark()
+
+    def run(self, read: Callable[[], Result]) -> Result:
+        """
+        Return the result of a call that parses cells, repeated if they show another decimal mark.
+
+        It raises an error or warns if they leave the mark in doubt.
+        """
+        while True:
+            self.mark = self._likely_mark()
+            result = read()
+            if self.mark == self._likely_mark():
+                self._check_mark()
+                return result
+
+    def parse(self, cells: pd.Series) -> Array:
+        """Return the numbers [N] in a column of text, with NaN for any but finite ones."""
+        codes, distinct = pd.factorize(cells)
+        texts = np.asarray(distinct, object)
+        first_rows = cells.index.to_numpy()[np.unique(codes, return_index=True)[1]]
+        values = _parse_plain(texts, self.mark)
+        is_plain = np.isfinite(values)
+        for text, row in zip(texts[is_plain], first_rows[is_plain], strict=True):
+            if self._decimal or self.mark in self._needs:
+                break
+            if self.mark in text:
+                self._parse_and_learn(text, row)
+        for index in np.flatnonzero(~is_plain):
+            values[index] = self._parse_and_learn(texts[index], first_rows[index])
+        return values[codes]
+
+    def _parse_and_learn(self, written: str, row: int) -> float:
+        """Return the number in one cell, and record what it shows of the mark."""
+        text = _tidy(written)
+        values = {mark: _parse_with_mark(text, mark) for mark in ".,"}
+        fitting = [mark for mark, value in values.items() if not math.isnan(value)]
+        if len(fitting) == 1:
+            self._needs.setdefault(fitting[0], f"{text!r} in row {row}")
+        elif fitting and values["."] != values[","]:
+            self._doubts.setdefault("," if "," in text else ".", f"{text!r} in row {row}")
+        return values[self.mark]
+
+    def _likely_mark(self) -> str:
+        if self._decimal or self._needs:
+            return self._decimal or next(iter(self._needs))
+        return "," if self._delimiter == ";" and "." not in self._doubts else "."
+
+    def _check_mark(self) -> None:
+        if self._decimal or len(self._needs) == 1:
+            return
+        if self._needs:
+            raise ValueError(
+                f"The numbers mix decimal points, as {self._needs['.']}, and commas, as "
+                f"{self._needs[',']}. Use one mark throughout."
+            )
+        cure = 'Say which is the decimal mark: `decimal=","` or `decimal="."`.'
+        if "," in self._doubts and self.mark != ",":
+            raise ValueError(f"The comma of {self._doubts[',']} may also part thousands. {cure}")
+        if "." in self._doubts and self._delimiter == ";":
+            warn_caller(
+                f"The point of {self._doubts['.']} was read as decimal, but may part thousands. "
+                f"{cure}",
+                DataWarning,
+            )
 
 
 def parse_numbers(cells: pd.DataFrame, delimiter: str | None, decimal: str | None) -> Array:
     """
     Return the numbers [N, C] in columns that share a decimal mark. Any but finite ones become NaN.
 
-    :param delimiter: the file's. A semicolon suggests a decimal comma.
-    :param decimal: the user's decimal mark. By default it is found from the cells.
+    A column of floats is taken as it is. The other arguments are those of `NumberParser`.
     """
-    if decimal != "," and delimiter != ";":
-        try:
-            values = cells.mask(cells == "", "nan").to_numpy(float)
-            return np.where(np.isfinite(values), values, np.nan)
-        except ValueError:
-            pass
-    # The slow way parses each distinct text once, and keeps its first row for messages.
-    codes, distinct = pd.factorize(cells.to_numpy().ravel())
-    first_rows = cells.index[np.unique(codes, return_index=True)[1] // cells.shape[1]]
-    texts = _tidy(pd.Series(distinct, first_rows, object))
-    readings = {mark: _parse_with_mark(texts.reset_index(drop=True), mark) for mark in ".,"}
-    values = readings[decimal or _find_decimal_mark(texts, readings, delimiter)][codes]
-    return np.where(np.isfinite(values), values, np.nan).reshape(cells.shape)
+    parser = NumberParser(delimiter, decimal)
+
+    def parse(column: pd.Series) -> Array:
+        return column.to_numpy() if column.dtype == float else parser.parse(column)
+
+    return parser.run(lambda: np.column_stack([parse(column) for _, column in cells.items()]))
 
 
-def _tidy(texts: pd.Series) -> pd.Series:
-    """Remove a spreadsheet's marks for text, and the spaces or apostrophes between thousands."""
-    texts = texts.str.normalize("NFKC").str.translate(_DASHES_TO_MINUS)
-    texts = texts.str.replace(r"^(?:'|=)|[\"°]", "", regex=True)
-    return texts.str.replace(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", regex=True).str.strip()
+def holds_numbers(cells: pd.Series) -> bool:
+    """Return whether most of the first filled cells of a column are numbers, under either mark."""
+    texts = [_tidy(text) for text in cells[~cells.isin(MISSING_WORDS)].iloc[:_NUM_JUDGED]]
+    is_none = [all(math.isnan(_parse_with_mark(text, mark)) for mark in ".,") for text in texts]
+    return 2 * sum(is_none) < len(texts)
 
 
-def _parse_with_mark(texts: pd.Series, decimal: str) -> Array:
-    """Return the numbers under one decimal mark, with NaN for the texts that are none."""
-    thousands = "." if decimal == "," else ","
-    has_thousands = texts.str.fullmatch(
-        rf"[-+]?[1-9]\d{{0,2}}(?:[{thousands}]\d{{3}})+(?:[{decimal}]\d*)?"
-    )
-    texts = texts.mask(has_thousands, texts[has_thousands].str.replace(thousands, "", regex=False))
-    if decimal == ",":
-        texts = texts.str.translate(str.maketrans(",.", ".,"))
-    return texts.where(texts.str.fullmatch(_NUMBER), "nan").to_numpy(float)
+def _parse_plain(texts: Array, mark: str) -> Array:
+    """Return the numbers [N] that have no marks but the decimal one, with NaN for the others."""
+    if mark == ",":
+        texts = np.array([text.replace(".", "?").replace(",", ".") for text in texts], object)
+    values = np.full(len(texts), np.nan)
+    is_plain = np.isfinite(pd.to_numeric(texts, errors="coerce").astype(float))
+    # Python's conversion is exact to the last digit, and that of pandas is not.
+    values[is_plain] = texts[is_plain].astype(float)
+    return values
 
 
-def _find_decimal_mark(texts: pd.Series, readings: dict[str, Array], delimiter: str | None) -> str:
-    """
-    Return the decimal mark that the texts show, and raise an error or warn if they leave doubt.
+def _tidy(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).translate(_DASHES_TO_MINUS)
+    return _ORNAMENTS.sub("", text).strip()
 
-    :param texts: the distinct cells, indexed by the row in which each first stands.
-    :param readings: their values under each mark.
-    """
 
-    def example(chosen: Array) -> str:
-        return f"{texts[chosen].iloc[0]!r} in row {texts.index[chosen][0]}"
-
-    fits_point = np.isfinite(readings["."])
-    fits_comma = np.isfinite(readings[","])
-    needs_point = fits_point & ~fits_comma
-    needs_comma = fits_comma & ~fits_point
-    is_ambiguous = fits_point & fits_comma & (readings["."] != readings[","])
-    if needs_point.any() and needs_comma.any():
-        raise ValueError(
-            f"The numbers mix decimal points, as {example(needs_point)}, and commas, as "
-            f"{example(needs_comma)}. Use one mark throughout."
-        )
-    if needs_comma.any():
-        return ","
-    if needs_point.any() or not is_ambiguous.any():
-        return "."
-
-    has_comma = texts[is_ambiguous].str.contains(",")
-    if has_comma.all() and delimiter == ";":
-        return ","
-    cure = 'Say which is the decimal mark: `decimal=","` or `decimal="."`.'
-    if has_comma.any():
-        raise ValueError(f"The comma of {example(is_ambiguous)} may also part thousands. {cure}")
-    if delimiter == ";":
-        warn_caller(
-            f"The point of {example(is_ambiguous)} was read as decimal, but may part thousands. "
-            f"{cure}",
-            DataWarning,
-        )
-    return "."
+def _parse_with_mark(text: str, mark: str) -> float:
+    """Return the finite number in a tidy text under one decimal mark, or NaN if it is none."""
+    thousands = _OTHER_MARK[mark]
+    if thousands in text and not _WITH_THOUSANDS[mark].fullmatch(text):
+        return math.nan
+    text = text.replace(thousands, "").replace(mark, ".")
+    value = float(text) if _NUMBER.fullmatch(text) else math.nan
+    return value if math.isfinite(value) else math.nan

@@ -11,7 +11,8 @@ from ..._core.checks import Array, as_choice
 from ..._core.warnings import DataWarning, warn_caller
 from ...domains import Axis, Box, Domain, LocalProjection, Polygon
 from ...domains.axes import EAST, NORTH
-from .columns import MAX_DEGREES, may_be_degrees
+from .columns import may_be_degrees
+from .degrees import MAX_DEGREES
 from .rows import Rows
 
 _KM_PER_DEGREE = 111.2

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._core.checks import Array, ArrayLike, PathLike
+from ..._core.checks import Array, ArrayLike
 from ...domains import Axis
 from ...domains.axes import as_timezone
-from ..files import as_existing
-from .columns import MAX_DEGREES, read_coordinates
+from .assembly import read_axes
 from .coordinate import Formats
+from .degrees import MAX_DEGREES
 from .event_types import read_types
-from .table import name_key, read_table
+from .opening import Source, open_table
+from .sources import as_request
 
 
 class Rows(NamedTuple):
@@ -23,32 +24,33 @@ class Rows(NamedTuple):
     :ivar points: [N, D], with any longitude and latitude still in degrees.
     :ivar dates: the local date and time of each row, from the last axis that has dates.
     :ivar types: each row's type as text, [N].
-    :ivar cells: the texts of the coordinates, indexed by row.
-    :ivar missing: the same for the other rows.
+    :ivar numbers: the number of each row in a spreadsheet, or of its feature, [N].
+    :ivar missing: indexed by the numbers of the other rows. Its first value shows the first of
+        them, as a list of texts.
     :ivar cautions: the doubts about the reading, of which the user is to be warned.
     :ivar crs: the coordinate system of the first two axes, if the file names one.
     :ivar notes: sentences on what was assumed without much doubt, such as the columns used.
+    :ivar are_columns_found: whether the user named no coordinates, or only gave their numbers in a
+        file without a header.
+    :ivar bbox: west, south, east and north of the first two axes, if the file states them.
     """
 
     axes: list[Axis]
     points: Array
     dates: pd.DatetimeIndex | None
     types: Array | None
-    cells: pd.DataFrame
-    missing: pd.DataFrame
+    numbers: Array
+    missing: pd.Series
     cautions: list[str]
     crs: str | None = None
     notes: tuple[str, ...] = ()
-
-    @property
-    def numbers(self) -> Array:
-        """The number [N] of each row in a spreadsheet, or of its GeoJSON feature."""
-        return self.cells.index.to_numpy()
+    are_columns_found: bool = False
+    bbox: tuple[float, ...] | None = None
 
     @property
     def num_read(self) -> int:
         """The number of rows, with the missing ones."""
-        return len(self.cells) + len(self.missing)
+        return len(self.numbers) + len(self.missing)
 
     @property
     def last_time_axis(self) -> int | None:
@@ -57,30 +59,41 @@ class Rows(NamedTuple):
 
     def select(self, is_kept: Array) -> "Rows":
         """Return only the rows that a mask [N] keeps."""
+        if is_kept.all():
+            return self
         return self._replace(
             points=self.points[is_kept],
             dates=None if self.dates is None else self.dates[is_kept],
             types=None if self.types is None else self.types[is_kept],
-            cells=self.cells[is_kept],
+            numbers=self.numbers[is_kept],
         )
 
-    def mark_missing(self, is_missing: Array) -> "Rows":
-        """Return the rows with those of a mask [N] moved to `missing`."""
+    def mark_missing(self, is_missing: Array, example: list[str] | None = None) -> "Rows":
+        """
+        Return the rows with those of a mask [N] moved to `missing`.
+
+        :param example: the cells of the first of them. By default its coordinates are shown.
+        """
+        if not is_missing.any():
+            return self
         if is_missing.all():
-            raise ValueError(
-                f"No row has all of {', '.join(map(repr, self.cells.columns))}. Check `columns`."
-            )
-        missing = pd.concat([self.missing, self.cells[is_missing]]).sort_index()
+            names = ", ".join(repr(axis.name) for axis in self.axes)
+            raise ValueError(f"No row has all of {names}. Check `columns`.")
+        shown = np.full(np.count_nonzero(is_missing), None)
+        shown[0] = example or list(map(str, self.points[is_missing.argmax()].tolist()))
+        added = pd.Series(shown, self.numbers[is_missing], object)
+        missing = pd.concat([self.missing, added]).sort_index(kind="stable")
         return self.select(~is_missing)._replace(missing=missing)
 
     def on_earth(self) -> "Rows":
         """Return the rows, with those as missing that start with no longitude and latitude."""
-        return self.mark_missing(np.any(np.abs(self.points[:, :2]) > MAX_DEGREES, axis=1))
+        longitudes, latitudes = np.abs(self.points[:, :2]).T
+        return self.mark_missing((longitudes > MAX_DEGREES[0]) | (latitudes > MAX_DEGREES[1]))
 
     def describe_missing(self) -> list[str]:
         """Return a phrase about the missing rows, or none if there are none."""
         return describe_rows(
-            self.missing.index, "lack a readable coordinate", self.missing.iloc[:1]
+            self.missing.index, "lack a readable coordinate", self.missing.iloc[:1].tolist()
         )
 
 
@@ -101,7 +114,7 @@ def describe_rows(numbers: Array, fault: str, values: ArrayLike) -> list[str]:
 
 
 def read_rows(
-    path: PathLike,
+    path: Source,
     columns: Sequence[str] | str | None,
     time: Sequence[str] | str | None,
     formats: Formats,
@@ -109,76 +122,31 @@ def read_rows(
     type_column: str | None = None,
     layer: str | None = None,
 ) -> Rows:
-    """Return the rows of a file. The arguments are those of `read_events`, and are checked here."""
+    """Return the rows of a file or frame. The arguments are those of `read_events`, unchecked."""
     as_timezone(formats.timezone)
     if not isinstance(formats.date_format, str | None):
         raise TypeError(
             f'`date_format` must be a text such as "%d/%m/%Y"; got {formats.date_format!r}.'
         )
-    if not isinstance(type_column, str | None):
-        raise TypeError(f"`type_column` must be the name of one column; got {type_column!r}.")
-    first_columns, later_sources = _name_sources(columns, time, axes)
-    type_columns = _as_names(type_column, "type_column")
-    other_columns = [name for names in later_sources for name in names] + type_columns
-    named = (first_columns or []) + other_columns
-    if len(set(map(name_key, named))) < len(named):
-        raise ValueError(f"A column is named twice in {named}. Name each once.")
-
-    table = read_table(as_existing(path, "path"), first_columns, other_columns, formats.encoding)
-    sources = [[name] for name in table.cells.columns if name not in other_columns] + later_sources
-    if not sources:
-        raise ValueError(f"Say which `columns` of {path} hold the coordinates.")
-    coordinates = read_coordinates(table, sources, formats, axes, last_is_time=time is not None)
-    all_dates = [coordinate.dates for coordinate in coordinates if coordinate.dates is not None]
-    types, cautions = read_types(table, type_column, path)
-    cells = table.cells.drop(columns=type_columns)
-    rows = Rows(
-        axes=[coordinate.axis for coordinate in coordinates],
-        points=np.column_stack([coordinate.values for coordinate in coordinates]),
-        dates=all_dates[-1] if all_dates else None,
-        types=types,
-        cells=cells,
-        missing=cells.iloc[:0],
-        cautions=[text for coordinate in coordinates for text in coordinate.cautions] + cautions,
-    )
-    return rows.mark_missing(np.isnan(rows.points).any(axis=1))
-
-
-def _as_names(value: Sequence[str] | str | None, argument: str) -> list[str]:
-    """Return a user's argument as a list of the names of columns."""
-    if value is None:
-        return []
-    names = [value] if isinstance(value, str) else value
-    if not hasattr(names, "__len__") or not all(isinstance(name, str) for name in names):
-        raise TypeError(f'`{argument}` must name columns, as in ["x", "y"]; got {value!r}.')
-    return [str(name) for name in names]
-
-
-def _name_sources(
-    columns: Sequence[str] | str | None,
-    time: Sequence[str] | str | None,
-    axes: Sequence[Axis] | None,
-) -> tuple[list[str] | None, list[list[str]]]:
-    """
-    Return the columns from which the axes are read.
-
-    :returns: one column for each of the first axes, or None if those are left to the file, and then
-        a list of columns for each later axis.
-    """
-    column_names = _as_names(columns, "columns")
-    time_names = _as_names(time, "time")
-    if len(time_names) > 2:
-        raise ValueError(f"`time` names one column, or a date and a time; got {time_names}.")
-    time_sources = [time_names] if time_names else []
-    if axes is None:
-        are_named = columns is not None and (column_names or time_names)
-        return column_names if are_named else None, time_sources
-
-    if not isinstance(axes, Sequence) or not all(isinstance(axis, Axis) for axis in axes):
-        raise TypeError(f"`axes` must be those of a domain, as model.domain.axes; got {axes!r}.")
-    if len(column_names) + len(time_sources) > len(axes):
-        raise ValueError(f"`columns` and `time` name more than the {len(axes)} `axes`.")
-    sources = [list(axis.columns or [axis.name]) for axis in axes]
-    sources[: len(column_names)] = [[name] for name in column_names]
-    sources[-1] = time_names or sources[-1]
-    return [], sources
+    request = as_request(columns, time, type_column, axes)
+    with open_table(path, layer, formats.encoding, request.wanted()) as opened:
+        table, coordinates, crs, notes = read_axes(opened, request, formats)
+        types, type_cautions = read_types(table, type_column, opened.label)
+        all_dates = [own.dates for own in coordinates if own.dates is not None]
+        cautions = [text for coordinate in coordinates for text in coordinate.cautions]
+        rows = Rows(
+            axes=[coordinate.axis for coordinate in coordinates],
+            points=np.column_stack([coordinate.values for coordinate in coordinates]),
+            dates=all_dates[-1] if all_dates else None,
+            types=types,
+            numbers=table.cells.index.to_numpy(),
+            missing=pd.Series([], pd.Index([], np.int64), object),
+            cautions=[*table.cautions, *cautions, *type_cautions],
+            crs=crs,
+            notes=notes,
+            are_columns_found=request.columns is None or not opened.has_header,
+            bbox=opened.bbox if crs and table.points is not None else None,
+        )
+        is_missing = np.logical_or.reduce([np.isnan(own.values) for own in coordinates])
+        names = [name for name in table.cells.columns if name != type_column]
+        return rows.mark_missing(is_missing, table.show_row(int(is_missing.argmax()), names))

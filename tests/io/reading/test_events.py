@@ -312,14 +312,14 @@ def test_units_come_from_the_header(read):
     ("content", "columns", "options", "words"),
     [
         ("Title\n" + CLEAN, ["knid"], {}, "no column 'knid'.*'x', 'y', 'kind'.*mean 'kind'"),
-        (CLEAN, [], {}, "which `columns`.*'x', 'y'"),
+        ("a,b\n1,2\n", [], {}, "which `columns`.*'a', 'b'"),
         ("1,2\n3,4\n", ["x"], {}, "no header"),
         ("x,X \n1,2\n", ["x "], {}, "both called"),
         (CLEAN, ["x", "x"], {}, "named twice"),
         (CLEAN, ["kind"], {}, "no numbers or dates"),
         ("x,y\n", ["x"], {}, "no rows"),
         ("", ["x"], {}, "empty"),
-        (b"PK\x03\x04...", ["x"], {}, "Save it as CSV"),
+        (b"PK\x03\x04...", ["x"], {}, "zip file, but is cut short"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], ["x"], {}, "cut short"),
         ("x,y\n1,2\n1,5,2,5\n", ["x"], {}, "Row 3.*more cells"),
         ('x,y\n1,"2\n3,4\n', ["x"], {}, "quote"),
@@ -345,7 +345,7 @@ def test_units_come_from_the_header(read):
         ("t\n45300\n", [], {"axes": [gc.Axis("t", origin="2024-01-01")]}, "had dates"),
         ("aLat,aLng\n1,2\n3,4\n", ["alat", "alng"], {"project": True}, "longitude and then"),
         ("lon,lat\n1,2\n3,4\n999,3\n", ["lon", "lat"], {"project": True}, "1 lacks.*row 4"),
-        (features({"type": "LineString", "coordinates": []}), [], {}, "feature 1 is a LineString"),
+        (features({"type": "LineString", "coordinates": POINTS}), [], {}, "1 .* is a LineString"),
     ],
 )
 def test_errors_name_the_cause_and_the_cure(read, content, columns, options, words):

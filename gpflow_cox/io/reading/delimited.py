@@ -1,0 +1,216 @@
+"""
+Reading columns of CSV or TSV.
+
+pandas parses each block straight to numbers, and keeps one byte of each cell that is not wanted.
+The few rows that this leaves in doubt, such as blank ones, are parsed again as text.
+"""
+
+import functools
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._core.checks import Array
+from .. import limits
+from ..text import TextFile, count_line_ends
+from .blocks import Block, BlockParser
+from .header import MAX_HEADER_ROW, find_header
+from .numbers import MISSING_WORDS, NumberParser
+from .quotes import check_quotes
+from .table import NUM_SAMPLE_ROWS, OpenTable, Table, trimmed
+
+# The usual parser of pandas is exact to 15 digits, and may miss the last bits of longer numbers.
+# Its exact one takes 2.5 times as long, and is used up to this size of file.
+_MAX_EXACT_BYTES = 2**23
+_FIRST_BYTE = "S1"
+
+
+class _Part(NamedTuple):
+    """The wanted columns of a block by position, with the members of `Table` that it adds to."""
+
+    cells: pd.DataFrame
+    unread: pd.DataFrame
+    caution: str | None
+
+
+class DelimitedTable(OpenTable):
+    """
+    A table in delimited text.
+
+    :param wanted: the names that the user gave, by which the header is known.
+    :param cautions: those of opening the file.
+    """
+
+    def __init__(self, file: TextFile, wanted: Sequence[str], cautions: Sequence[str]) -> None:
+        start = _first_lines(file)
+        self._file = file
+        self._header = find_header(start, wanted)
+        self._parser = BlockParser(file, self._header, len(start[: self._header.end].encode()))
+        self._cautions = list(cautions)
+        self.label = file.label
+        self.titles = self._header.titles
+        self.has_header = self._header.is_present
+        if len(self.titles) > limits.MAX_COLUMNS:
+            raise ValueError(
+                f"{self.label} has {len(self.titles):,} columns, and the limit is "
+                f"{limits.MAX_COLUMNS:,}. Give a table with a row for each event."
+            )
+        if self._header.is_doubtful:
+            self._cautions.append(
+                f"Row {self._header.row} of {self.label} counts the columns, and was taken for the "
+                "header. If it is an event, add a header above it."
+            )
+
+    @functools.cached_property
+    def _first_rows(self) -> pd.DataFrame:
+        blocks = self._parser.blocks({}, object, nrows=NUM_SAMPLE_ROWS + 1)
+        empty = pd.DataFrame(columns=range(len(self.titles)), dtype=object)
+        return next((block.cells for block in blocks), empty)
+
+    def sample(self, positions: Sequence[int]) -> pd.DataFrame:
+        return pd.DataFrame({index: trimmed(self._first_rows[index]) for index in positions})
+
+    def read(
+        self,
+        positions: dict[str, int],
+        numeric: Collection[str],
+        decimal: str | None,
+        *,
+        with_points: bool,
+    ) -> Table:
+        sample = self.sample(list(positions.values()))
+        numbers = NumberParser(self._header.delimiter, decimal)
+        dtypes: dict[int, Any] = {}
+        for name, index in positions.items():
+            if name in numeric:
+                dtypes[index] = None
+                numbers.parse(sample[index])
+            else:
+                dtypes[index] = "category" if 2 * sample[index].nunique() <= len(sample) else str
+        parts = numbers.run(lambda: self._read_parts(dtypes, numbers))
+        if not any(len(part.cells) for part in parts):
+            raise ValueError(
+                f"{self.label} has no rows under its header. Give a row for each event."
+            )
+        index = parts[0].cells.index.append([part.cells.index for part in parts[1:]])
+        columns = {name: _joined([p.cells[i] for p in parts]) for name, i in positions.items()}
+        unread = pd.concat([part.unread for part in parts])
+        doubts = [part.caution for part in parts if part.caution]
+        return Table(
+            pd.DataFrame(columns, copy=False).set_axis(index),
+            {name: " ".join(self.titles[i].split()) for name, i in positions.items()},
+            self._header.delimiter,
+            self._file.encoding if self._file.is_guessed else None,
+            unread=pd.DataFrame({name: unread[i] for name, i in positions.items()}),
+            cautions=(*self._cautions, *doubts[:1]),
+        )
+
+    def _read_parts(self, dtypes: dict[int, Any], numbers: NumberParser) -> list[_Part]:
+        """Return the columns of these types, where None stands for numbers, of every block."""
+        blocks = self._parser.blocks(
+            dtypes,
+            _FIRST_BYTE,
+            decimal=numbers.mark,
+            na_values={index: MISSING_WORDS for index, dtype in dtypes.items() if dtype is None},
+            float_precision="round_trip" if self._file.size <= _MAX_EXACT_BYTES else None,
+        )
+        return [self._read_part(block, dtypes, numbers) for block in blocks]
+
+    def _read_part(self, block: Block, dtypes: dict[int, Any], numbers: NumberParser) -> _Part:
+        """Return the wanted columns of a block, without blank rows and repeats of the header."""
+        numeric = [index for index, dtype in dtypes.items() if dtype is None]
+        cells = {i: block.cells[i] if i in numeric else trimmed(block.cells[i]) for i in dtypes}
+        spans_lines = b'"' in block.text and _count_lines(block.text) > len(block.cells)
+        caution = None
+        if spans_lines:
+            caution = check_quotes(block, self._header, (numeric or [*dtypes])[:2], self.label)
+        is_doubtful = self._find_doubtful(block, cells, numeric)
+        if not is_doubtful.any():
+            unread = pd.DataFrame(columns=list(dtypes), dtype=object)
+            return _Part(pd.DataFrame(cells, copy=False), unread, caution)
+
+        all_texts = self._as_text(block, is_doubtful, spans_lines=spans_lines)
+        texts = pd.DataFrame({index: trimmed(all_texts[index]) for index in dtypes})
+        texts = texts[~self._holds_no_event(all_texts, texts)]
+        places = texts.index - block.cells.index[0]
+        is_unread = np.zeros(len(texts), bool)
+        for index in numeric:
+            is_parsed = cells[index].dtype == float
+            values = np.array(cells[index]) if is_parsed else np.empty(len(block.cells))
+            values[places] = numbers.parse(texts[index])
+            is_unread |= np.isnan(values[places])
+            cells[index] = pd.Series(values, block.cells.index)
+        is_kept = ~is_doubtful
+        is_kept[places] = True
+        return _Part(pd.DataFrame(cells)[is_kept], texts[is_unread].iloc[:1].copy(), caution)
+
+    def _find_doubtful(
+        self, block: Block, cells: dict[int, pd.Series], numeric: Sequence[int]
+    ) -> Array:
+        """Return which rows [N] lack a number, or may be blank, too long or the header again."""
+        is_doubtful = np.zeros(len(block.cells), bool)
+        for index in numeric:
+            is_parsed = cells[index].dtype == float
+            is_doubtful |= ~np.isfinite(cells[index].to_numpy()) if is_parsed else True
+        if not numeric:
+            index, column = next(iter(cells.items()))
+            title = self.titles[index]
+            is_doubtful |= column.isin(["", title, f"\ufeff{title}"]).to_numpy()
+        for index in block.cells.columns[len(self.titles) :]:
+            is_doubtful |= block.cells[index].to_numpy() != b""
+        return is_doubtful
+
+    def _as_text(self, block: Block, is_chosen: Array, *, spans_lines: bool) -> pd.DataFrame:
+        """Return all the cells of some rows of a block as text. Refuse a row that is too long."""
+        rows = block.cells.index
+        if spans_lines or is_chosen.all():
+            texts = self._parser.parse(block.text, rows[0], {}, object)[is_chosen]
+        else:
+            lines = block.text.splitlines()
+            chosen = b"".join(lines[index] + b"\n" for index in np.flatnonzero(is_chosen))
+            texts = self._parser.parse(chosen, rows[0], {}, object).set_axis(rows[is_chosen])
+        long_rows = texts.index[~_is_blank(texts.iloc[:, len(self.titles) :])]
+        if len(long_rows):
+            raise self._parser.too_long(long_rows[0])
+        return texts
+
+    def _holds_no_event(self, all_texts: pd.DataFrame, wanted: pd.DataFrame) -> Array:
+        """Return which rows [N] are blank, or repeat the header as where files were joined."""
+        is_empty = np.array(wanted.eq("").all(axis=1))
+        is_empty[is_empty] = _is_blank(all_texts[is_empty])
+        titles = [self.titles[index] for index in wanted.columns]
+        if all(map(str.isdigit, titles)):
+            return is_empty
+        spellings = {i: [t, f"\ufeff{t}"] for i, t in zip(wanted.columns, titles, strict=True)}
+        return is_empty | wanted.isin(spellings).all(axis=1).to_numpy()
+
+
+def _first_lines(file: TextFile) -> str:
+    """Return the start of a text, in which the header is."""
+    start = b""
+    for piece in file.pieces():
+        start += piece
+        if count_line_ends(start) > MAX_HEADER_ROW or len(start) > limits.MAX_LINE_BYTES:
+            break
+    return start.decode()
+
+
+def _count_lines(text: bytes) -> int:
+    return count_line_ends(text) + (not text.endswith((b"\n", b"\r")))
+
+
+def _joined(columns: list[pd.Series]) -> pd.Series:
+    """Return the parts of a column as one, which is categorical if they are."""
+    if isinstance(columns[0].dtype, pd.CategoricalDtype):
+        return pd.Series(pd.api.types.union_categoricals(columns))
+    return pd.concat(columns, ignore_index=True)
+
+
+def _is_blank(cells: pd.DataFrame) -> Array:
+    """Return which rows hold nothing but white space."""
+    values = cells.to_numpy()
+    is_blank = (values == "").all(axis=1)
+    is_blank[~is_blank] = [not "".join(row).strip() for row in values[~is_blank]]
+    return is_blank
