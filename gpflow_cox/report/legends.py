@@ -7,13 +7,16 @@ from typing import NamedTuple
 import matplotlib
 import matplotlib.image
 import numpy as np
-from matplotlib.colors import Normalize, PowerNorm
 
 from .._core.checks import Array
+from ..plotting import colours
+from ..plotting.colours import ColourScale
 from . import words
 from .ticks import Tick
 
 _NUM_COLOURS = 128
+# So many letters of labels fit under a scale on a phone.
+_MAX_LETTERS = 28
 # An interval that is this many times as wide as the rate says no more than one that is wider still.
 _MAX_RELATIVE_WIDTH = 3
 # Pearson's residuals rarely pass 2 by chance, and the deepest colours start at twice that.
@@ -39,43 +42,46 @@ class Legend(NamedTuple):
 
     def paint(self, values: Array) -> str:
         """Return the address of a picture of values [rows, columns]. It is clear at a NaN."""
-        colours = self.colours[np.searchsorted(self.breaks, values, side="right")]
-        return _as_address(np.dstack([colours, np.where(np.isnan(values), 0, 255)]))
+        pixels = self.colours[np.searchsorted(self.breaks, values, side="right")]
+        return _as_address(np.dstack([pixels, np.where(np.isnan(values), 0, 255)]))
 
 
 def rate_legend(title: str, rates: Array) -> Legend:
     """Return a scale for these rates."""
-    top = rates[np.isfinite(rates)].max(initial=0) or 1.0
-    values = [float(f"{top * share**2:.1g}") for share in (0, 0.2, 0.4, 0.6, 0.8)]
-    labels = {value: words.number(value) for value in values}
-    return _legend(title, "viridis", PowerNorm(0.5, 0, top), labels)
+    scale = colours.choose_scale(rates)
+    labels = {value: words.number(value) for value in scale.ticks()}
+    if sum(map(len, labels.values())) > _MAX_LETTERS:
+        labels = dict(list(labels.items())[::2])
+    return _legend(title, colours.RATE_COLOURS, scale, labels)
 
 
 def uncertainty_legend() -> Legend:
     """Return the scale for the width of an interval over the rate."""
-    labels = {0.0: "0% (sure)", 1.0: "100%", 2.0: "200%", 3.0: "300%+ (unsure)"}
-    title = "Width of the likely range, as a share of the rate"
-    return _legend(title, "Purples", Normalize(0, _MAX_RELATIVE_WIDTH), labels)
+    labels = {0.0: "0%", 1.0: "100%", 2.0: "200%", 3.0: "300%+"}
+    title = "Width of the likely range, as a share of the rate. Darker is less certain."
+    scale = ColourScale(0, _MAX_RELATIVE_WIDTH, is_log=False)
+    return _legend(title, colours.UNCERTAINTY_COLOURS, scale, labels)
 
 
 def probability_legend(title: str) -> Legend:
     """Return a scale for probabilities."""
     labels = {share: f"{share:.0%}" for share in (0, 0.25, 0.5, 0.75, 1)}
-    return _legend(title, "Oranges", Normalize(0, 1), labels)
+    return _legend(title, colours.PROBABILITY_COLOURS, ColourScale(0, 1, is_log=False), labels)
 
 
 def residual_legend() -> Legend:
     """Return the scale for Pearson's residuals."""
-    labels = {-4.0: "far fewer", 0.0: "as estimated", 4.0: "far more"}
-    scale = Normalize(-_MAX_RESIDUAL, _MAX_RESIDUAL)
+    labels = {-_MAX_RESIDUAL: "far fewer", 0.0: "as estimated", _MAX_RESIDUAL: "far more"}
+    scale = ColourScale(-_MAX_RESIDUAL, _MAX_RESIDUAL, is_log=False)
     return _legend("Events recorded, against the estimate", "RdBu_r", scale, labels)
 
 
-def _legend(title: str, colour_map: str, scale: Normalize, labels: dict[float, str]) -> Legend:
-    colours = matplotlib.colormaps[colour_map](np.linspace(0, 1, _NUM_COLOURS), bytes=True)
-    breaks = scale.inverse(np.arange(1, _NUM_COLOURS) / _NUM_COLOURS)
-    ticks = [Tick(float(scale(value)), label) for value, label in labels.items()]
-    return Legend(title, colours[:, :3], np.asarray(breaks), ticks)
+def _legend(title: str, colour_map: str, scale: ColourScale, labels: dict[float, str]) -> Legend:
+    palette = matplotlib.colormaps[colour_map](np.linspace(0, 1, _NUM_COLOURS), bytes=True)
+    spaced = np.geomspace if scale.is_log else np.linspace
+    breaks = spaced(scale.low, scale.high, _NUM_COLOURS + 1)[1:-1]
+    ticks = [Tick(float(scale.shares(value)), label) for value, label in labels.items()]
+    return Legend(title, palette[:, :3], breaks, ticks)
 
 
 def _as_address(pixels: Array) -> str:

@@ -1,15 +1,18 @@
 """The map of the rate, and the small one of the residuals."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from .._core.checks import Array
 from ..domains import Domain
 from ..domains.axes import EAST, NORTH
 from ..domains.crs import DEGREES, transform
 from ..domains.wording import axis_title
+from ..plotting.geography import describe_place
 from . import legends, overlays, words
 from .frames import make_frames, pack
 from .legends import Legend
@@ -40,18 +43,21 @@ class Map:
     What assets/map.html draws.
 
     :ivar picture: the address of the first frame, which needs no script.
-    :ivar legends: for each layer, a legend for each entry of `types` or one for all.
+    :ivar legends: for each layer, a legend for each of its groups of frames.
     :ivar settings: what assets/map.js reads, as JSON.
     """
 
     size: list[float]
     picture: str
     outline: str
+    coasts: str
+    borders: str
     guides: list[str]
     guide_labels: list[overlays.Label]
     hot_spots: list[overlays.HotSpot]
     districts: list[tuple[str, str]]
     landmarks: list[overlays.Label]
+    place: str
     axis_titles: list[str]
     types: list[str]
     sliders: list[Slider]
@@ -82,20 +88,12 @@ def make_map(subject: Subject, *, street_map: bool) -> Map:
     thresholds = subject.thresholds[subject.shown_types]
     if types:
         thresholds = np.r_[np.nan, thresholds]
-    unit = f"events {subject.unit.text}"
-    scales = {
-        "rate": [legends.rate_legend(f"Estimated {unit}", rates) for rates in frames[0]],
-        "uncertainty": [legends.uncertainty_legend()],
-        "exceedance": [
-            legends.probability_legend(f"Chance that the rate is above {words.number(rate)} {unit}")
-            for rate in thresholds
-        ],
-    }
+    scales = _legends(subject, frames, thresholds)
     settings = {
         "frames": pack(frames),
         "size": view.size.tolist(),
         "placement": view.placement,
-        "unit": unit,
+        "unit": f"events {subject.unit.text}",
         "thresholds": [words.number(rate) for rate in thresholds],
         "scales": {
             layer: {
@@ -108,15 +106,20 @@ def make_map(subject: Subject, *, street_map: bool) -> Map:
         **_places(subject, view, *frames.shape[-2:], has_scale=stretch is not None),
     }
     guides, guide_labels = overlays.guides(subject, view)
+    # A street map has its own, which are more exact.
+    coasts, borders = ["", ""] if has_tiles else overlays.outlines(subject, view)
     return Map(
         size=view.size.tolist(),
         picture=scales["rate"][0].paint(frames[(0,) * (frames.ndim - 2)]),
         outline=view.paths([subject.outline])[0],
+        coasts=coasts,
+        borders=borders,
         guides=guides,
         guide_labels=guide_labels,
         hot_spots=overlays.hot_spots(subject, view),
         districts=overlays.districts(subject, view),
         landmarks=overlays.landmarks(subject, view),
+        place=describe_place(domain),
         axis_titles=[axis_title(axis) for axis in domain.axes[:2]] if domain.crs is None else [],
         types=types,
         sliders=[
@@ -127,6 +130,28 @@ def make_map(subject: Subject, *, street_map: bool) -> Map:
         has_tiles=has_tiles,
         settings=settings,
     )
+
+
+def _legends(subject: Subject, frames: Array, thresholds: Array) -> dict[str, list[Legend]]:
+    """
+    Return each layer's legends, in the order that `legendOf` in assets/map.js expects.
+
+    All the steps of a type share a scale of rates, so that they can be compared. Their average,
+    whose peaks are lower, has its own.
+    """
+    unit = f"events {subject.unit.text}"
+    groups = []
+    for rates in frames[0]:
+        overview = rates[(0,) * len(subject.later_dims)]
+        groups += [overview, rates] if subject.later_dims else [overview]
+    return {
+        "rate": [legends.rate_legend(f"Estimated {unit}", rates) for rates in groups],
+        "uncertainty": [legends.uncertainty_legend()],
+        "exceedance": [
+            legends.probability_legend(f"Chance that the rate is above {words.number(rate)} {unit}")
+            for rate in thresholds
+        ],
+    }
 
 
 def make_residual_map(subject: Subject) -> ResidualMap | None:
@@ -176,9 +201,13 @@ def _places(
     centres = view.pixel_centres(num_rows, num_columns)
     x, y = domain.axes[:2]
     width, height = domain.bounds.extent[:2]
+    # A unit such as "100 m" is a multiple of a plain one.
+    multiple = re.fullmatch(r"([1-9]\d*) (\D+)", x.unit)
+    factor, unit = multiple.groups() if multiple else (1, x.unit)
+    has_scale = has_scale and x.unit not in (EAST, NORTH)
     return {
         "columns": [words.named_value(x, value, width / num_columns) for value in centres[0, :, 0]],
         "rows": [words.named_value(y, value, height / num_rows) for value in centres[:, 0, 1]],
-        "length": width / view.size[0] if has_scale and x.unit not in (EAST, NORTH) else None,
-        "lengthUnit": f"× {x.unit}" if x.unit[:1].isdigit() else x.unit,
+        "length": float(factor) * width / view.size[0] if has_scale else None,
+        "lengthUnit": unit,
     }

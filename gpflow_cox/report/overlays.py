@@ -1,16 +1,19 @@
 """The lines and labels that are drawn over a map."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from .._core.checks import Array
+from ..plotting import geography
 from .subject import Subject
 from .tables import NUM_LISTED_HOT_SPOTS
 from .ticks import axis_ticks
 from .view import View
 
+_MAX_GUIDES = 5
 _MAX_HOT_SPOTS = 2000
 _MAX_LANDMARKS = 1000
 # With more points than this, the landmarks are named only when they are pointed at.
@@ -48,6 +51,12 @@ def guides(subject: Subject, view: View) -> tuple[list[str], list[Label]]:
     box = subject.domain.bounds
     lines = []
     labels = []
+    if subject.domain.crs is not None:
+        for line in geography.graticule(subject.domain, _MAX_GUIDES):
+            lines.append(shapely.MultiLineString(line.pieces))
+            style = "below" if line.is_meridian else "beside"
+            labels.append(_label(view, line.pieces[0][0], line.label, style))
+        return view.paths(lines), [label for label in labels if math.isfinite(label.x)]
     for axis, style in enumerate(["below", "beside"]):
         for share, text in axis_ticks(subject.domain, axis):
             ends = np.array([box.lower[:2], box.upper[:2]])
@@ -57,15 +66,21 @@ def guides(subject: Subject, view: View) -> tuple[list[str], list[Label]]:
     return view.paths(lines), labels
 
 
+def outlines(subject: Subject, view: View) -> list[str]:
+    """Return the path of the coasts and that of the borders. They are empty on a small map."""
+    return view.paths(list(map(shapely.MultiLineString, geography.outlines(subject.domain))))
+
+
 def hot_spots(subject: Subject, view: View) -> list[HotSpot]:
     """Return the outlines of the most important hot spots."""
     if subject.hot_spots is None:
         return []
     records = subject.hot_spots.head(_MAX_HOT_SPOTS).to_dict("records")
     paths = view.paths([spot["geometry"] for spot in records])
+    names = [subject.type_names[index] for index in subject.shown_types if subject.type_names]
     # The first frame on each axis is the overview.
-    type_frames = {subject.type_names[index]: frame for frame, index in _type_frames(subject)}
-    outlines = []
+    type_frames = {name: frame for frame, name in enumerate(names, 1)}
+    spots = []
     for rank, (spot, path) in enumerate(zip(records, paths, strict=True), 1):
         frame = [type_frames.get(str(spot.get("type")), 0)]
         frame += [step + 1 for step in subject.step_of(spot)]
@@ -73,23 +88,19 @@ def hot_spots(subject: Subject, view: View) -> list[HotSpot]:
         if rank <= NUM_LISTED_HOT_SPOTS:
             vertices = shapely.get_coordinates(spot["geometry"])
             label = _label(view, vertices[vertices[:, 1].argmax()], str(rank))
-        outlines.append(HotSpot(path, frame, label))
-    return outlines
-
-
-def _type_frames(subject: Subject) -> list[tuple[int, int]]:
-    return list(enumerate(subject.shown_types, 1)) if subject.type_names else []
+        spots.append(HotSpot(path, frame, label))
+    return spots
 
 
 def districts(subject: Subject, view: View) -> list[tuple[str, str]]:
-    """Return the name and the path of each district, as far as it lies in the window's bounds."""
+    """Return the name and the path of each district, as far as it lies in the window."""
     if subject.districts is None:
         return []
     # With types, a district has a row for each.
     table = subject.districts
     is_repeat = table.assign(shape=shapely.to_wkb(table["geometry"])).duplicated(["name", "shape"])
     table = table[~is_repeat]
-    shapes = shapely.clip_by_rect(table["geometry"].to_numpy(), *subject.outline.bounds)
+    shapes = shapely.intersection(shapely.make_valid(table["geometry"].to_numpy()), subject.outline)
     return list(zip(map(str, table["name"]), view.paths(list(shapes)), strict=True))
 
 

@@ -10,7 +10,7 @@ from . import words
 from .subject import Subject
 
 # So many hot spots are listed, and numbered on the map.
-NUM_LISTED_HOT_SPOTS = 15
+NUM_LISTED_HOT_SPOTS = 10
 _MAX_ROWS = 500
 # A district with less than this share in the window is said to be cut by it.
 _WHOLE = 0.995
@@ -78,8 +78,8 @@ def _hot_spot_row(subject: Subject, rank: int, spot: dict[str, Any]) -> dict[str
             steps = enumerate(subject.step_of(spot), 2)
             heading = "When" if all(axis.is_time for axis in domain.axes[2:]) else "At"
             row[heading] = ", ".join(step_labels(subject, axis)[step] for axis, step in steps)
-        row[f"Area ({subject.area_unit})"] = words.number(spot["area"] / subject.unit.factor)
-    row[f"Highest rate ({subject.unit.text})"] = words.number(subject.unit.factor * spot["peak"])
+        row[f"Area in {subject.area_unit}"] = words.number(spot["area"] / subject.unit.factor)
+    row[f"Highest rate {subject.unit.text}"] = words.number(subject.unit.factor * spot["peak"])
     row["Estimated events"] = words.count(spot["expected"])
     return row
 

@@ -25,6 +25,8 @@ _MAX_LATITUDE = 85.0511
 _WORLD_PIXELS = 256
 # A turned grid needs more pixels than it has cells, to keep its peaks.
 _OVERSAMPLING = 1.4
+# Points move inwards by this share, so that rounding takes none across the seam of a world map.
+_INSET = 1e-7
 
 
 class View:
@@ -92,8 +94,10 @@ class StreetView(View):
         self._crs = domain.crs
         box = domain.bounds
         projection = domain.axes[0].projection
-        middle = (box.lower + box.upper)[None, :2] / 2
-        self._meridian = projection.longitude if projection else to_degrees(middle, self._crs)[0, 0]
+        self._middle = (box.lower + box.upper)[None, :2] / 2
+        self._meridian = to_degrees(self._middle, self._crs)[0, 0]
+        if projection is not None:
+            self._meridian = projection.longitude
         edge = shapely.segmentize(outline, _SEGMENT * box.extent[:2].max())
         corners = self._to_mercator(shapely.get_coordinates(edge))
         lower = np.nanmin(corners, axis=0)
@@ -111,13 +115,15 @@ class StreetView(View):
             return False
         if is_geographic(domain.crs):
             return outline.bounds[1] < _MAX_LATITUDE and outline.bounds[3] > -_MAX_LATITUDE
+        if np.isnan(to_degrees(shapely.get_coordinates(outline), domain.crs)).any():
+            return False
         poles = transform(np.array([[0, 90], [0, -90]]), DEGREES, domain.crs)
         middle = to_degrees(shapely.get_coordinates(outline.envelope.centroid), domain.crs)
         return abs(middle[0, 1]) < _MAX_LATITUDE and not shapely.contains_xy(outline, poles).any()
 
     def _to_mercator(self, points: Array) -> Array:
         """Return Mercator's x and y [N, 2] in radians, with no seam near the window."""
-        east, north = transform(points, self._crs, DEGREES).T
+        east, north = transform(points + _INSET * (self._middle - points), self._crs, DEGREES).T
         north = np.radians(np.clip(north, -_MAX_LATITUDE, _MAX_LATITUDE))
         return np.c_[np.radians(_near(east, self._meridian)), np.arcsinh(np.tan(north))]
 
@@ -128,8 +134,7 @@ class StreetView(View):
         x, y = super().to_domain(places).T
         points = transform(np.degrees(np.c_[x, np.arctan(np.sinh(y))]), DEGREES, self._crs)
         if is_geographic(self._crs):
-            box = self.domain.bounds
-            points[:, 0] = _near(points[:, 0], (box.lower[0] + box.upper[0]) / 2)
+            points[:, 0] = _near(points[:, 0], self._middle[0, 0])
         return points
 
     def pixels(self, values: Array) -> Array:

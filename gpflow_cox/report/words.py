@@ -8,21 +8,18 @@ from .._core.checks import Array
 from ..domains import Axis, Domain
 from ..domains.crs import to_degrees
 from ..domains.wording import place
+from ..plotting.colours import plain_number
+from ..plotting.geography import latitude_text, longitude_text
 
-# assets/map.js writes numbers by the same rules.
-_NUM_DIGITS = 3
-_PLAIN_RANGE = (1e-6, 1e12)
 # A place is given to about this share of the window's side.
-_PLACE_PRECISION = 1e-3
+_PLACE_PRECISION = 3e-3
 
 
 def number(value: float) -> str:
     """Return a number to three digits, such as "12,300" or "0.0457"."""
-    if not math.isfinite(value):
-        return "unknown" if math.isnan(value) else "∞"
-    if value and not _PLAIN_RANGE[0] <= abs(value) < _PLAIN_RANGE[1]:
-        return f"{value:.{_NUM_DIGITS - 1}e}"
-    return f"{float(f'{value:.{_NUM_DIGITS}g}'):,.8f}".rstrip("0").rstrip(".")
+    if math.isfinite(value):
+        return plain_number(value)
+    return "unknown" if math.isnan(value) else "∞"
 
 
 def count(value: float) -> str:
@@ -57,9 +54,8 @@ def value_on(axis: Axis, value: float, step: float) -> str:
         return f"{day} {date:%H:%M}" if step >= 1 / 1440 else f"{day} {date:%H:%M:%S}"
     if axis.cycle:
         return place(axis, value)
-    unit = "" if axis.unit == axis.name else axis.unit
-    if unit[:1].isdigit():
-        unit = f"({unit})"
+    # A unit such as "100 m" would read as part of the number.
+    unit = "" if axis.unit == axis.name or axis.unit[:1].isdigit() else axis.unit
     decimals = num_decimals(step / 2)
     # Adding 0 turns a negative zero into a plain one.
     return f"{round(value, decimals) + 0.0:.{decimals}f} {unit}".rstrip()
@@ -92,7 +88,6 @@ def location(domain: Domain, point: Array) -> str:
         here, nearby = to_degrees(np.array([point, point + steps]), domain.crs)
         if np.isfinite(here).all():
             decimals = num_decimals(np.fmin(abs(nearby[1] - here[1]), 0.1) or 0.1)
-            east = (here[0] + 180) % 360 - 180
-            latitude = f"{abs(here[1]):.{decimals}f}°{'S' if here[1] < 0 else 'N'}"
-            return f"{latitude}, {abs(east):.{decimals}f}°{'W' if east < 0 else 'E'}"
+            east, north = here.round(decimals)
+            return f"{latitude_text(north)}, {longitude_text(east)}"
     return ", ".join(map(named_value, domain.axes, point, steps))

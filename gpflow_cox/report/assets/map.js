@@ -51,7 +51,11 @@
 
   // As `number` in words.py.
   function number(value) {
-    if (value && isFinite(value) && (value < 1e-6 || value >= 1e12)) return value.toExponential(2);
+    if (value && isFinite(value) && (value < 1e-7 || value >= 1e9)) {
+      const [digits, power] = value.toExponential(2).split("e").map(Number);
+      const raised = [...String(power)].map((letter) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[letter] ?? "⁻");
+      return `${digits}×10${raised.join("")}`;
+    }
     return value.toLocaleString("en", { maximumSignificantDigits: 3 });
   }
 
@@ -99,7 +103,7 @@
   const toBounds = (box) => L.latLngBounds([-box.y - box.height, box.x], [-box.y, box.x + box.width]);
   const whole = toBounds({ x: 0, y: 0, width, height });
   // Room for the labels of the axes, in pixels.
-  const PADDING = { paddingTopLeft: [60, 24], paddingBottomRight: [20, 44], animate: false };
+  const PADDING = { paddingTopLeft: [64, 28], paddingBottomRight: [20, 44], animate: false };
   // How many times the whole picture can be doubled in size.
   const MAX_DOUBLINGS = 6;
 
@@ -221,9 +225,15 @@
     return low;
   }
 
+  function legendOf(layer, [type, ...steps]) {
+    if (layer === "uncertainty") return 0;
+    if (layer === "exceedance" || !steps.length) return type;
+    return 2 * type + Number(steps.some(Boolean));
+  }
+
   function paint(layer, frame) {
     const { colours, breaks } = settings.scales[layer];
-    const legend = Math.min(frame[0], breaks.length - 1);
+    const legend = legendOf(layer, frame);
     const value = valuesOf(frame);
     const image = new ImageData(numColumns, numRows);
     for (let pixel = 0; pixel < numRows * numColumns; pixel++) {
@@ -251,10 +261,24 @@
     }
   }
 
+  // Hides each label that would cover a more important one, until the map is zoomed in.
+  function thinLabels() {
+    const overlap = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+    const taken = all(".landmark:not(.quiet) circle").map((mark) => mark.getBoundingClientRect());
+    const ranks = all(".rank:not([hidden]) circle").reverse();
+    for (const label of [...all(".landmark:not(.quiet) text"), ...ranks, ...all(".guide-label")]) {
+      const box = label.getBoundingClientRect();
+      const isCrowded = taken.some((other) => overlap(box, other));
+      (label.closest(".rank") ?? label).classList.toggle("crowded", isCrowded);
+      if (!isCrowded) taken.push(box);
+    }
+  }
+
   function update() {
     const frame = chosenFrame();
     paint(form.elements.layer.value, frame);
     showHotSpots(frame);
+    thinLabels();
     const choices = form.elements.type ? [form.elements.type.selectedOptions[0].text] : [];
     for (const slider of sliders) {
       const step = JSON.parse(slider.dataset.steps)[slider.value];
@@ -362,6 +386,7 @@
 
   map.on("mousemove click", (event) => read(toPlace(event.latlng)));
   map.on("moveend", readCentre);
+  map.on("moveend", thinLabels);
   map.on("zoomstart dragstart keydown", () => (isWhole = false));
   container.addEventListener("focus", readCentre);
   form.addEventListener("input", onInput);
