@@ -17,8 +17,8 @@ from .ticks import Tick
 _NUM_COLOURS = 128
 # So many letters of labels fit under a scale on a phone.
 _MAX_LETTERS = 28
-# An interval that is this many times as wide as the rate says no more than one that is wider still.
-_MAX_RELATIVE_WIDTH = 3
+# An interval whose ends differ by this factor says no more than one that is wider still.
+_MAX_RATIO = 100
 # Pearson's residuals rarely pass 2 by chance, and the deepest colours start at twice that.
 _MAX_RESIDUAL = 4
 
@@ -56,11 +56,16 @@ def rate_legend(title: str, rates: Array) -> Legend:
 
 
 def uncertainty_legend() -> Legend:
-    """Return the scale for the width of an interval over the rate."""
-    labels = {0.0: "0%", 1.0: "100%", 2.0: "200%", 3.0: "300%+"}
-    title = "Width of the likely range, as a share of the rate. Darker is less certain."
-    scale = ColourScale(0, _MAX_RELATIVE_WIDTH, is_log=False)
-    return _legend(title, colours.UNCERTAINTY_COLOURS, scale, labels)
+    """
+    Return the scale for the upper end of an interval over its lower end.
+
+    The width over the mean would not do: it falls again where a rate is very uncertain.
+    """
+    labels = {float(ratio): f"{ratio}×" for ratio in (1, 3, 10, 30, _MAX_RATIO)}
+    title = "Top of the likely range over its bottom (darker is less sure)"
+    return _legend(
+        title, colours.UNCERTAINTY_COLOURS, ColourScale(1, _MAX_RATIO, is_log=True), labels
+    )
 
 
 def probability_legend(title: str) -> Legend:

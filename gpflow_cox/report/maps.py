@@ -12,7 +12,7 @@ from ..domains import Domain
 from ..domains.axes import EAST, NORTH
 from ..domains.crs import DEGREES, transform
 from ..domains.wording import axis_title
-from ..plotting.geography import describe_place
+from ..plotting.geography import describe_place, is_wide
 from . import legends, overlays, words
 from .frames import make_frames, pack
 from .legends import Legend
@@ -58,6 +58,7 @@ class Map:
     districts: list[tuple[str, str]]
     landmarks: list[overlays.Label]
     place: str
+    is_wide: bool
     axis_titles: list[str]
     types: list[str]
     sliders: list[Slider]
@@ -106,8 +107,7 @@ def make_map(subject: Subject, *, street_map: bool) -> Map:
         **_places(subject, view, *frames.shape[-2:], has_scale=stretch is not None),
     }
     guides, guide_labels = overlays.guides(subject, view)
-    # A street map has its own, which are more exact.
-    coasts, borders = ["", ""] if has_tiles else overlays.outlines(subject, view)
+    coasts, borders = overlays.outlines(subject, view)
     return Map(
         size=view.size.tolist(),
         picture=scales["rate"][0].paint(frames[(0,) * (frames.ndim - 2)]),
@@ -120,6 +120,7 @@ def make_map(subject: Subject, *, street_map: bool) -> Map:
         districts=overlays.districts(subject, view),
         landmarks=overlays.landmarks(subject, view),
         place=describe_place(domain),
+        is_wide=is_wide(domain),
         axis_titles=[axis_title(axis) for axis in domain.axes[:2]] if domain.crs is None else [],
         types=types,
         sliders=[

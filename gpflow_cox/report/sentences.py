@@ -19,6 +19,8 @@ _MAX_DEVIATIONS = 3
 _MAX_TOTAL_ERROR = 0.05
 # A rate whose peak is below this multiple of the average has no highest place worth naming.
 _MIN_PEAK_RATIO = 1.2
+# An average below this is easier to grasp as the area for each event.
+_RARE = 0.1
 
 
 class Check(NamedTuple):
@@ -49,13 +51,17 @@ def _overview(subject: Subject) -> str:
     domain = subject.domain
     box = domain.bounds
     text = f"The data hold {words.plural(subject.observed.sum(), 'event')}"
-    if domain.crs is not None and subject.area_unit in ("km²", "m²"):
+    has_area = domain.crs is not None and subject.area_unit in ("km²", "m²")
+    if has_area:
         area = subject.outline.area / subject.unit.factor
         text += f" in a study area of {words.number(area)} {subject.area_unit}"
     for index, axis in enumerate(domain.axes):
         if axis.origin or (domain.dim == 1 and not axis.cycle):
             text += f", from {words.interval_on(axis, box.lower[index], box.upper[index])}"
-    return f"{text}. On average that is {words.number(subject.average)} events {subject.unit.text}."
+    text += f". On average that is {words.number(subject.average)} events {subject.unit.text}"
+    if has_area and domain.dim == 2 and not subject.has_exposure and 0 < subject.average < _RARE:
+        text += f", or one for every {words.number(1 / subject.average)} {subject.area_unit}"
+    return f"{text}."
 
 
 def _peak(subject: Subject) -> str:
@@ -76,8 +82,7 @@ def _peak(subject: Subject) -> str:
     if not (subject.type_names or subject.later_dims):
         low, high = (words.number(grid[name].to_numpy()[0][index]) for name in RATES[1:])
         amount += f" (likely range {low} to {high})"
-    times = words.number(float(f"{ratio:.2g}"))
-    return f"The rate is highest around {where}: {amount}, or {times} times the average."
+    return f"The rate is highest around {where}: {amount}, or {_multiple(ratio)} the average."
 
 
 def _hot_spots(subject: Subject) -> Iterator[str]:
@@ -101,10 +106,21 @@ def _hot_spots(subject: Subject) -> Iterator[str]:
 
 
 def threshold_words(subject: Subject) -> str:
-    """Return the threshold of the hot spots, or words for it if each type has its own."""
+    """Return the threshold of the hot spots, and how it compares with the average."""
+    averages = subject.average * subject.expected / max(subject.observed.sum(), 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        multiples = {_multiple(ratio) for ratio in subject.thresholds / averages}
     if np.ptp(subject.thresholds):
-        return "the threshold for its type of event"
-    return f"{words.number(subject.thresholds[0])} events {subject.unit.text}"
+        amount = f"{multiples.pop()} the average" if len(multiples) == 1 else "the threshold"
+        return f"{amount} for its type of event"
+    text = f"{words.number(subject.thresholds[0])} events {subject.unit.text}"
+    return text if subject.type_names else f"{text} ({multiples.pop()} the average)"
+
+
+def _multiple(ratio: float) -> str:
+    """Return a ratio to two digits, such as "twice" or "3.5 times"."""
+    rounded = float(f"{ratio:.2g}")
+    return "twice" if rounded == 2 else f"{words.number(rounded)} times"
 
 
 def checks(subject: Subject, result: FitResult, warnings: Sequence[str]) -> list[Check]:

@@ -17,6 +17,7 @@ from .._core.warnings import ConvergenceWarning
 from ..domains import Box, Domain, Polygon
 from ..domains.wording import ShownUnit, per_unit, shown_unit
 from ..evaluation import residuals
+from ..evaluation.grids import per_exposure
 from ..models import CoxProcess
 
 RATES = ["rate", "lower", "upper"]
@@ -78,15 +79,14 @@ class Subject:
 
     @functools.cached_property
     def has_exposure(self) -> bool:
-        """Whether there is an exposure, other than how often each time of a cycle was seen."""
-        exposure = self.model.exposure
-        return exposure is not None and not all(self.domain.axes[i].cycle for i in exposure.axes)
+        """Whether the rates are for each unit of an exposure."""
+        return bool(per_exposure(self.model))
 
     @functools.cached_property
     def unit(self) -> ShownUnit:
         """The unit of the rates on the page."""
         factor, text = shown_unit(self.domain)
-        return ShownUnit(factor, f"{text} per unit of exposure" if self.has_exposure else text)
+        return ShownUnit(factor, text + per_exposure(self.model))
 
     @functools.cached_property
     def area_unit(self) -> str:
@@ -122,6 +122,11 @@ class Subject:
     def thresholds(self) -> Array:
         """The rate [P] to which each type's exceedance refers, in the shown unit."""
         return self.unit.factor * np.broadcast_to(self.prediction["threshold"], len(self.observed))
+
+    @functools.cached_property
+    def has_mean_above_band(self) -> bool:
+        """Whether the mean rate anywhere lies above its interval, as it does if that is skewed."""
+        return bool((self.grid["rate"] > self.grid["upper"]).any())
 
     @functools.cached_property
     def outline(self) -> shapely.Geometry:

@@ -14,6 +14,7 @@ import shapely
 import gpflow_cox as gc
 from gpflow_cox.report import frames
 from gpflow_cox.report.page import render_report
+from tests.marks import slow
 from tests.report import examples
 from tests.report.examples import AWKWARD, DAYS, DEVIATION, HOURS, LEEDS, KnownRate, report
 
@@ -186,15 +187,17 @@ def test_the_colour_of_a_place_is_that_of_its_value_in_the_legend(visit):
     chance = float(re.search(r": (\d+)%", reading)[1])
     for layer, value in [
         ("exceedance", chance),
-        ("uncertainty", 100 * (upper - lower) / rate),
+        ("uncertainty", upper / lower),
         ("rate", rate),
     ]:
         page.check(f"[value={layer}]")
         ticks = page.locator(".legend:visible text").all()
-        values = [float(tick.text_content().rstrip("%+")) for tick in ticks]
+        values = [float(tick.text_content().rstrip("%×")) for tick in ticks]
         shares = [float(tick.get_attribute("x").rstrip("%")) / 100 for tick in ticks]
         left, top, width, _ = box_of(page, ".legend:visible svg")
-        in_legend = colour_at(page, left + width * np.interp(value, values, shares), top + 7)
+        spaced = np.log if layer == "uncertainty" else np.asarray
+        share = np.interp(spaced(value), spaced(values), shares)
+        in_legend = colour_at(page, left + width * share, top + 7)
         assert colour_at(page, *on_screen(page, AIM)) == pytest.approx(in_legend, abs=8), layer
 
 
@@ -279,6 +282,7 @@ def test_curves_can_be_chosen_and_read(visit):
     assert page.locator("img").count() == 0
 
 
+@pytest.mark.slow
 def test_a_polygon_across_the_antimeridian_in_degrees(visit):
     axes = [gc.Axis("longitude", "°E"), gc.Axis("latitude", "°N")]
     hole = shapely.box(174, -61, 176, -59)
@@ -292,6 +296,7 @@ def test_a_polygon_across_the_antimeridian_in_degrees(visit):
     assert "Outside" in read_at(page, [0.25, 0.5])
 
 
+@pytest.mark.slow
 def test_a_grid_that_is_too_large_is_averaged_in_place(visit, monkeypatch):
     monkeypatch.setattr(frames, "_MAX_PIXELS", 40 * 40)
     model = KnownRate(LEEDS)
@@ -299,6 +304,7 @@ def test_a_grid_that_is_too_large_is_averaged_in_place(visit, monkeypatch):
     assert rates_in(read_at(page, AIM)) == pytest.approx(true_rates(model, AIM), rel=TOLERANCE)
 
 
+@pytest.mark.slow
 def test_on_a_phone_by_keyboard_in_print_and_without_a_script(visit):
     model = KnownRate(LEEDS)
     html = report(model, 41, hot_spots=examples.hot_spots([(431_000, 432_200, 431_600, 433_000)]))
@@ -312,7 +318,7 @@ def test_on_a_phone_by_keyboard_in_print_and_without_a_script(visit):
     page = visit(html)
     page.keyboard.press("Tab")
     page.keyboard.press("ArrowRight")
-    expect(page.locator(".legend:visible")).to_contain_text("Width of the likely range")
+    expect(page.locator(".legend:visible")).to_contain_text("Top of the likely range")
     page.keyboard.press("Tab")
     first = page.inner_text("#reading")
     page.keyboard.press("ArrowRight")
@@ -340,7 +346,7 @@ def street_domain(name):
     return gc.Box([-900, -700], [900, 700]).with_axes(axes), 1
 
 
-@pytest.mark.parametrize("name", ["turned", "seam"])
+@pytest.mark.parametrize("name", ["turned", slow("seam")])
 def test_the_rate_lies_on_the_right_streets(visit, name):
     file = io.BytesIO()
     PIL.Image.new("RGB", (256, 256), "white").save(file, "png")

@@ -35,7 +35,8 @@ def test_the_findings_and_tables_are_in_square_km():
     assert "200 events in a study area of 12 km². On average that is 16.7 events per km²" in text
     # The rate is highest in the south-east corner.
     assert re.search(r"highest around 53\.78\d*°N, 1\.51\d*°W \(in East, near the mill\)", text)
-    assert "very probably above 33.3 events per km². It has 10% of the area and about 15%" in text
+    assert "very probably above 33.3 events per km² (twice the average)" in text
+    assert "It has 10% of the area and about 15% of the events" in text
     assert "(in East) 1.2 50 30" in text
     assert "East 12 146 6 to 19 West (50% of it was studied) 12 54 6 to 19" in text
     assert "It comes to 200 events, and 200 were recorded" in text
@@ -142,6 +143,7 @@ def test_a_rate_of_zero_or_infinity_makes_a_page(value):
         assert "nan" not in text_of(render_report(model, CONVERGED, grid, title="")).split()
 
 
+@pytest.mark.slow
 def test_a_large_rough_grid_and_intricate_districts_stay_within_a_few_megabytes():
     model = KnownRate(LEEDS * DAYS)
     grid = gc.evaluation.predict_grid(model, 4)

@@ -119,6 +119,7 @@
     crs: L.extend({}, L.CRS.Simple, { transformation }),
     zoomSnap: 0,
     attributionControl: false,
+    zoomControl: false,
     maxBounds: whole.pad(1),
   });
   let isWhole = true;
@@ -143,7 +144,8 @@
     L.extend(L.control({ position }), { onAdd: () => element }).addTo(map);
   }
 
-  function addHomeButton() {
+  function addButtons() {
+    L.control.zoom({ position: "topright" }).addTo(map);
     const bar = L.DomUtil.create("div", "leaflet-bar");
     const button = L.DomUtil.create("a", "", bar);
     Object.assign(button, { href: "#", role: "button", textContent: "⌂" });
@@ -152,7 +154,7 @@
       event.preventDefault();
       showWhole();
     });
-    addControl("topleft", bar);
+    addControl("topright", bar);
   }
 
   // Leaflet's own scale bar knows only metres and feet.
@@ -169,8 +171,7 @@
       const length = power * [5, 2, 1].find((step) => step * power <= MAX_PIXELS * perPixel);
       let text = `${number(length)} ${settings.lengthUnit || "units"}`;
       if (settings.sphere) text = length < 1000 ? `${number(length)} m` : `${number(length / 1000)} km`;
-      // From about this length, a map's scale differs visibly from place to place.
-      line.textContent = settings.sphere && length >= 5e5 ? `${text} at centre` : text;
+      line.textContent = text;
       line.style.width = `${length / perPixel}px`;
       line.hidden = !length;
     };
@@ -191,7 +192,10 @@
       minNativeZoom: 0,
       maxNativeZoom: 19,
     });
-    tiles.on("tileerror", () => (byId("no-tiles").hidden = false)).addTo(map);
+    // A street map has coasts of its own, which are more exact.
+    tiles.on("tileload", () => byId("world").setAttribute("hidden", ""));
+    tiles.on("tileerror", () => (byId("no-tiles").hidden = false));
+    tiles.addTo(map);
     L.control
       .attribution({ prefix: false })
       .addAttribution('© <a href="https://www.openstreetmap.org/copyright">OpenStreetMap</a> contributors')
@@ -210,7 +214,7 @@
 
   const LAYERS = {
     rate: (value, pixel) => value(RATE, pixel),
-    uncertainty: (value, pixel) => (value(UPPER, pixel) - value(LOWER, pixel)) / value(RATE, pixel),
+    uncertainty: (value, pixel) => value(UPPER, pixel) / value(LOWER, pixel),
     exceedance: (value, pixel) => value(EXCEEDANCE, pixel),
   };
 
@@ -377,7 +381,7 @@
 
   showWhole();
   L.svgOverlay(picture, whole).addTo(map);
-  addHomeButton();
+  addButtons();
   if (settings.sphere || settings.length) addScaleBar();
   if (settings.tiles) addTiles();
   linkTable();
