@@ -14,6 +14,7 @@ from . import (
     cases,
     default_map,
     fit_check,
+    gis_files,
     laplace,
     multitype,
     quadrature,
@@ -73,6 +74,7 @@ TABLES: dict[str, dict[str, Case]] = {
     },
     "events": {f"1e{power}": partial(scale.many_events, count=10**power) for power in (5, 6, 7)},
     "dates": {layout: partial(times.parsing, layout=layout) for layout in times.FORMATS},
+    "gis-files": {name: partial(gis_files.reading, suffix=name) for name in gis_files.SIZES},
     "thirty-fits": {
         kind: partial(scale.thirty_fits, kind=kind) for kind in ("VBPP", "LPPA", "KroneckerLaplace")
     },

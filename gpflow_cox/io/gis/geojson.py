@@ -1,6 +1,7 @@
 """Reading and writing GeoJSON, by the standard library."""
 
 import contextlib
+import functools
 import itertools
 import json
 import math
@@ -15,7 +16,7 @@ import shapely
 from ..._core.checks import Array
 from ...domains.crs import DEGREES, as_crs
 from .. import limits
-from .features import BATCH_SIZE, Batch, Features, object_array
+from .features import Batch, Features, object_array
 from .plain_text import decode
 from .stored import Refusal, Stored, reading, whole
 
@@ -39,14 +40,16 @@ def open_geojson(file: Stored, encoding: str | None, expected: str) -> Features:
         collection = documents[0] if isinstance(documents[0], dict) else {}
         stated_crs = _stated_crs(collection.get("crs"))
 
+    @functools.cache
+    def all_shapes() -> Array:
+        with _parsing(file, expected):
+            return _shapes(geometries)
+
     def read(titles: Sequence[str], with_shapes: bool) -> Iterator[Batch]:
         columns = {title: _as_column([row.get(title) for row in properties]) for title in titles}
         attributes = pd.DataFrame(columns, pd.RangeIndex(len(properties)))
-        for start in range(0, len(geometries), BATCH_SIZE):
-            rows = slice(start, start + BATCH_SIZE)
-            with _parsing(file, expected):
-                shapes = _shapes(geometries[rows]) if with_shapes else None
-            yield Batch(attributes.iloc[rows], shapes)
+        if geometries:
+            yield Batch(attributes, all_shapes() if with_shapes else None)
 
     return Features(
         str(file),

@@ -21,7 +21,7 @@ import pytest
 import shapely
 
 from gpflow_cox.io import limits
-from gpflow_cox.io.gis import frames, gdal, geojson, parquet
+from gpflow_cox.io.gis import frames, gdal, parquet
 from gpflow_cox.io.gis.tables import open_source
 
 POINTS = np.array([[400000.25, 300000.5], [400100.0, 300200.0], [400300.5, 300100.75]])
@@ -73,7 +73,7 @@ def assert_is_the_frame(layer):
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    for module in (frames, gdal, geojson, parquet):
+    for module in (frames, gdal, parquet):
         monkeypatch.setattr(module, "BATCH_SIZE", 2)
 
 
