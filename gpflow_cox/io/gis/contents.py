@@ -10,10 +10,9 @@ from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
-from . import shapefile
+from . import geojson, shapefile
 from .features import NUM_FIRST_ROWS, Cells, Table
 from .frames import open_frame
-from .geojson import open_geojson
 from .geopackage import list_layers
 from .parquet import open_parquet
 from .pixels import TIFF_SIGNATURE
@@ -138,8 +137,8 @@ def _tables_in_file(file: Stored, encoding: str | None, expected: str) -> list[E
         return [Entry((name,), opener) for name, opener in list_sheets(file).items()]
     # Without zeros and byte-order marks, the start of any Unicode reads as ASCII.
     text = start.replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")
-    if re.match(r'\s*(\[\s*)?\{\s*"', text):
-        return only(lambda: open_geojson(file, encoding, expected))
+    if re.match(geojson.START, text):
+        return only(lambda: geojson.open_geojson(file, encoding, expected))
     if expected == "Polygons" and re.match(POLYGON_START, text):
         return only(lambda: open_wkt(file, encoding))
     return None

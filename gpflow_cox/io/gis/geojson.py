@@ -20,8 +20,10 @@ from .features import Batch, Features, object_array
 from .plain_text import decode
 from .stored import Refusal, Stored, reading, whole
 
-# White space, and the mark that may stand before each of a sequence of documents.
-_GAP = re.compile(r"[\s\x1e]*")
+# What may stand round a document: white space, the mark of a sequence, and lines of comment.
+_GAP = re.compile(r"\s*(?:(?://|```).*(?:\n|\Z)\s*)*")
+# How a file of GeoJSON begins.
+START = _GAP.pattern + r'(\[\s*)?\{\s*"'
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
@@ -107,7 +109,13 @@ def _depth(text: str) -> int:
 
 
 def _features_in(document: Any) -> list[Any]:
-    return document.get("features", [document]) if isinstance(document, dict) else document
+    """Return the features of a collection or a list, and of any that it holds."""
+    members = document.get("features") if isinstance(document, dict) else document
+    if members is None:
+        return [document]
+    if not isinstance(members, list):
+        raise ValueError(f"it has {str(members)[:40]!r} in the place of a feature")
+    return [feature for member in members for feature in _features_in(member)]
 
 
 def _geometry_of(record: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from ..._core.checks import Array
+from ..._core.checks import Array, require_memory
 from ..._core.extras import import_gis
 from ...domains.crs import DEGREES
 from .arrow import attributes_of, shapes_from_wkb
@@ -19,6 +19,8 @@ _KIND = "a Parquet file"
 _GEOMETRY_NAMES = {"geometry", "geom", "wkb_geometry"}
 # The bytes of a column that are fetched at a time. Without this, a whole group of rows is.
 _BUFFER_BYTES = 2**20
+# The least memory that a cell takes while the batches are joined.
+_FLOATS_PER_CELL = 2
 
 
 class _Geometry(NamedTuple):
@@ -42,6 +44,7 @@ def open_parquet(file: Stored) -> Features:
 
     with reading(str(file), _KIND), open_table() as table:
         geometry = _find_geometry(table)
+        num_rows = table.metadata.num_rows
         titles = [
             title for title in table.schema_arrow.names if not geometry or title != geometry.title
         ]
@@ -49,6 +52,11 @@ def open_parquet(file: Stored) -> Features:
     def read(wanted: Sequence[str], with_shapes: bool) -> Iterator[Batch]:
         shaped = geometry if with_shapes else None
         columns = [*wanted, shaped.title] if shaped else list(wanted)
+        require_memory(
+            _FLOATS_PER_CELL * num_rows * len(columns),
+            f"The {num_rows:,} rows of {file}",
+            "Give a file with only the rows that you need.",
+        )
         with reading(str(file), _KIND), open_table() as table:
             for batch in table.iter_batches(BATCH_SIZE, columns=columns):
                 shapes = _shapes(batch[shaped.title], shaped.encoding) if shaped else None

@@ -8,7 +8,7 @@ import pyproj
 
 from ..._core.checks import Array
 from ...domains import Box
-from ...domains.crs import transform
+from ...domains.crs import to_degrees, transform
 
 # The points along each side of a window from which the part of an image under it is found.
 _NUM_PROBES = 129
@@ -60,6 +60,12 @@ class Placement:
         if self.shares_system or not (self.image_crs and self.domain_crs):
             return points
         return transform(points, self.domain_crs, self.image_crs)
+
+    def is_off_earth(self, points: Array) -> Array:
+        """Return which points [N] of the domain lie beyond the edge of a map of the world."""
+        if self.shares_system or not self.domain_crs:
+            return np.zeros(len(points), bool)
+        return np.isnan(to_degrees(points, self.domain_crs)).any(axis=1)
 
     def positions(self, points: Array) -> Array:
         """Return the columns and rows [N, 2] at points [N, 2] of the domain."""

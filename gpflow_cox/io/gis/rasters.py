@@ -163,8 +163,12 @@ def _cell_means(
     widths = _lattice(np.diff(x), np.diff(y))
     sums = np.zeros(len(corners))
     counts = np.zeros(len(corners))
+    may_leave_earth = placement.is_off_earth(_lattice(x[[0, -1]], y[[0, -1]])).any()
     for offset in _sample_offsets(num_samples):
-        values = pixels.at(placement.positions(corners + offset * widths))
+        samples = corners + offset * widths
+        values = pixels.at(placement.positions(samples))
+        if may_leave_earth:
+            values[placement.is_off_earth(samples)] = np.nan
         sums += np.nan_to_num(values)
         counts += ~np.isnan(values)
     counts[counts == 0] = np.nan

@@ -2,11 +2,13 @@
 
 import gzip
 import json
+import struct
 import zipfile
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyogrio.raw
 import pyproj
 import pytest
 import shapely
@@ -168,3 +170,13 @@ def test_gdal_reads_back_what_is_written(tmp_path, crs):
     assert shapely.equals(frame.geometry.to_numpy(), [HOLED, ISLANDS]).all()
     assert all(part.exterior.is_ccw for part in shapely.get_parts(frame.geometry))
     assert not frame.geometry[0].interiors[0].is_ccw
+
+
+def test_arcs_become_straight_pieces(tmp_path):
+    # In WKB, this is a CurvePolygon whose one ring is a CircularString: a circle of radius 1.
+    circle = struct.pack("<BII BII 10d", 1, 10, 1, 1, 8, 5, 1, 0, 0, 1, -1, 0, 0, -1, 1, 0)
+    shapes = np.array([HOLED.wkb, circle], object)
+    path = str(tmp_path / "a.gpkg")
+    pyogrio.raw.write(path, shapes, [], [], geometry_type="Unknown", crs="EPSG:27700")
+    areas = shapely.area(read_polygons(path, "window").shapes)
+    np.testing.assert_allclose(areas, [15, np.pi], rtol=2e-3)

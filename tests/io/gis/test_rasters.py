@@ -125,6 +125,16 @@ def test_reprojection(write, centre):
     np.testing.assert_allclose(raster.values_at(points), expected, atol=0.01)
 
 
+def test_a_map_of_the_world_has_no_data_beyond_its_edge(write, monkeypatch):
+    monkeypatch.setattr(rasters, "_MAX_NEW_CELLS", 2**12)
+    monkeypatch.setattr(rasters, "_SAMPLE_BUDGET", 2**16)
+    path = write(np.ones((90, 180)), Affine(2, 0, -180, 0, -2, 90))
+    domain = kilometres(LocalProjection(150, 0, world=True), 18000)
+    raster, _ = read_raster(path, domain, "exposure")
+    area_of_earth = 510.07e6
+    assert np.isfinite(raster.values).mean() * 36000**2 == pytest.approx(area_of_earth, rel=0.1)
+
+
 def test_rotated_image(write):
     affine = Affine(0.6, -0.8, 0, 0.8, 0.6, -70)
     path = write(sampled(lambda x, y: x + 2 * y, affine, 100, 100), affine, BRITAIN)

@@ -6,6 +6,7 @@ import gzip
 import json
 import os
 import sqlite3
+import struct
 import subprocess
 import sys
 import threading
@@ -17,6 +18,7 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyogrio.raw
 import pytest
 import shapely
 
@@ -221,7 +223,7 @@ COLLECTION = json.dumps({"type": "FeatureCollection", "features": FEATURES}, ens
     [
         *(COLLECTION.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
         gzip.compress(COLLECTION.encode()),
-        json.dumps(FEATURES, indent=2).encode(),
+        f"// From us\n{json.dumps(FEATURES, indent=2)}".encode(),
         "\n".join(map(json.dumps, FEATURES)).encode(),
         "".join(f"\x1e{json.dumps(item)}\n" for item in FEATURES).encode(),
     ],
@@ -453,3 +455,21 @@ def test_pipes(tmp_path):
     os.mkfifo(path)
     assert piped(COLLECTION).read([], True).points[0].tolist() == [1, 2.5]
     assert text_of(piped("lon\n1\n")) == "lon\n1\n"
+
+
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+@pytest.mark.parametrize("suffix", ["shp", "gpkg"])
+def test_measured_points_without_a_system(tmp_path, suffix):
+    path = tmp_path / f"a.{suffix}"
+    point = struct.pack("<BI4d", 1, 3001, 400000, 2, 3, 4)
+    options = {"SHPT": "POINTZM"} if suffix == "shp" else {"SRID": "0"}
+    shapes = np.array([point], object)
+    pyogrio.raw.write(str(path), shapes, [], [], geometry_type="Unknown", layer_options=options)
+    assert opened(path).crs is None
+    assert everything(path).points.tolist() == [[400000, 2]]
+
+
+def test_parquet_with_more_rows_than_memory_holds(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_FLOATS_PER_CELL", 1e15)
+    with pytest.raises(MemoryError, match="The 3 rows of"):
+        everything(write(FRAME, tmp_path / "a.parquet"))
