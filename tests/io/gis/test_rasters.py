@@ -131,8 +131,9 @@ def test_a_map_of_the_world_has_no_data_beyond_its_edge(write, monkeypatch):
     path = write(np.ones((90, 180)), Affine(2, 0, -180, 0, -2, 90))
     domain = kilometres(LocalProjection(150, 0, world=True), 18000)
     raster, _ = read_raster(path, domain, "exposure")
-    area_of_earth = 510.07e6
-    assert np.isfinite(raster.values).mean() * 36000**2 == pytest.approx(area_of_earth, rel=0.1)
+    # The map is 34,488 km wide at the equator, and about 20,400 km at the poles.
+    assert raster([[17000, 0], [0, 8000], [-9000, -8000]]).tolist() == [[1]] * 3
+    assert np.isnan(raster([[16000, 7000], [-16000, -7000], [0, 10000]])).all()
 
 
 def test_rotated_image(write):

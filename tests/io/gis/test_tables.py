@@ -473,3 +473,11 @@ def test_parquet_with_more_rows_than_memory_holds(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "_FLOATS_PER_CELL", 1e15)
     with pytest.raises(MemoryError, match="The 3 rows of"):
         everything(write(FRAME, tmp_path / "a.parquet"))
+
+
+def test_a_database_does_not_pass_for_a_geopackage(tmp_path):
+    with sqlite3.connect(tmp_path / "a.gpkg") as database:
+        database.execute("create table a as select 1 as lon")
+    database.close()
+    with pytest.raises(ValueError, match="seems to be a GeoPackage, but"):
+        opened(tmp_path / "a.gpkg")
