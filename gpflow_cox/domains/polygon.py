@@ -13,6 +13,9 @@ import shapely.geometry
 from .._core.checks import Array, ArrayLike, as_floats, as_points
 from .base import Box, Domain
 
+# The share of the area that a repair may change, which allows for the slivers of digitised borders.
+_MAX_REPAIRED_SHARE = 1e-4
+
 
 class Polygon(Domain):
     """
@@ -30,7 +33,7 @@ class Polygon(Domain):
 
     :param geometry: a shapely geometry, anything with `__geo_interface__`, WKT, GeoJSON as text or
         a dict, or vertices [V, 2] in either direction. Several polygons, as in a list or a
-        collection of features, give their union.
+        collection of features, give their union. A boundary may touch itself, but not cross.
     """
 
     def __init__(self, geometry: object) -> None:
@@ -42,9 +45,7 @@ class Polygon(Domain):
                 f"`geometry` has no area: it holds {kinds or 'nothing'}. Give a polygon; "
                 "shapely.Polygon(line) closes a line, and points are gpflow_cox.Sites."
             )
-        for part in parts:
-            _check_valid(part)
-        self._geometry = shapely.normalize(shapely.union_all(parts))
+        self._geometry = shapely.normalize(shapely.union_all([_valid(part) for part in parts]))
         self._bounds = Box(self._geometry.bounds[:2], self._geometry.bounds[2:])
 
     @classmethod
@@ -169,13 +170,22 @@ def _polygons_in(shapes: Iterable[shapely.Geometry]) -> Iterator[shapely.Polygon
         yield from _polygons_in(getattr(shape, "geoms", ()))
 
 
-def _check_valid(polygon: shapely.Polygon) -> None:
-    """Raise an error that says where a polygon is invalid, if it is."""
+def _valid(polygon: shapely.Polygon) -> shapely.Geometry:
+    """
+    Return a polygon as it is, or repaired if its boundary only touches itself.
+
+    A boundary that crosses itself encloses some area twice or in reverse, so a repair would change
+    the area. That is an error, which says where.
+    """
     if polygon.is_valid:
-        return
+        return polygon
+    if np.isfinite(shapely.get_coordinates(polygon)).all():
+        repaired = shapely.MultiPolygon(list(_polygons_in([shapely.make_valid(polygon)])))
+        if abs(repaired.area - polygon.area) < _MAX_REPAIRED_SHARE * repaired.area:
+            return repaired
     reason = shapely.is_valid_reason(polygon)
     where = re.sub(r"\[(\S+) (\S+)\]", r" at (\1, \2)", reason).lower()
-    fault = "crosses or touches itself" if "intersection" in reason else "is not a valid polygon"
+    fault = "crosses itself" if "intersection" in reason else "is not a valid polygon"
     raise ValueError(
         f"`geometry` {fault}: {where}. List the vertices in their order along the boundary, or "
         "repair it with shapely.make_valid."

@@ -13,7 +13,7 @@ from .base import Domain
 from .crs import length_unit
 from .sites import Sites
 
-_KM_PER_DEGREE = 111.2
+KM_PER_DEGREE = 111.2
 # A window of at least so many km² has its rates shown per km².
 _MIN_AREA_FOR_KM = 0.1
 # One factor turns square degrees into km² only if their area varies by less than this ratio.
@@ -85,14 +85,14 @@ def shown_unit(domain: Domain) -> ShownUnit:
 def square_degree_areas(south: float, north: float) -> Array:
     """Return the least and the greatest km² of a square degree between two latitudes, [2]."""
     latitudes = np.clip([south, north, np.clip(0, south, north)], -90, 90)
-    areas = _KM_PER_DEGREE**2 * np.cos(np.radians(latitudes))
+    areas = KM_PER_DEGREE**2 * np.cos(np.radians(latitudes))
     return np.array([areas.min(), areas.max()])
 
 
 def _square_km_per_unit(domain: Domain) -> float | None:
-    """Return the km² in a unit of area, if the first axes name a system and are no sites."""
+    """Return the km² in a unit of area, if the first axes have a system and are no sites."""
     _, first_part = domain.parts()[0]
-    if domain.crs is None or domain.axes[0].crs is None or isinstance(first_part, Sites):
+    if domain.crs is None or isinstance(first_part, Sites):
         return None
     if domain.crs.is_projected:
         return (length_unit(domain.crs)[1] / 1000) ** 2

@@ -1,7 +1,7 @@
 """`read_events`, which runs the steps in `reading/`, and the table that it returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -12,13 +12,18 @@ from .._core.checks import Array, PathLike, Seed, as_choice, as_rng
 from .._core.warnings import DataWarning, warn_caller
 from ..domains import Axis, Domain, LocalProjection, Raster
 from ..domains.axes import CYCLES
+from ..domains.crs import CRSLike
+from ..domains.measure import Measure
 from ..domains.wording import place
-from .reading import rounding, windows
+from .reading import placement, rounding, systems
 from .reading.coordinate import Formats
-from .reading.projection import choose_projection, note_on_degrees, project_points, project_window
-from .reading.rows import Rows, describe_rows, read_rows
-from .reading.spans import Span, as_span, pool_cycles
-from .reading.strays import find_strays
+from .reading.given_window import Window, read_window
+from .reading.projection import project_points
+from .reading.rows import Rows, read_rows
+from .reading.spans import as_span, pool_cycles
+from .reading.surfaces import RasterFiles, joint_exposure, read_surfaces
+from .reading.unusable import Dropping, leave_out, leave_out_unseen
+from .reading.windows import choose_domain
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +36,14 @@ class EventTable:
     :ivar events: the coordinates [N, D].
     :ivar domain: their window, with the names, units and dates of its `axes`.
     :ivar types: each event's type as text, [N], or None without a `type_column`.
-    :ivar rows: each event's row in a spreadsheet, or the number of its GeoJSON feature, [N].
+    :ivar rows: each event's row in a spreadsheet, or the number of its feature, [N].
     :ivar missing_rows: the rows that were left out for lack of coordinates.
     :ivar outside_rows: the rows that were left out because they lie outside the window.
     :ivar num_observations: how many days, weeks or years a `cycle` pools, and otherwise 1.
-    :ivar exposure: if the last of those is incomplete, the share of them that saw each time.
+    :ivar exposure: that of a raster's file. If the last of the cycles is incomplete, it is
+        multiplied by the share of them that saw each time. None if neither applies.
     :ivar notes: sentences on what a reader of the results should know.
+    :ivar covariates: the rasters of the files of `covariates`, by name.
     """
 
     events: Array
@@ -48,6 +55,7 @@ class EventTable:
     num_observations: int
     exposure: Raster | None
     notes: tuple[str, ...]
+    covariates: Mapping[str, Raster] = field(default_factory=dict)
 
     def by_type(self) -> dict[str, Array]:
         """Return the events of each type, in the order of the names, for a model of many types."""
@@ -77,13 +85,13 @@ def _describe_range(axis: Axis, low: float, high: float) -> str:
 
 
 def read_events(
-    path: PathLike,
+    path: PathLike | pd.DataFrame | pd.Series,
     columns: Sequence[str] | str | None = None,
     *,
     time: Sequence[str] | str | None = None,
     cycle: Literal["day", "week", "year"] | None = None,
     type_column: str | None = None,
-    window: windows.Window | None = None,
+    window: Window | None = None,
     span: Sequence[object] | None = None,
     drop: bool = False,
     spread: bool = False,
@@ -94,11 +102,19 @@ def read_events(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     seed: Seed = 0,
+    crs: CRSLike | None = None,
+    layer: str | None = None,
+    window_layer: str | None = None,
+    window_where: Mapping[str, object] | None = None,
+    exposure: PathLike | None = None,
+    population: PathLike | None = None,
+    covariates: Mapping[str, PathLike] | None = None,
 ) -> EventTable:
     """
-    Read a CSV, TSV or GeoJSON file, gzipped or not, with a row or a point for each event.
+    Read a table or a GIS file, with a row or a point for each event.
 
-    The encoding, the delimiter, the header and the formats of numbers and dates are found from the
+    That may be CSV, TSV, xlsx, Parquet, GeoJSON, a shapefile or a GeoPackage, zipped or not. The
+    coordinates, the encoding, the header and the formats of numbers and dates are found from the
     file. Where they are in doubt, an error or a `DataWarning` names the argument that settles it.
 
     >>> with open("calls.csv", "w") as file:
@@ -110,117 +126,192 @@ def read_events(
     >>> table.domain.axes[1].origin
     '2024-03-01T00:00:00'
 
-    :param path: the file.
-    :param columns: the names of the coordinates, which GeoJSON does not need. A column that holds
-        dates becomes an axis of days.
+    :param path: the file, or a DataFrame, GeoDataFrame or GeoSeries.
+    :param columns: the names of the coordinates. By default the geometry, or the columns whose
+        names are those of x and y. A column that holds dates becomes an axis of days.
     :param time: a further column for the last axis, or the two of the date and the time or hour.
     :param cycle: fold the dates into the time of "day", "week" or "year", on a periodic axis.
     :param type_column: the column of the events' types.
-    :param window: where events were looked for, on the first columns: a domain, a polygon or a file
-        of one, or the least coordinates followed by the greatest. By default it is a box around the
-        events, apart from far strays. "all" takes those in too.
+    :param window: where events were looked for, on the first columns: a domain, a polygon, a file
+        or GeoDataFrame of polygons, or the least coordinates followed by the greatest. By default
+        it is a box around the events, apart from far strays. "all" takes those in too.
     :param span: the start and the end of the time observed. By default the events' whole days.
     :param drop: leave out rows that lack coordinates or lie outside, which are otherwise an error.
     :param spread: move each event at random within the step to which it is rounded.
-    :param project: turn longitude and latitude, and the `window`, into km.
+    :param project: turn degrees or coordinates with a `crs`, and the `window`, into km.
     :param axes: the axes of a model's domain, to read further events just as its own were read.
     :param timezone: the zone of the local clock. Times with an offset are moved to it.
     :param date_format: a format as for `strftime`, or "unix" for seconds since 1970, or "excel".
     :param decimal: the decimal mark, if the numbers leave it in doubt.
     :param encoding: the code page, if the file is neither Unicode nor Western European.
     :param seed: seeds the moves of `spread`.
+    :param crs: the coordinate system, such as "EPSG:27700", if the file does not say. "none" says
+        that the coordinates are on no map of the earth.
+    :param layer: the name of a layer or a sheet. By default the first that suits.
+    :param window_layer: the same for the `window`.
+    :param window_where: the features of the `window` to use, by the value or the list of values
+        that each of some columns must have. By default all are joined.
+    :param exposure: a GeoTIFF of a known multiplier of the rate, such as effort or a density.
+    :param population: in its place, a GeoTIFF of the number of people in each pixel.
+    :param covariates: a GeoTIFF for each name. Where a raster has no data, the window is cut.
     :returns: the events, with their domain, their types and notes on the reading.
     """
     as_choice(drop, [True, False], "drop")
-    as_choice(spread, [True, False], "spread")
-    as_choice(cycle, [None, *CYCLES], "cycle")
-    as_choice(decimal, [None, ".", ","], "decimal")
-    rng = as_rng(seed)
-    keep_strays = isinstance(window, str) and window == "all"
-    given_window = None if window is None or keep_strays else windows.as_window(window)
-
-    formats = Formats(encoding, decimal, date_format, timezone, cycle)
-    rows = read_rows(path, columns, time, formats, axes, type_column)
-    projection = choose_projection(rows, project) if axes is None else rows.axes[0].projection
-    given_span = None if span is None else as_span(span, rows)
-    if projection is not None:
-        rows = rows.on_earth()
-        if given_window is not None:
-            given_window = project_window(given_window, projection)
-
-    rows, outside_rows = _leave_out(
-        rows, given_window, given_span, projection, path, drop=drop, keep_strays=keep_strays
+    if not isinstance(project, LocalProjection):
+        as_choice(project, [True, False], "project")
+    request = Request(
+        path,
+        columns,
+        time,
+        type_column,
+        layer,
+        Formats(encoding, decimal, date_format, timezone, cycle),
+        axes,
+        crs,
+        project,
+        window,
+        window_layer,
+        window_where,
+        span,
+        RasterFiles(exposure, population, covariates),
+        drop,
+        spread,
+        seed,
     )
-    steps = rounding.find_steps(rows)
-    domain = windows.choose_domain(rows, steps, given_window, given_span, projection)
-    pooling = pool_cycles(rows, steps, given_span)
-    notes = [note_on_degrees(domain), pooling.note]
+    return read_request(request)
 
-    points = rows.points
-    cautions = rows.cautions
-    if spread:
-        points = rounding.spread_events(
+
+@dataclass(frozen=True)
+class Request:
+    """
+    The arguments of `read_events`.
+
+    `project` and `drop` may also be None, as on the command line. They then hold wherever the file
+    needs them, provided that the user has left the coordinates for the reader to find.
+    """
+
+    path: PathLike | pd.DataFrame | pd.Series
+    columns: Sequence[str] | str | None
+    time: Sequence[str] | str | None
+    type_column: str | None
+    layer: str | None
+    formats: Formats
+    axes: Sequence[Axis] | None
+    crs: CRSLike | None
+    project: bool | LocalProjection | None
+    window: Window | None
+    window_layer: str | None
+    window_where: Mapping[str, object] | None
+    span: Sequence[object] | None
+    rasters: RasterFiles
+    drop: bool | None
+    spread: bool
+    seed: Seed
+
+
+def read_request(request: Request) -> EventTable:
+    """Do the work of `read_events`, and return its table."""
+    as_choice(request.spread, [True, False], "spread")
+    as_choice(request.formats.cycle, [None, *CYCLES], "cycle")
+    as_choice(request.formats.decimal, [None, ".", ","], "decimal")
+    rng = as_rng(request.seed)
+    request.rasters.check()
+
+    rows, axes, window = _read_and_place(request)
+    span = None if request.span is None else as_span(request.span, rows)
+    is_file = not isinstance(request.path, pd.DataFrame | pd.Series)
+    dropping = Dropping(
+        faulty=rows.are_columns_found if request.drop is None else request.drop,
+        outside=bool(request.drop),
+        keeps_strays=_is_all(request.window),
+        source=str(request.path) if is_file else f"the {type(request.path).__name__}",
+    )
+    rows, outside_rows = leave_out(rows, axes, window, span, dropping)
+    is_map_free = request.axes is None and not isinstance(request.project, LocalProjection)
+    if window is None and is_map_free:
+        axes = placement.widen_to_world(rows, axes)
+
+    steps = rounding.find_steps(rows)
+    events = project_points(rows.points, axes)
+    domain = choose_domain(rows, events, axes, steps, window, span)
+    pooling = pool_cycles(rows, steps, span)
+    surfaces = read_surfaces(request.rasters, domain)
+    measure = Measure(surfaces.domain, surfaces.exposure)
+
+    def is_observable(points: Array) -> Array:
+        return measure.domain.contains(points) & (measure.exposure_at(points) > 0)
+
+    if request.rasters.named():
+        is_unseen = ~is_observable(events)
+        outside_rows = np.union1d(outside_rows, rows.numbers[is_unseen])
+        rows = leave_out_unseen(rows, is_unseen, dropping)
+        events = events[~is_unseen]
+        steps = rounding.find_steps(rows)
+
+    on_degrees, do_degrees_mislead = systems.note_on_degrees(domain)
+    notes = [*rows.notes, systems.note_on_system(domain), on_degrees, pooling.note]
+    cautions = rows.cautions + surfaces.cautions
+    if not axes[0].projection:
+        cautions.append(systems.distortion(rows))
+    if request.spread:
+        spread_points = rounding.spread_events(
             rows,
             steps,
             domain.bounds,
-            lambda moved: domain.contains(project_points(moved, projection)),
+            lambda moved: is_observable(project_points(moved, axes)),
             rng,
         )
+        events = project_points(spread_points, axes)
         described = rounding.describe_steps(rows, steps, range(domain.dim))
         notes.append(f"Spread over their rounding: {described or 'none, as no axis has a step'}.")
     else:
-        cautions = cautions + rounding.coarse_rounding_notes(rows, steps)
-    for caution in cautions:
+        cautions += rounding.coarse_rounding_notes(rows, steps)
+    for caution in filter(None, [*cautions, on_degrees if do_degrees_mislead else ""]):
         warn_caller(caution, DataWarning)
 
     return EventTable(
-        events=project_points(points, projection),
-        domain=domain,
+        events=events,
+        domain=surfaces.domain,
         types=rows.types,
         rows=rows.numbers,
         missing_rows=rows.missing.index.to_numpy(),
         outside_rows=outside_rows,
         num_observations=pooling.num_observations,
-        exposure=pooling.exposure,
+        exposure=joint_exposure(surfaces.exposure, pooling.exposure),
         notes=tuple(str(note) for note in cautions + notes if note),
+        covariates=surfaces.covariates,
     )
 
 
-def _leave_out(
-    rows: Rows,
-    window: Domain | None,
-    span: Span | None,
-    projection: LocalProjection | None,
-    path: PathLike,
-    *,
-    drop: bool,
-    keep_strays: bool,
-) -> tuple[Rows, Array]:
-    """
-    Leave out the rows that lie outside or far away. Without `drop`, refuse those and missing ones.
+def _is_all(window: Window | None) -> bool:
+    return isinstance(window, str) and window == "all"
 
-    :returns: the other rows, with a caution about any left out, and the numbers of those outside.
-    """
-    on_map = rows._replace(points=project_points(rows.points, projection))
-    is_outside = windows.find_outside(on_map, window, span)
-    places = ["outside the window"] if is_outside.any() else []
-    hint = ""
-    if not keep_strays:
-        unbounded = windows.unbounded_coordinates(on_map, window, span)
-        is_stray = find_strays(unbounded[~is_outside]).is_certain
-        if is_stray.any():
-            is_outside[~is_outside] = is_stray
-            places.append("far from all the rest")
-            hint = ' For a window that holds the far ones, pass `window="all"`.'
 
-    outside_rows = rows.numbers[is_outside]
-    outside = describe_rows(outside_rows, f"lie {' or '.join(places)}", rows.points[is_outside])
-    faults = ", and ".join(rows.describe_missing() + outside)
-    if faults:
-        if not drop:
-            raise ValueError(
-                f"Of the {rows.num_read:,} rows of {path}, {faults}. Correct them, or leave them "
-                f"out with `drop=True`.{hint}"
-            )
-        rows = rows._replace(cautions=[f"Left out: {faults}.", *rows.cautions])
-    return rows.select(~is_outside), outside_rows
+def _read_and_place(request: Request) -> placement.Placement:
+    """Return the rows of the file, with the axes and any window of the model."""
+    crs = systems.as_user_crs(request.crs)
+    window = read_window(
+        None if _is_all(request.window) else request.window,
+        request.window_layer,
+        request.window_where,
+    )
+    rows = read_rows(
+        request.path,
+        request.columns,
+        request.time,
+        request.formats,
+        request.axes,
+        request.type_column,
+        request.layer,
+    )
+    if request.axes is not None:
+        return placement.place(systems.in_system_of_axes(rows, crs), window, project=False)
+    rows = systems.in_system(rows, crs)
+    if crs is None:
+        rows = placement.adopt_system(rows, window)
+    project = request.project
+    if project is None:
+        project = rows.are_columns_found and placement.is_worth_projecting(
+            rows, prefers_degrees=is_geojson(request.path)
+        )
+    return placement.place(rows, window, project)

@@ -1,96 +1,36 @@
 """The domain of the events in a file: the user's window, and a box around them on other axes."""
 
 import math
-import numbers
-import os
-import re
-from typing import TypeAlias
 
 import numpy as np
 import shapely
 
-from ..._core.checks import Array, ArrayLike, PathLike, as_floats
-from ...domains import Axis, Box, Domain, LocalProjection, Polygon
-from ...domains.axes import CYCLES
-from ..files import as_existing
-from ..text import read_text
-from .projection import project_axes, project_points
+from ..._core.checks import Array
+from ...domains import Axis, Box, Domain
+from ...domains.axes import CYCLES, EAST, NORTH
+from ...domains.maps import map_shape, with_map_shape
+from .projection import outline_of
 from .rounding import Step
 from .rows import Rows
 from .spans import Span, default_span
 
-Window: TypeAlias = Domain | shapely.Geometry | PathLike | ArrayLike
-
-
-def as_window(window: Window) -> Domain:
-    """Return a user's `window` as a domain. An upright rectangle becomes a box."""
-    if isinstance(window, Domain):
-        return window
-    geojson_or_wkt = r"\s*(\{|(MULTI)?POLYGON[\sZ]*\()"
-    is_geometry = isinstance(window, str) and re.match(geojson_or_wkt, window, re.IGNORECASE)
-    if isinstance(window, os.PathLike | str) and not is_geometry:
-        window = read_text(as_existing(window, "window")).content
-    try:
-        if _is_list_of_bounds(window):
-            lower, upper = np.split(as_floats(window, "window"), 2)
-            return Box(lower, upper)
-        polygon = Polygon(window)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            "`window` must be a polygon, a file of one, or the least coordinates and then the "
-            f"greatest, as in [x_min, y_min, x_max, y_max]. {error}"
-        ) from None
-    is_box = math.isclose(polygon.volume, polygon.bounds.volume, rel_tol=1e-13)
-    return polygon.bounds if is_box else polygon
-
-
-def _is_list_of_bounds(window: object) -> bool:
-    return (
-        isinstance(window, list | tuple | np.ndarray)
-        and len(window) % 2 == 0
-        and all(isinstance(bound, numbers.Real) for bound in window)
-    )
-
-
-def find_outside(rows: Rows, window: Domain | None, span: Span | None) -> Array:
-    """Return which rows [N] lie outside the user's window or span. Not all of them may."""
-    is_outside = np.zeros(len(rows.points), bool)
-    if window is not None:
-        if window.dim > len(rows.axes) or any(axis.is_time for axis in rows.axes[: window.dim]):
-            raise ValueError(
-                f"`window` has {window.dim} axes, and needs as many `columns` of plain numbers "
-                "first. The window in time is the `span`."
-            )
-        is_outside = ~window.contains(rows.points[:, : window.dim])
-    if span is not None:
-        is_outside |= (rows.dates < span.start) | (rows.dates >= span.end)
-    if is_outside.all():
-        raise ValueError(
-            "None of the events lies in the `window` or the `span`. The first is at "
-            f"{rows.points[0].tolist()}. Check the order of the `columns`, and the units."
-        )
-    return is_outside
-
-
-def unbounded_coordinates(rows: Rows, window: Domain | None, span: Span | None) -> Array:
-    """Return the coordinates [N, d] that no window, span or cycle bounds."""
-    first_free = window.dim if window else 0
-    free_axes = [i for i, axis in enumerate(rows.axes) if i >= first_free and not axis.is_time]
-    if span is None and rows.dates is not None:
-        return np.c_[rows.points[:, free_axes], rows.dates.asi8]
-    return rows.points[:, free_axes]
+# How far longitude and latitude go either way.
+_ENDS_OF_DEGREES = {EAST: 180, NORTH: 90}
 
 
 def choose_domain(
     rows: Rows,
+    points: Array,
+    axes: list[Axis],
     steps: list[Step],
     window: Domain | None,
     span: Span | None,
-    projection: LocalProjection | None,
 ) -> Domain:
-    """Return the product of the user's window and an interval on each later axis."""
-    axes = project_axes(rows.axes, projection)
-    points = project_points(rows.points, projection)
+    """
+    Return the product of the user's window and an interval on each later axis.
+
+    :param points: those of the rows [N, D], on the model's `axes`.
+    """
     parts = [window] if window else []
     for index in range(window.dim if window else 0, len(axes)):
         axis = axes[index]
@@ -104,7 +44,26 @@ def choose_domain(
             # A step in degrees says nothing of one in km.
             step = 0 if axis.projection else np.max(steps[index].widths)
             parts.append(_interval_around(values, axis, step))
-    return math.prod(parts[1:], start=parts[0]).with_axes(axes)
+    domain = math.prod(parts[1:], start=parts[0]).with_axes(axes)
+    return domain if window else _on_the_earth(domain, points)
+
+
+def _on_the_earth(domain: Domain, points: Array) -> Domain:
+    """Return a box around points [N, D] without any corners that lie beyond the edge of its map."""
+    projection = domain.axes[0].projection
+    if projection is None:
+        return domain
+    box = map_shape(domain)
+    outline = outline_of(projection)
+    if outline.contains(box):
+        return domain
+    clipped = with_map_shape(domain, box.intersection(outline))
+    is_outside = ~clipped.contains(points)
+    if not is_outside.any():
+        return clipped
+    # The outline's straight pieces can cut off an event that lies on the very edge.
+    on_edge = shapely.multipoints(points[is_outside, :2])
+    return with_map_shape(domain, map_shape(clipped).union(on_edge).convex_hull)
 
 
 def _interval_around(values: Array, axis: Axis, step: float) -> Box:
@@ -122,4 +81,7 @@ def _interval_around(values: Array, axis: Axis, step: float) -> Box:
         return Box([low], [high + step])
     # Without rounding, the margin is the expected gap between the last event and the end.
     margin = step / 2 or (high - low) / (len(values) - 1)
-    return Box([low - margin], [high + margin])
+    end = _ENDS_OF_DEGREES.get(axis.unit, np.inf)
+    if max(-low, high) > end:
+        end = np.inf
+    return Box([max(low - margin, -end)], [min(high + margin, end)])
