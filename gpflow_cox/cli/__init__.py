@@ -3,11 +3,11 @@
 import sys
 from collections.abc import Sequence
 
-from ._arguments import parse_arguments, spell_as_flags
-from ._quiet import plain_warnings
+from ._arguments import parse_arguments
+from ._spelling import spell_as_flags
 
 # The errors that are reported in one line, since their messages name the cure.
-_MISTAKES = FloatingPointError, MemoryError, OSError, TypeError, ValueError
+_MISTAKES = FloatingPointError, ImportError, MemoryError, OSError, TypeError, ValueError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,10 +20,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
     try:
-        with plain_warnings():
-            # Imported here, so that --help does not wait for pandas.
-            from ._commands import fit, predict
+        # Imported here, so that --help does not wait for pandas.
+        from ._fit import fit
+        from ._predict import predict
+        from ._quiet import plain_warnings
 
+        with plain_warnings():
             return fit(options) if options.command == "fit" else predict(options)
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python must not flush to it on exit.
@@ -32,7 +34,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except _MISTAKES as error:
         if options.traceback:
             raise
-        print(f"gpflow-cox: error: {spell_as_flags(str(error))}", file=sys.stderr)
+        # Python's own MemoryError has no message.
+        message = str(error) or "The memory ran out. Use a smaller file or a larger machine."
+        print(f"gpflow-cox: error: {spell_as_flags(message)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("gpflow-cox: interrupted", file=sys.stderr)

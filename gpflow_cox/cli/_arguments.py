@@ -1,8 +1,9 @@
-"""The flags of the command, and how they spell the library's arguments."""
+"""The flags of the command."""
 
 import argparse
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from .. import __version__
@@ -10,25 +11,7 @@ from .. import __version__
 ONE_TYPE_MODELS = ["LGCP", "VBPP", "KroneckerLaplace", "STVB", "VBPPMC", "SGCP"]
 MANY_TYPE_MODELS = ["MCPM", "LPPA", "ConvolvedSGCP"]
 
-# The arguments that have a flag of the same name.
-_ARGUMENTS_WITH_FLAGS = """columns cycle date_format decimal drop encoding max_iterations
-num_samples project seed span spread ties time timezone window"""
-# What the command line calls some other arguments, and how it writes some values.
-_OTHER_NAMES = {"type_column": "--type", "path": "FILE", "events": "the events", "domain": "window"}
-_VALUES = {"True": "", "[date, time]": "DATE TIME", '"all"': "all", '"spread"': "spread"}
-
-
-def spell_as_flags(message: str) -> str:
-    """Return a message of the library with its arguments as flags: `drop=True` becomes --drop."""
-
-    def spell(match: re.Match[str]) -> str:
-        name, value = match.groups(default="")
-        if name not in _ARGUMENTS_WITH_FLAGS.split():
-            return _OTHER_NAMES.get(name, match[0])
-        return f"--{name.replace('_', '-')} {_VALUES.get(value, value)}".rstrip()
-
-    message = re.sub(r"(Use|or use|or) gpflow_cox\.models\.", r"\1 --model ", message)
-    return re.sub(r"`(\w+)(?:=([^`]+))?`", spell, message)
+_AddFlag = Callable[..., argparse.Action]
 
 
 def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
@@ -37,7 +20,7 @@ def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
         prog="gpflow-cox",
         allow_abbrev=False,
         description="The rate behind a file of events, with its uncertainty.",
-        epilog="For example: gpflow-cox fit events.csv --columns x y --out results",
+        epilog="For example: gpflow-cox fit events.csv --out results",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -45,7 +28,9 @@ def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
         "fit",
         allow_abbrev=False,
         help="fit a model to a file of events",
-        description="Fit a model, and write model.gpcox, rate.png, rate.csv and summary.txt.",
+        description="Fit a model, and write a report, a picture, files for a GIS, tables and the "
+        "model. Without --columns it finds the coordinates, projects degrees, leaves out rows that "
+        "have no place or lie far from the rest, and says so.",
         epilog="The exit status is 2 after a mistake, and 3 if the fit did not converge.",
     )
     _add_fit_flags(fit)
@@ -67,22 +52,38 @@ def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
 
 def _add_fit_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", type=Path, metavar="EVENTS", help="CSV, TSV or GeoJSON, gzipped or not")
-    add("--columns", nargs="+", metavar="COL", help="the coordinates; GeoJSON needs none")
-    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add(
-        "--window",
-        nargs="+",
-        metavar="W",
-        help="where events were looked for: a WKT or GeoJSON file, or XMIN YMIN XMAX YMAX. By "
-        "default a box around them, without far strays; 'all' takes those in too",
+        "file",
+        type=Path,
+        metavar="EVENTS",
+        help="CSV, TSV, xlsx, Parquet, GeoJSON, a shapefile or a GeoPackage, zipped or not",
     )
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    add("--columns", nargs="+", metavar="COL", help="the coordinates, x first; by default found")
     add("--time", nargs="+", metavar="COL", help="a last axis: one column, or a date and a time")
     add("--cycle", choices=["day", "week", "year"], help="fold the times into one of these")
     add("--span", nargs=2, metavar=("START", "END"), help="the dates observed, END excluded")
     add("--type", dest="type_column", metavar="COL", help="the events' types: a rate for each")
-    add("--project", action="store_true", help="turn longitude and latitude into km")
+    add(
+        "--project",
+        action=argparse.BooleanOptionalAction,
+        help="turn longitude and latitude into km, as is done without --columns",
+    )
     add("--spread", action="store_true", help="spread rounded coordinates over their steps")
+
+    add = command.add_argument_group("where events were looked for").add_argument
+    add(
+        "--window",
+        nargs="+",
+        metavar="W",
+        help="a file of polygons, or XMIN YMIN XMAX YMAX. By default a box around the events, "
+        "without far strays; 'all' takes those in too",
+    )
+    _add_choice_of_features(add, "--window")
+    add("--exposure", type=Path, metavar="TIF", help="a known multiplier, such as effort")
+    add("--population", type=Path, metavar="TIF", help="in its place, the people in each pixel")
+
+    add = command.add_argument_group("the model").add_argument
     add(
         "--model",
         type=_model,
@@ -96,10 +97,49 @@ def _add_fit_flags(command: argparse.ArgumentParser) -> None:
         choices=["auto", "keep", "spread"],
         help="for LGCP: keep tied events where they are, or spread them however few (auto)",
     )
+    add(
+        "--covariate",
+        type=_named_file,
+        nargs="+",
+        action="extend",
+        metavar="[NAME=]TIF",
+        help="rasters with a linear effect on the log of the rate",
+    )
+    add("--cells", nargs="+", type=_count, metavar="N", help="the model's cells on each axis")
     add("--max-iterations", type=_count, default=2000, metavar="N", help="of the optimiser (2000)")
     add("--num-samples", type=_count, metavar="N", help="of each chain of a sampled model (400)")
-    add("--seed", type=int, default=0, help="of the chains and of --spread (0)")
-    _add_shared_flags(command)
+    add("--seed", type=_seed, default=0, help="of all that is drawn at random (0)")
+
+    add = _add_shared_flags(command)
+    add(
+        "--threshold",
+        type=_rate,
+        metavar="RATE",
+        help="that of hot spots, in the unit of rate.csv; by default twice the average",
+    )
+    add("--districts", type=Path, metavar="FILE", help="polygons, for a table of their counts")
+    _add_choice_of_features(add, "--districts")
+    add(
+        "--landmarks",
+        type=_named_file,
+        nargs="+",
+        action="extend",
+        metavar="[LABEL=]FILE",
+        help="points to mark on the maps",
+    )
+    add("--street-map", action="store_true", help="put the report's map on streets, from the web")
+
+
+def _add_choice_of_features(add: _AddFlag, flag: str) -> None:
+    add(f"{flag}-layer", metavar="NAME", help="its layer, if the file has several")
+    add(
+        f"{flag}-where",
+        type=_condition,
+        nargs="+",
+        action="extend",
+        metavar="COL=VALUE",
+        help="only its features with such a value",
+    )
 
 
 def _add_predict_flags(command: argparse.ArgumentParser) -> None:
@@ -112,18 +152,24 @@ def _add_predict_flags(command: argparse.ArgumentParser) -> None:
     _add_shared_flags(command)
 
 
-def _add_shared_flags(command: argparse.ArgumentParser) -> None:
+def _add_shared_flags(command: argparse.ArgumentParser) -> _AddFlag:
+    """Add the flags of both commands, and return what adds a further one on the results."""
     add = command.add_argument_group("reading the file").add_argument
     add("--drop", action="store_true", help="leave out rows without coordinates or outside")
+    add(
+        "--crs", help="the coordinate system, such as EPSG:27700, if the file does not say; or none"
+    )
+    add("--layer", "--sheet", metavar="NAME", help="the layer or sheet, if there are several")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, or unix, or excel")
     add("--timezone", metavar="ZONE", help="that of the local clock, such as Europe/Lisbon")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma, if in doubt")
     add("--encoding", metavar="NAME", help="the code page, such as cp1250, if in doubt")
     add = command.add_argument_group("the results").add_argument
     add("--grid", nargs="+", type=_count, metavar="N", help="the CSV's points on each axis")
-    add("--level", type=_level, default=0.9, help="the probability of the CSV's band (0.9)")
+    add("--level", type=_level, default=0.9, help="the probability of the bands (0.9)")
     add("--overwrite", action="store_true", help="replace earlier results")
     add("--traceback", action="store_true", help="show where an error arose")
+    return add
 
 
 def _model(text: str) -> str:
@@ -142,3 +188,37 @@ def _level(text: str) -> float:
     if not re.fullmatch(r"0?\.\d*[1-9]\d*", text):
         raise argparse.ArgumentTypeError(f"give a probability such as 0.9, not {text!r}")
     return float(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number of at least 0, not {text!r}")
+    return int(text)
+
+
+def _rate(text: str) -> float:
+    try:
+        rate = float(text)
+    except ValueError:
+        rate = math.nan
+    if not 0 < rate < math.inf:
+        raise argparse.ArgumentTypeError(f"give a rate above 0, such as 2.5, not {text!r}")
+    return rate
+
+
+def _condition(text: str) -> tuple[str, str]:
+    """Return the column and the value in COLUMN=VALUE."""
+    column, sign, value = text.partition("=")
+    if not column or not sign:
+        raise argparse.ArgumentTypeError(
+            f"give a column and its value, as in name=Leeds, not {text!r}"
+        )
+    return column, value
+
+
+def _named_file(text: str) -> tuple[str, Path]:
+    """Return the name and the path in NAME=FILE. A file alone is named after itself."""
+    name, sign, path = text.partition("=")
+    if not sign or Path(text).exists():
+        return Path(text).stem, Path(text)
+    return name, Path(path)

@@ -8,8 +8,10 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 
+from tqdm import tqdm
+
 from .._core.warnings import ConvergenceWarning, DataWarning, ModelWarning
-from ._arguments import spell_as_flags
+from ._spelling import spell_as_flags
 
 _STDERR = 2
 
@@ -28,10 +30,7 @@ def plain_warnings(hold_back: tuple[type[str], ...] = ()) -> Iterator[list[str]]
         if isinstance(warning.args[0], hold_back):
             held_back.append(str(warning))
             return
-        text = spell_as_flags(str(warning))
-        if "`" in text:
-            text += " Names in backticks are for use from Python."
-        print(f"warning: {text}", file=sys.stderr)
+        tqdm.write(f"warning: {spell_as_flags(str(warning))}", file=sys.stderr)
 
     # A character that the terminal lacks must not end the program.
     for stream in (sys.stdout, sys.stderr):

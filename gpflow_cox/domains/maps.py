@@ -1,10 +1,19 @@
-"""The first two axes of a domain as a shape, apart from the axes that follow them."""
+"""The first two axes of a domain as a map, and moving shapes onto it and off it."""
 
+import numpy as np
 import shapely
+import shapely.affinity
 
-from .base import Domain
+from .._core.checks import Array
+from .base import Box, Domain
+from .crs import DEGREES, CRSLike, is_geographic, transform_shape
 from .measure import factor_on
 from .polygon import Polygon
+
+# A district with a smaller share in the window only touches it.
+_MIN_SHARE = 1e-9
+# The degrees that are left out either side of the edge of a world map.
+_SEAM_WIDTH = 1e-7
 
 
 def is_map(domain: Domain) -> bool:
@@ -12,9 +21,7 @@ def is_map(domain: Domain) -> bool:
     if domain.dim < 2 or any(axis.is_time for axis in domain.axes[:2]):
         return False
     first_part = domain.parts()[0][1]
-    return isinstance(first_part, Polygon) or (
-        first_part is first_part.bounds and first_part.dim >= 2
-    )
+    return isinstance(first_part, Polygon) or (isinstance(first_part, Box) and first_part.dim >= 2)
 
 
 def map_shape(domain: Domain) -> shapely.Polygon | shapely.MultiPolygon:
@@ -31,3 +38,55 @@ def with_map_shape(domain: Domain, shape: shapely.Geometry) -> Domain:
     if domain.dim > 2:
         area = area * factor_on(domain, slice(2, domain.dim))
     return area.with_axes(domain.given_axes)
+
+
+def onto_map(shape: shapely.Geometry, source: CRSLike, domain: Domain) -> shapely.Geometry:
+    """Return a shape in the system of a domain that has one. It is empty if that cannot hold it."""
+    projection = domain.axes[0].projection
+    if projection is not None:
+        shape = shapely.make_valid(transform_shape(shape, source, DEGREES))
+        source = DEGREES
+        opposite = projection.longitude % 360 - 180
+        if projection.world:
+            # A shape that crosses the map's edge is parted there.
+            edge = shapely.box(opposite - _SEAM_WIDTH, -91, opposite + _SEAM_WIDTH, 91)
+            other_edge = shapely.affinity.translate(edge, 360)
+            shape = shape.difference(edge).difference(other_edge)
+        elif shapely.intersects_xy(shape, opposite, -projection.latitude):
+            return shapely.Polygon()
+    moved = transform_shape(shape, source, domain.crs)
+    if np.isnan(shapely.get_coordinates(moved)).any():
+        return shapely.Polygon()
+    return shapely.make_valid(moved)
+
+
+def off_map(shape: shapely.Geometry, domain: Domain, target: CRSLike) -> shapely.Geometry:
+    """Return a shape of a domain in another system. In degrees it is cut at the 180th meridian."""
+    projection = domain.axes[0].projection
+    if projection is None or not is_geographic(target):
+        return transform_shape(shape, domain.crs, target)
+
+    def around_centre(points: Array) -> Array:
+        longitudes = (points[:, 0] - projection.longitude + 180) % 360 - 180
+        return np.c_[longitudes + projection.longitude, points[:, 1]]
+
+    whole = shapely.transform(transform_shape(shape, domain.crs, target), around_centre)
+    earth = shapely.box(-180, -90, 180, 90)
+    copies = [
+        shapely.affinity.translate(shapely.make_valid(whole), turn) for turn in (-360, 0, 360)
+    ]
+    parts = shapely.get_parts(shapely.intersection(copies, earth))
+    return shapely.union_all(parts[shapely.area(parts) > 0])
+
+
+def parts_in_window(shapes: Array, domain: Domain) -> tuple[Array, Array]:
+    """Return the part [K] of each district within a map's window, and its share [K] of the area."""
+    parts = shapely.intersection(shapes, map_shape(domain))
+    areas = shapely.area(shapes)
+    shares = np.minimum(shapely.area(parts) / np.where(areas > 0, areas, 1), 1)
+    if not np.any(shares > _MIN_SHARE):
+        raise ValueError(
+            "None of the `districts` lies in the window. Check that both have their coordinate "
+            "systems, or else the same units."
+        )
+    return parts, np.where(shares > _MIN_SHARE, shares, 0.0)

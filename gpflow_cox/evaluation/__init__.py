@@ -8,7 +8,9 @@ from .checks import (
     residuals,
     time_rescaling,
 )
+from .districts import district_counts
 from .grids import predict_grid
+from .high_rates import hot_spots
 from .scores import count_coverage, nlpl, rmse, squared_error
 from .simulation import simulate, train_test_split
 from .smoothing import KernelSmoother
@@ -19,6 +21,8 @@ __all__ = [
     "Residuals",
     "TimeRescaling",
     "count_coverage",
+    "district_counts",
+    "hot_spots",
     "nlpl",
     "posterior_predictive_check",
     "predict_grid",

@@ -19,7 +19,7 @@ from .reading import placement, rounding, systems
 from .reading.coordinate import Formats
 from .reading.given_window import Window, read_window
 from .reading.projection import project_points
-from .reading.rows import Rows, read_rows
+from .reading.rows import read_rows
 from .reading.spans import as_span, pool_cycles
 from .reading.surfaces import RasterFiles, joint_exposure, read_surfaces
 from .reading.unusable import Dropping, leave_out, leave_out_unseen

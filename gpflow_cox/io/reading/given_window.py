@@ -64,7 +64,9 @@ def read_window(
     """Return a user's `window`, or None if there is none. An upright rectangle becomes a box."""
     is_text = isinstance(window, str) and re.match(_GEOJSON_OR_WKT, window, re.IGNORECASE)
     is_file = isinstance(window, os.PathLike | str) and not is_text
-    has_features = is_file or (isinstance(window, pd.DataFrame | pd.Series) and hasattr(window, "crs"))
+    has_features = is_file or (
+        isinstance(window, pd.DataFrame | pd.Series) and hasattr(window, "crs")
+    )
     if not has_features and (layer is not None or where is not None):
         raise ValueError(
             "`window_layer` and `window_where` choose among features, so they need a file of "
