@@ -156,9 +156,7 @@ def _add_shared_flags(command: argparse.ArgumentParser) -> _AddFlag:
     """Add the flags of both commands, and return what adds a further one on the results."""
     add = command.add_argument_group("reading the file").add_argument
     add("--drop", action="store_true", help="leave out rows without coordinates or outside")
-    add(
-        "--crs", help="the coordinate system, such as EPSG:27700, if the file does not say; or none"
-    )
+    add("--crs", help="the coordinate system, such as EPSG:27700, if the file lacks one; or none")
     add("--layer", "--sheet", metavar="NAME", help="the layer or sheet, if there are several")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, or unix, or excel")
     add("--timezone", metavar="ZONE", help="that of the local clock, such as Europe/Lisbon")

@@ -32,15 +32,13 @@ _UNFINISHED = "unfinished.json"
 
 
 def refuse_to_overwrite(path: Path, inputs: Iterable[Path | None], *, overwrite: bool) -> None:
-    """Refuse to replace a folder or one of the command's inputs, or any file without --overwrite."""
+    """Refuse to replace a folder or one of the inputs, or any file without --overwrite."""
     if not path.exists():
         return
     if any(source and source.exists() and source.samefile(path) for source in inputs):
         raise FileExistsError(f"{path} is also read by this command. Choose another --out.")
     if path.is_dir():
-        raise IsADirectoryError(
-            f"{path} is a folder, where a file has to go. Choose another --out."
-        )
+        raise IsADirectoryError(f"{path} is a folder, and not a file. Choose another --out.")
     if not overwrite:
         raise FileExistsError(f"{path} exists. Choose another --out, or pass --overwrite.")
 

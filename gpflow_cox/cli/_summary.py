@@ -68,7 +68,7 @@ def describe_inputs(options: argparse.Namespace, model: CoxProcess) -> list[str]
             "picture and the report show the events for each person."
         )
     if options.covariate:
-        coefficients = model.coefficients()  # type: ignore[attr-defined]
+        coefficients = model.coefficients()
         reach = scipy.stats.norm.ppf((1 + options.level) / 2) * coefficients.std
         for name, mean, half in zip(coefficients.names, coefficients.mean, reach, strict=True):
             lines.append(

@@ -95,13 +95,16 @@ def to_csv(table: pd.DataFrame) -> bytes:
     ]
     texts = [
         names,
-        *(column.dropna().astype(str) for column in columns if column.dtype.kind == "O"),
+        *(column for column in columns if column.dtype.kind == "O"),
     ]
     # Some spreadsheets would part a text at a semicolon.
-    has_semicolon = [any(";" in text for text in column) for column in texts]
+    has_semicolon = [any(";" in str(text) for text in column) for column in texts]
     header = io.StringIO()
-    quoting = csv.QUOTE_ALL if has_semicolon[0] else csv.QUOTE_MINIMAL
-    csv.writer(header, quoting=quoting, lineterminator="\n").writerow(names)
+    csv.writer(
+        header,
+        quoting=csv.QUOTE_ALL if has_semicolon[0] else csv.QUOTE_MINIMAL,
+        lineterminator="\n",
+    ).writerow(names)
     text = header.getvalue() + pd.concat(columns, axis=1).to_csv(
         index=False,
         header=False,

@@ -42,6 +42,7 @@ def with_map_shape(domain: Domain, shape: shapely.Geometry) -> Domain:
 
 def onto_map(shape: shapely.Geometry, source: CRSLike, domain: Domain) -> shapely.Geometry:
     """Return a shape in the system of a domain that has one. It is empty if that cannot hold it."""
+    assert domain.crs is not None
     projection = domain.axes[0].projection
     if projection is not None:
         shape = shapely.make_valid(transform_shape(shape, source, DEGREES))
@@ -62,6 +63,7 @@ def onto_map(shape: shapely.Geometry, source: CRSLike, domain: Domain) -> shapel
 
 def off_map(shape: shapely.Geometry, domain: Domain, target: CRSLike) -> shapely.Geometry:
     """Return a shape of a domain in another system. In degrees it is cut at the 180th meridian."""
+    assert domain.crs is not None
     projection = domain.axes[0].projection
     if projection is None or not is_geographic(target):
         return transform_shape(shape, domain.crs, target)

@@ -84,9 +84,18 @@ def _as_shapes(districts: Any, domain: Domain) -> pd.Series:
     shapes = []
     for key, value in items:
         with naming("geometry", f"districts[{key!r}]"):
-            shape = map_shape(value) if isinstance(value, Domain) else Polygon(value).geometry
+            shape = _as_shape(value)
         shapes.append(onto_map(shape, source, domain) if source and domain.crs else shape)
     return pd.Series(shapes, [key for key, _ in items], dtype=object)
+
+
+def _as_shape(district: object) -> shapely.Geometry:
+    """Return one district as a valid geometry, which is empty for a feature that has none."""
+    if district is None:
+        return shapely.Polygon()
+    if isinstance(district, shapely.Geometry):
+        return shapely.make_valid(district)
+    return map_shape(district if isinstance(district, Domain) else Polygon(district))
 
 
 def _counts_in(

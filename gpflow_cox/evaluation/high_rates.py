@@ -30,12 +30,6 @@ def hot_spots(
     At each of their points the rate exceeds it with a probability of at least (1 + level) / 2. They
     are traced on the cells of `predict_grid`, for each type and each cell of any later axes.
 
-    >>> snow = gc.datasets.snow_cholera()
-    >>> model = gc.models.LGCP(snow.events, snow.domain, grid_shape=16)
-    >>> _ = gc.fit(model)  # doctest: +SKIP
-    >>> list(gc.evaluation.hot_spots(model, threshold=10))
-    ['area', 'expected', 'peak', 'threshold', 'geometry']
-
     :param threshold: a rate, in the units of `predict_intensity`. By default twice each type's
         average in the window.
     :param level: the probability of the band.
@@ -100,7 +94,7 @@ def _outlines(
         np.isnan(padded), return_distances=False, return_indices=True
     )
     tiny = np.finfo(float).tiny
-    heights = np.log(np.maximum(padded[tuple(nearest)], tiny)) - np.log(max(threshold, tiny))
+    heights = np.log(np.maximum(padded[tuple(nearest)], tiny)) - np.log(threshold + tiny)
     west, south, east, north = window.bounds
     contours = contourpy.contour_generator(
         np.r_[west, x, east],

@@ -92,3 +92,18 @@ def test_points_snapped_to_a_slanting_coast_are_inside():
     snapped = shapely.line_interpolate_point(coast.geometry.exterior, shares, normalized=True)
     assert coast.contains(shapely.get_coordinates(snapped)).all()
     assert not coast.contains([[5.8e5 + 700, 6.7e6 + 350.001]]).any()
+
+
+@pytest.mark.parametrize(
+    ("vertices", "area"),
+    [
+        # Two pixels that meet at a corner, a ring that closes round a hole, and a spike.
+        ([(0, 0), (1, 0), (1, 1), (2, 1), (2, 2), (1, 2), (1, 1), (0, 1)], 2),
+        ([(0, 0), (3, 0), (3, 2), (2, 2), (2, 1), (1, 1), (1, 2), (2, 2), (2, 3), (0, 3)], 7),
+        ([(0, 0), (2, 0), (2, 1), (5, 1), (2, 1), (2, 2), (0, 2)], 4),
+    ],
+)
+def test_a_boundary_that_only_touches_itself_is_repaired(vertices, area):
+    assert not shapely.Polygon(vertices).is_valid
+    polygon = gc.Polygon(vertices)
+    assert polygon.geometry.is_valid and polygon.volume == area

@@ -75,9 +75,8 @@ def read_surfaces(files: RasterFiles, domain: Domain) -> Surfaces:
         if share == 0:
             raise ValueError(f"`{argument}` names {path}, which has no data within the window.")
         if share < 1:
-            cautions.append(
-                f"{path} has no data for {max(1 - share, 0.001):.1%} of the window, which is left out."
-            )
+            lost = max(1 - share, 0.001)
+            cautions.append(f"{path} has no data for {lost:.1%} of the window, which is left out.")
             domain = with_map_shape(domain, covered)
         if is_covariate:
             rasters.append(_filled_from_nearest(raster))

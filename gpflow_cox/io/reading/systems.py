@@ -142,8 +142,8 @@ def distortion(rows: Rows) -> str:
     longitudes = rows.points[:, 0]
     if np.ptp(longitudes) > 180 and np.ptp(longitudes % 360) < _MAX_SPAN_ACROSS_MERIDIAN:
         return (
-            "The events lie on both sides of the 180th meridian, so in degrees they seem far apart. "
-            "`project=True` joins them."
+            "The events lie on both sides of the 180th meridian, so in degrees they seem far "
+            "apart. `project=True` joins them."
         )
     return ""
 
@@ -152,7 +152,7 @@ def _wrong_areas(rows: Rows, system: str) -> str:
     """Return a caution if a projected system misstates areas among the events, as Mercator does."""
     degrees = to_degrees(sample_of(rows.points), system)
     scales = pyproj.Proj(system).get_factors(*degrees.T).areal_scale
-    ends = np.percentile(scales[np.isfinite(scales)], [10, 90])
+    ends = np.nanpercentile(np.where(np.isfinite(scales), scales, np.nan), [10, 90])
     worst = ends[np.argmax(np.abs(ends - 1))]
     if abs(worst - 1) <= _MAX_AREA_ERROR:
         return ""
