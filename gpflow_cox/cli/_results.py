@@ -17,7 +17,7 @@ from ..evaluation.districts import district_counts
 from ..evaluation.grids import predict_grid
 from ..evaluation.high_rates import hot_spots_on
 from ..io.gis.geojson import to_geojson
-from ..io.gis.rasters import to_geotiff
+from ..io.gis.geotiff import to_geotiff
 from ..io.reading.systems import system_of
 from ..models import CoxProcess
 from ..plotting.overview import draw_overview

@@ -15,6 +15,7 @@ from ..domains.axes import CYCLES
 from ..domains.crs import CRSLike
 from ..domains.measure import Measure
 from ..domains.wording import place
+from .gis.contents import is_geojson
 from .reading import placement, rounding, systems
 from .reading.coordinate import Formats
 from .reading.given_window import Window, read_window
@@ -220,8 +221,9 @@ def read_request(request: Request) -> EventTable:
     rows, axes, window = _read_and_place(request)
     span = None if request.span is None else as_span(request.span, rows)
     is_file = not isinstance(request.path, pd.DataFrame | pd.Series)
+    is_found_map = rows.are_columns_found and not rows.axes[0].is_time
     dropping = Dropping(
-        faulty=rows.are_columns_found if request.drop is None else request.drop,
+        faulty=is_found_map if request.drop is None else request.drop,
         outside=bool(request.drop),
         keeps_strays=_is_all(request.window),
         source=str(request.path) if is_file else f"the {type(request.path).__name__}",

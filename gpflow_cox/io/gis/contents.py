@@ -100,6 +100,18 @@ def list_tables(source: Source, encoding: str | None, expected: str) -> list[Ent
     return None if file.content is None else [Entry((), lambda: text_cells(file, encoding))]
 
 
+def is_geojson(source: object) -> bool:
+    """Return whether a source is a file of GeoJSON, gzipped or not."""
+    if not isinstance(source, Path) or not source.is_file():
+        return False
+    return bool(re.match(geojson.START, _as_ascii(Stored(source).start(_START_BYTES))))
+
+
+def _as_ascii(start: bytes) -> str:
+    """Return the start of any Unicode as ASCII reads it, without zeros and byte-order marks."""
+    return start.replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")
+
+
 def text_cells(file: Stored, encoding: str | None) -> Cells:
     """Return a file of delimited text as cells."""
 
@@ -135,8 +147,7 @@ def _tables_in_file(file: Stored, encoding: str | None, expected: str) -> list[E
         return [Entry((name,), opener) for name, opener in list_layers(file).items()]
     if start.startswith(_ZIP_SIGNATURES):
         return [Entry((name,), opener) for name, opener in list_sheets(file).items()]
-    # Without zeros and byte-order marks, the start of any Unicode reads as ASCII.
-    text = start.replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")
+    text = _as_ascii(start)
     if re.match(geojson.START, text):
         return only(lambda: geojson.open_geojson(file, encoding, expected))
     if expected == "Polygons" and re.match(POLYGON_START, text):

@@ -10,7 +10,8 @@ from ..._core.checks import Array
 from ...domains import Axis, LocalProjection
 from ...domains.axes import EAST, NORTH
 from ...domains.crs import DEGREES, is_geographic, transform
-from .columns import MAX_DEGREES, may_be_degrees
+from .columns import may_be_degrees
+from .degrees import MAX_DEGREES
 from .rows import Rows
 from .systems import sample_of
 

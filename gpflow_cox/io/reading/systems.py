@@ -18,7 +18,7 @@ from ...domains.crs import (
     transform,
 )
 from ...domains.wording import square_degree_areas
-from .columns import MAX_DEGREES
+from .degrees import MAX_DEGREES
 from .rows import Rows
 
 # The value of `crs` which says that the coordinates are on no map of the earth.
