@@ -18,7 +18,8 @@ $(READY): setup.cfg pyproject.toml
 
 demo: $(READY)
 	$(BIN)/gpflow-cox fit gpflow_cox/datasets/data/snow_cholera.csv --columns x y \
-		--window 7 5 19 18 --out out/demo --overwrite
+		--window 7 5 19 18 --landmarks "water pump"=gpflow_cox/datasets/data/snow_pumps.csv \
+		--out out/demo --overwrite
 
 test: $(READY)
 	$(PYTEST) -m "not slow"

@@ -13,7 +13,7 @@ import shapely
 from .._core.checks import Array, counts_per_axis
 from .._core.warnings import DataWarning, warn_caller
 from ..domains import Domain
-from ..domains.axes import EAST
+from ..domains.axes import EAST, NORTH
 from ..domains.crs import DEGREES, is_geographic
 from ..domains.maps import is_map, onto_map, parts_in_window
 from ..domains.measure import factor_on
@@ -25,6 +25,7 @@ from ..io.reading.coordinate import Formats
 from ..io.reading.projection import on_earth, project_points
 from ..io.reading.rows import Rows, read_rows
 from ..io.reading.surfaces import RasterFiles
+from ..io.reading.table import as_argument
 from . import _folder
 from ._arguments import MANY_TYPE_MODELS, ONE_TYPE_MODELS
 from ._tables import check_grid_size
@@ -117,6 +118,12 @@ def read_inputs(options: argparse.Namespace) -> Inputs:
     """Return the events and all else that the flags name."""
     table = _read_events(options)
     domain = table.domain
+    if [axis.unit for axis in domain.axes[:2]] == [NORTH, EAST]:
+        names = [(axis.columns or [axis.name])[0] for axis in domain.axes[1::-1]]
+        caution = (
+            f"Latitude is the first axis. For a map that a GIS opens, pass {as_argument(names)}."
+        )
+        warn_caller(caution, DataWarning)
     for flag in ("districts", "landmarks"):
         if getattr(options, flag) and not is_map(domain):
             raise ValueError(f"--{flag} needs a map, with x and y as the first two --columns.")

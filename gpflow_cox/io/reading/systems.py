@@ -133,13 +133,7 @@ def distortion(rows: Rows) -> str:
         return ""
     if not is_geographic(system):
         return _wrong_areas(rows, system)
-    if rows.axes[0].unit == NORTH:
-        names = [(axis.columns or [axis.name])[0] for axis in rows.axes[1::-1]]
-        return (
-            "Latitude is the first axis, so the map has no coordinate system. For one, put "
-            f'longitude first: `columns=["{names[0]}", "{names[1]}"]`.'
-        )
-    longitudes = rows.points[:, 0]
+    longitudes = rows.points[:, int(rows.axes[0].unit == NORTH)]
     if np.ptp(longitudes) > 180 and np.ptp(longitudes % 360) < _MAX_SPAN_ACROSS_MERIDIAN:
         return (
             "The events lie on both sides of the 180th meridian, so in degrees they seem far "

@@ -9,6 +9,7 @@ import rasterio
 import shapely
 
 import gpflow_cox as gc
+from gpflow_cox.domains.measure import Measure
 
 RNG = np.random.default_rng(0)
 # A town in UTM zone 29 north, within a square of 10 km.
@@ -65,16 +66,15 @@ def test_any_system_projects_to_true_distances(crs):
 
 
 def test_a_system_that_misstates_areas_or_does_not_fit_is_pointed_out():
-    factor = 1 / np.cos(np.radians(41.15)) ** 2
-    with pytest.warns(gc.DataWarning, match=f"{factor:.1f}. times their size.*`project=True`"):
+    # That is 1 / cos²(41.15°).
+    with pytest.warns(gc.DataWarning, match=r"1\.7[67] times their size.*`project=True`"):
         gc.read_events(frame(moved(METRES, UTM, 3857), 3857))
-    with pytest.raises(ValueError, match="not in WGS 84.*`crs`"):
+    with pytest.raises(ValueError, match=r"not in WGS 84.*`crs`"):
         gc.read_events(pd.DataFrame(METRES, columns=["x", "y"]), crs="EPSG:4326")
     with pytest.raises(ValueError, match="`crs` must name a coordinate system"):
         gc.read_events(in_degrees(DEGREES), crs="EPSG:0")
     assert gc.read_events(in_degrees(DEGREES), crs="none").domain.crs is None
-    with pytest.warns(gc.DataWarning, match=r'`columns=\["lon", "lat"\]`'):
-        gc.read_events(in_degrees(DEGREES), ["lat", "lon"])
+    assert gc.read_events(in_degrees(DEGREES), ["lat", "lon"]).domain.crs is None
 
 
 @pytest.mark.parametrize("events_crs", [UTM, "EPSG:4326"])
@@ -130,7 +130,8 @@ def test_a_pattern_round_the_earth_gets_a_map_of_the_world():
     projection = table.domain.axes[0].projection
     assert projection.world and table.domain.contains(table.events).all()
     np.testing.assert_allclose(projection.to_degrees(table.events), degrees, atol=1e-5)
-    assert table.domain.volume == pytest.approx(area_on_earth(-180, -70, 180, 70), rel=0.02)
+    belt = area_on_earth(-180, degrees[:, 1].min(), 180, degrees[:, 1].max())
+    assert table.domain.volume == pytest.approx(belt, rel=0.02)
 
     with pytest.warns(gc.DataWarning, match="outside the window"):
         part = gc.read_events(
@@ -201,8 +202,6 @@ def test_a_population_keeps_its_total_on_another_map_and_joins_a_cycle():
         project=True,
         population="people.tif",
     )
-    from gpflow_cox.domains.measure import Measure
-
     person_hours = table.num_observations * Measure(table.domain, table.exposure).mass
     assert person_hours == pytest.approx(36 * people.sum(), rel=0.02)
 
