@@ -24,7 +24,7 @@ from ..plotting.overview import draw_overview
 from ..report.page import render_report
 from ..training.fitting import FitResult
 from . import _folder, _summary, _tables
-from ._inputs import Inputs
+from ._inputs import Inputs, input_files
 from ._progress import step
 from ._spelling import spell_as_flags
 
@@ -107,7 +107,13 @@ class Results:
         return "\n".join(lines) + "\n"
 
     def _describe_data(self) -> str:
-        return "\n".join(map(spell_as_flags, str(self.inputs.table).splitlines()))
+        return "\n".join(map(self._reword, str(self.inputs.table).splitlines()))
+
+    def _reword(self, note: str) -> str:
+        """Return a note with flags, and without the folders of files, for it to be handed on."""
+        for path in input_files(self.options):
+            note = note.replace(str(path), path.name)
+        return spell_as_flags(note)
 
     def _describe_inputs(self) -> list[str]:
         """Return sentences on the window, the exposure and the covariates."""
@@ -155,7 +161,7 @@ class Results:
             self.fit,
             self._grid,
             title=self.options.file.name,
-            notes=[*map(spell_as_flags, notes), *self._describe_inputs()],
+            notes=[*map(self._reword, notes), *self._describe_inputs()],
             warnings=list(map(spell_as_flags, self.fit.warnings)),
             hot_spots=self._hot_spots,
             districts=districts,

@@ -16,8 +16,9 @@ from .rows import Rows
 from .systems import sample_of
 
 # A world map's edges go along the 180th meridian if the events leave a gap there that is at least
-# this share of their widest.
+# this share of their widest, or if no gap has so many degrees.
 _USUAL_EDGE_SHARE = 0.5
+_MIN_GAP_DEGREES = 15
 # The km from the centre of an azimuthal map to just inside its edge, which is the antipode.
 _AZIMUTHAL_RADIUS = 12_700
 # The degrees between the points that trace the edge of a world map.
@@ -75,7 +76,7 @@ def world_map_of(longitudes: Array) -> LocalProjection:
     taken = np.flatnonzero(is_taken)
     gaps = np.diff(taken, append=taken[0] + 360) - 1
     # The last gap holds the 180th meridian, which is opposite the longitude 0.
-    if gaps[-1] >= _USUAL_EDGE_SHARE * gaps.max():
+    if gaps[-1] >= _USUAL_EDGE_SHARE * gaps.max() or gaps.max() < _MIN_GAP_DEGREES:
         return LocalProjection(0, 0, world=True)
     widest = np.argmax(gaps)
     edge = taken[widest] + 1 + gaps[widest] // 2 - 180
