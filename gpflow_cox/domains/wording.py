@@ -47,7 +47,7 @@ def place(axis: Axis, value: float) -> str:
     """Return a value on an axis as a date, a time, or a number with its unit."""
     if axis.origin:
         date = axis.to_dates(value)[0].tz_localize(None).round("s")
-        return f"{date:%Y-%m-%d %H:%M:%S}".removesuffix(":00").removesuffix(" 00:00")
+        return date.isoformat(" ").removesuffix(":00").removesuffix(" 00:00")
     if not axis.cycle:
         unit = "" if axis.unit == axis.name else axis.unit
         return f"{value:.7g} {unit}".rstrip()

@@ -14,6 +14,7 @@ from .names import LATITUDE_NAMES, LONGITUDE_NAMES
 from .numbers import parse_numbers
 from .table import Table
 from .time_columns import holds_times, parse_hours, time_coordinate
+from .time_numbers import plain_time_cautions
 
 _NAME_AND_UNIT = r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]"
 
@@ -68,6 +69,11 @@ def read_coordinates(
             numeric_columns[index] = names[0]
     if numeric_columns:
         coordinates |= _numeric_coordinates(table, numeric_columns, formats, known_axes)
+    last = len(sources) - 1
+    if last_is_time and last in numeric_columns and not known_axes:
+        name = numeric_columns[last]
+        cautions = plain_time_cautions(table.cells[name], table.titles[name])
+        coordinates[last] = coordinates[last]._replace(cautions=cautions)
 
     in_order = [coordinates[index] for index in range(len(sources))]
     if formats.cycle and not any(coordinate.axis.cycle for coordinate in in_order):

@@ -19,7 +19,6 @@ _MIN_SHARE_OF_TIES = 0.1
 # How often an event is drawn afresh if it lands outside the domain. After that it stays put.
 _MAX_REDRAWS = 20
 
-_CALENDAR_STEPS = {"months": "M", "years": "Y"}
 _SECONDS = {"hours": 3600, "half hours": 1800, "quarter hours": 900, "minutes": 60, "seconds": 1}
 
 
@@ -96,8 +95,8 @@ def _step_of_dates(dates: pd.DatetimeIndex, axis: Axis) -> Step:
     step = Step(name="days", duration=DAY)
     if len(distinct) >= 4 and distinct.dayofweek.nunique() == 1:
         step = Step(name="weeks", duration=7 * DAY)
-    for name, period in _CALENDAR_STEPS.items():
-        if len(distinct) >= 3 and (distinct.to_period(period).start_time == distinct).all():
+    for name, days in {"months": distinct.day, "years": distinct.dayofyear}.items():
+        if len(distinct) >= 3 and (days == 1).all():
             step = Step(name=name, duration=pd.DateOffset(**{name: 1}))
     widths = axis.from_dates(dates + step.duration) - axis.from_dates(dates)
     if axis.cycle:

@@ -126,6 +126,12 @@ def wrap_longitudes(points: Array, domain: Domain) -> Array:
     return np.c_[points[:, 0] - 360 * turns, points[:, 1:]]
 
 
+def straddles_180(longitudes: Array) -> bool:
+    """Return whether longitudes [N] lie close together only across the 180th meridian."""
+    is_wide = np.ptp(longitudes) > _MAX_SPAN_ACROSS_MERIDIAN
+    return bool(is_wide and np.ptp(longitudes % 360) < _MAX_SPAN_ACROSS_MERIDIAN)
+
+
 def distortion(rows: Rows) -> str:
     """Return a caution if the rows' own coordinates would give a misleading map, or else ""."""
     system = system_of(rows.axes)
@@ -133,8 +139,7 @@ def distortion(rows: Rows) -> str:
         return ""
     if not is_geographic(system):
         return _wrong_areas(rows, system)
-    longitudes = rows.points[:, int(rows.axes[0].unit == NORTH)]
-    if np.ptp(longitudes) > 180 and np.ptp(longitudes % 360) < _MAX_SPAN_ACROSS_MERIDIAN:
+    if straddles_180(rows.points[:, int(rows.axes[0].unit == NORTH)]):
         return (
             "The events lie on both sides of the 180th meridian, so in degrees they seem far "
             "apart. `project=True` joins them."

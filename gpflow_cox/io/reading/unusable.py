@@ -13,7 +13,7 @@ from .projection import project_points
 from .rows import Rows, describe_rows
 from .spans import Span
 from .strays import find_placeholders, find_strays
-from .systems import system_of
+from .systems import straddles_180, system_of
 
 # A warning lists the numbers of up to so many rows.
 _MAX_ROWS_LISTED = 12
@@ -128,6 +128,8 @@ def _find_far(
     first_free = window.dim if window else 0
     free_axes = [i for i, axis in enumerate(axes) if i >= first_free and not axis.is_time]
     points = on_map.points[:, free_axes]
+    if window is None and axes[0].unit == EAST and straddles_180(points[:, 0]):
+        points[:, 0] %= 360
     if span is None and rows.dates is not None:
         points = np.c_[points, rows.dates.asi8]
 

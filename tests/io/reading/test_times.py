@@ -67,6 +67,16 @@ def test_the_caution_about_plain_numbers_gives_their_format(cells, date_format):
         assert caution.endswith(f'pass `date_format="{date_format}"`.')
 
 
+def test_plain_numbers_stay_plain_with_a_warning(read):
+    with pytest.warns(gc.DataWarning, match='plain numbers.*`date_format="unix"`'):
+        np.testing.assert_array_equal(read(UNIX).events[:, 0], UNIX)
+
+
+def test_the_ends_of_the_calendar_and_early_months(read):
+    assert "0001-01-01 to 10000-01-01" in repr(read(["0001-01-01", "9999-12-31"]))
+    assert "1400-01-01 to 2000-04-01" in repr(read(["1400-01", "1500-02", "2000-03"]))
+
+
 def test_ordinary_numbers_get_no_caution():
     rng = np.random.default_rng(1)
     for numbers in [
