@@ -25,7 +25,7 @@ PEAK = CORNER + np.array([2500, 7000])
 METRES = np.r_[RNG.normal(PEAK, 600, (120, 2)), CORNER + RNG.uniform(0, 10_000, (80, 2))]
 TO_DEGREES = pyproj.Transformer.from_crs(UTM, 4326, always_xy=True)
 DEGREES = np.column_stack(TO_DEGREES.transform(*METRES.T))
-HALVES = [shapely.box(*(CORNER + [x, 0]), *(CORNER + [x + 5000, 10_000])) for x in (0, 5000)]
+HALVES = [shapely.box(x, 4_550_000, x + 5000, 4_560_000) for x in (530_000, 535_000)]
 
 
 @pytest.fixture(autouse=True)
