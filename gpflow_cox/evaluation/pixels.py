@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.ndimage
 import shapely
 import tensorflow as tf
 
@@ -29,7 +30,9 @@ from .resolution import max_rate_points
 Predict: TypeAlias = Callable[[Array], tf.Tensor | Array]
 
 _RATES_PER_CHUNK = 2**18
-_PARTS_ON_LATER_AXES = 3
+# A map's pixels are mostly finer than the model's cells, but its steps in time are not. So on the
+# axes after the first two, each of those cells is cut into so many parts.
+PARTS_ON_LATER_AXES = 3
 # A piece stays whole if cutting it changes its average by less than this share.
 _TOLERANCE = 0.005
 # Its parts must also differ from it by less than this share, on average.
@@ -37,6 +40,8 @@ _MAX_SLOPE = 0.25
 # Each round cuts some pieces in three on every axis, and may use this share of the points.
 _NUM_ROUNDS = 4
 _SHARE_PER_ROUND = 1 / 16
+# The first round chooses pieces by the events within about so many cells.
+_NEARBY_CELLS = 3.0
 # So many events are enough to show where the clusters are.
 _MAX_EVENTS = 10**5
 # One point stands for a pixel in which the rate's deviation is below this share of its mean.
@@ -150,13 +155,14 @@ def pixel_rule(
         return _in_chunks(model.predict_intensity, placed(points), model.pattern.num_types)
 
     own_edges = model.integration_cells(window, max_points).edges
-    # A map's pixels are mostly finer than the model's cells, but its steps in time are not.
-    own_edges = [*own_edges[:2], *split_cells(own_edges[2:], _PARTS_ON_LATER_AXES)]
+    own_edges = [
+        *own_edges[:2],
+        *split_cells(own_edges[2:], PARTS_ON_LATER_AXES),
+    ]
     finer_edges = [None if axis in fixed else edges for axis, edges in enumerate(own_edges)]
     cells = _cut_pixels(pixels, finer_edges, max_points)
     pieces, is_inside = _first_pieces(pixels, cells, measure, predict)
-    # Events show a peak that the first points have missed.
-    priorities = np.maximum(pieces.counts(), _observed_counts(model, cells)[is_inside])
+    priorities = _counts_nearby(model, cells, pieces, is_inside)
     free_axes = [axis for axis, edges in enumerate(finer_edges) if edges is not None]
     num_cut = int(_SHARE_PER_ROUND * max_points) // 3 ** len(free_axes)
     finished = []
@@ -249,12 +255,22 @@ def _points_inside(domain: Domain, centres: Array, widths: Array) -> Array:
     return points
 
 
-def _observed_counts(model: RatePosterior, cells: Cells) -> Array:
-    """Return about how many of the model's events lie in each cell in one observation, [C]."""
-    if not model.pattern.has_events:
-        return np.zeros(len(cells.masses))
-    stride = 1 + len(model.events) // _MAX_EVENTS
-    return stride * cells.count(model.events[::stride]) / model.num_observations
+def _counts_nearby(model: RatePosterior, cells: Cells, pieces: _Pieces, is_inside: Array) -> Array:
+    """
+    Return how many events lie around each of the first pieces, [N].
+
+    A piece's own count would choose the tops of peaks, whose centres are too high, without their
+    flanks, whose centres are too low. Mending only the first would lower the total.
+    """
+    counts = np.zeros(len(cells.masses))
+    counts[is_inside] = pieces.counts()
+    if model.pattern.has_events:
+        # The events show a peak that the first points have missed.
+        stride = 1 + len(model.events) // _MAX_EVENTS
+        observed = stride * cells.count(model.events[::stride]) / model.num_observations
+        counts = np.maximum(counts, observed)
+    nearby = scipy.ndimage.gaussian_filter(cells.spread(counts), _NEARBY_CELLS)
+    return nearby[cells.kept][is_inside]
 
 
 def _cut_in_thirds(

@@ -64,7 +64,9 @@ def map_shape(model: RatePosterior, max_pixels: float) -> list[int]:
     extent = model.domain.bounds.extent[:2]
     shares = extent / extent.max() if is_map(model.domain) else np.ones(2)
     wanted = np.clip(2 * np.max(model.rate_resolution()[:2] / shares), *_USUAL_SIDES)
-    affordable = max(math.sqrt(max_pixels / shares.prod()), min(_MIN_SIDE, model.max_map_size))
+    if model.max_map_size < RateEstimate.max_map_size:
+        wanted = model.max_map_size
+    affordable = max(math.sqrt(max_pixels / shares.prod()), _MIN_SIDE)
     side = int(min(wanted, affordable))
     return [max(round(side * share), 1) for share in shares]
 
@@ -74,11 +76,11 @@ def default_shape(model: RatePosterior) -> list[int]:
     domain = model.domain
     if domain.dim == 1:
         return [_CELLS_PER_CURVE]
-    later = list(map(_num_steps, domain.axes[2:], domain.bounds.extent[2:]))
+    later = list(map(num_later_cells, domain.axes[2:], domain.bounds.extent[2:]))
     return map_shape(model, max_band_points(model) / math.prod(later)) + later
 
 
-def _num_steps(axis: Axis, extent: float) -> int:
+def num_later_cells(axis: Axis, extent: float) -> int:
     """Return the number of cells on an axis after the first two, such as 24 for a day."""
     if axis.cycle:
         return max(round(_CELLS_PER_CYCLE[axis.cycle] * min(extent / CYCLES[axis.cycle], 1)), 1)

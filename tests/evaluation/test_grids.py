@@ -1,6 +1,7 @@
 import numpy as np
 import pyproj
 import pytest
+import scipy.ndimage
 import scipy.special
 import shapely
 import xarray as xr
@@ -37,6 +38,20 @@ def test_a_cell_holds_the_average_of_a_peak_that_its_centre_misses(size):
     # The logarithm has a deviation of 0.5 everywhere.
     factor = np.exp(0.5 * scipy.special.ndtri(0.9) - 0.125)
     np.testing.assert_allclose(grid["upper"], factor * expected, rtol=0.01)
+
+
+def test_refining_only_some_cells_of_a_rough_rate_keeps_the_total():
+    heights = np.random.default_rng(0).lognormal(size=(64, 64))
+
+    def rate(X):
+        # These splines are as wide as the model's cells, and each has the integral of its height.
+        return scipy.ndimage.map_coordinates(
+            heights, 6.4 * X.T - 0.5, order=2, mode="grid-wrap", prefilter=False
+        )
+
+    model = KnownRate(rate, SQUARE)
+    model.max_map_size = 64
+    assert float(predict_grid(model, 8)["rate"].mean()) == pytest.approx(heights.mean(), rel=0.003)
 
 
 def test_the_patches_of_a_model_are_resolved():
