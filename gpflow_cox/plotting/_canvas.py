@@ -1,4 +1,4 @@
-"""Figures, panels and colour bars, and axes that carry a user's names, units and dates."""
+"""Figures and panels, and axes that carry a user's names, units and dates."""
 
 import calendar
 import datetime
@@ -11,13 +11,13 @@ import matplotlib.axis
 import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator, NullFormatter
 
 from ..domains import Axis
 from ..domains.axes import as_timezone
-from ..domains.wording import axis_title, per_unit, place
+from ..domains.wording import axis_title, place, shown_unit
+from ..evaluation.grids import per_exposure
 from ..posteriors.base import RateEstimate
 
 MAX_PANELS = 24
@@ -25,7 +25,10 @@ MAX_EVENTS_SHOWN = 2000
 # The quantiles at the ends of the 90% band.
 BAND = [0.05, 0.95]
 
-_MAX_LABEL_WIDTH = 36
+# The area of each of several maps in square inches, and the inches that its labels add.
+_MAP_AREA = 8.0
+_LABEL_ROOM = (1.3, 0.9)
+_MAX_TITLE_WIDTH = 32
 
 
 def escape(name: object) -> str:
@@ -34,34 +37,51 @@ def escape(name: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def as_title(name: object, width: int = _MAX_TITLE_WIDTH) -> str:
+    """Return a user's name, escaped, on up to two lines of so many characters."""
+    return escape(textwrap.fill(" ".join(str(name).split()), width, max_lines=2, placeholder="…"))
+
+
 def rate_label(model: RateEstimate, quantity: str = "events") -> str:
-    """Return a label with the unit of the model's rate, such as "events per km²"."""
-    label = f"{quantity} {per_unit(model.domain)}"
-    if model.exposure is not None and model.exposure.values.max() != 1:
-        label += " per unit of exposure"
-    return escape(label)
+    """Return a label with the unit in which the model's rate is shown, such as "events per km²"."""
+    return escape(f"{quantity} {shown_unit(model.domain).text}{per_exposure(model)}")
 
 
 def add_panels(
-    count: int, figure: FigureBase | None = None, height: float = 3.4
+    count: int, figure: FigureBase | None = None, size: Sequence[float] = (4.3, 2.6)
 ) -> tuple[Figure, list[Axes]]:
     """
     Return a user's `figure` or a new one, and so many new panels in it.
 
-    :param height: the inches for each row of a new figure.
+    :param size: the width and height in inches of each of several panels in a new figure.
     """
-    num_columns = count if count <= 4 else math.ceil(math.sqrt(count * 1.5))
+    width, height = size
+    # The figure is to be about twice as wide as it is high, with no column to spare.
+    num_rows = max(round(math.sqrt(count * width / height / 2)), 1)
+    num_columns = math.ceil(count / num_rows)
     num_rows = math.ceil(count / num_columns)
     if figure is None:
         import matplotlib.pyplot as plt
 
-        size = (6.4, 4.8) if count == 1 else (4.3 * num_columns, height * num_rows)
-        figure = plt.figure(figsize=size, layout="compressed")
+        inches = (6.4, 4.8) if count == 1 else (width * num_columns, height * num_rows)
+        figure = plt.figure(figsize=inches, layout="compressed")
     if not isinstance(figure, FigureBase):
         raise TypeError(f"`figure` must be a matplotlib figure, not {type(figure).__name__}.")
     panels = [figure.add_subplot(num_rows, num_columns, index + 1) for index in range(count)]
     # A user who passes a subfigure gets it back, but most want a figure's `savefig`.
     return cast(Figure, figure), panels
+
+
+def map_size(ratio: float) -> tuple[float, float]:
+    """Return the inches of one of several maps with its labels, from its width over its height."""
+    height = math.sqrt(_MAP_AREA / ratio)
+    return ratio * height + _LABEL_ROOM[0], height + _LABEL_ROOM[1]
+
+
+def starts_last_row(ax: Axes) -> bool:
+    """Return whether a panel is the one at the bottom left, which keeps all its labels."""
+    position = ax.get_subplotspec()
+    return position is not None and position.is_first_col() and position.is_last_row()
 
 
 def as_axes(ax: Axes | None) -> Axes:
@@ -71,20 +91,6 @@ def as_axes(ax: Axes | None) -> Axes:
     if not isinstance(ax, Axes):
         raise TypeError(f"`ax` must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
-
-
-def add_colour_bar(image: ScalarMappable, ax: Axes, label: str, extend: str | None = None) -> None:
-    """Add a colour bar beside one map. `extend` names its pointed ends, as in matplotlib."""
-    bar_axes = ax.inset_axes((1.03, 0, 0.04, 1))
-    label = textwrap.fill(label, _MAX_LABEL_WIDTH)
-    ax.figure.colorbar(image, cax=bar_axes, label=label, extend=extend)
-
-
-def add_shared_colour_bar(
-    image: ScalarMappable, figure: FigureBase, panels: list[Axes], label: str
-) -> None:
-    """Add one colour bar beside maps that share a scale of colours."""
-    figure.colorbar(image, ax=panels, label=textwrap.fill(label, _MAX_LABEL_WIDTH), shrink=0.8)
 
 
 def label_axis(plot_axis: matplotlib.axis.Axis, axis: Axis) -> None:
@@ -151,6 +157,9 @@ class _DateFormatter(matplotlib.dates.ConciseDateFormatter):
     def __init__(self, locator: _DateLocator) -> None:
         super().__init__(locator.dates, locator.zone)
         self._origin = locator.origin
+        # A day names its month, where matplotlib has a bare number and "2024-Mar" in the corner.
+        self.formats[2] = "%d %b"
+        self.offset_formats[2:] = ["%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"]
 
     def format_ticks(self, values: Sequence[float]) -> list[str]:
         return super().format_ticks(np.add(values, self._origin))

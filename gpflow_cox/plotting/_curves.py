@@ -1,19 +1,15 @@
 """Drawing on a domain of one axis."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import TypeAlias
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-import tensorflow as tf
 from matplotlib.axes import Axes
 
 from .._core.checks import Array
 from ..domains import Domain, Sites
+from ..evaluation.pixels import Predict
 from ..posteriors.base import RatePosterior
-from ._canvas import BAND, MAX_EVENTS_SHOWN, escape, label_axis
-
-# Takes points [N, D] to the values [N, F] of the functions that are drawn.
-Predict: TypeAlias = Callable[[Array], tf.Tensor]
+from ._canvas import BAND, MAX_EVENTS_SHOWN, escape, label_axis, rate_label
 
 _POINTS_PER_CURVE = 1000
 
@@ -51,6 +47,15 @@ def draw_band(model: RatePosterior, ax: Axes, type_name: Hashable | None = None)
             alpha=float(np.clip(200 / max(len(rug), 1), 0.1, 0.5)),
             transform=ax.get_xaxis_transform(),
         )
+
+
+def draw_total(model: RatePosterior, ax: Axes) -> None:
+    """Draw the mean rate of all types together, and finish the axes."""
+
+    def total(X: Array) -> Array:
+        return np.sum(model.predict_intensity(X), axis=1, keepdims=True)
+
+    draw_curves(model.domain, total, ["all types"], ax, rate_label(model))
 
 
 def draw_curves(

@@ -1,35 +1,32 @@
 """Drawing on the first two axes of a domain."""
 
-import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
+import scipy.spatial
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import PowerNorm
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path
 
 from .._core.checks import Array, ArrayLike, as_number
-from ..domains import Box, Domain, Polygon
-from ..domains.axes import EAST, NORTH
+from ..domains import Box, Domain, Sites
 from ..domains.cells import Cells
 from ..domains.measure import Measure
 from ..domains.wording import place
+from ..evaluation.pixels import PARTS_ON_LATER_AXES, Predict, pixel_rule
+from ..evaluation.resolution import map_shape, max_band_points, max_rate_points
 from ..posteriors.base import RatePosterior
-from ._canvas import MAX_EVENTS_SHOWN, escape, label_axis
-from ._curves import Predict
+from ._canvas import MAX_EVENTS_SHOWN, escape
+from ._colour_bars import Colouring
+from ._frame import INK, Frame
 
-_FULL_MAP_SIZE = 256
-# The cells on each axis that is not fixed, by the number of such axes.
-_SHAPES = {2: (_FULL_MAP_SIZE, _FULL_MAP_SIZE), 3: (128, 128, 12), 4: (48, 48, 5, 5)}
-_FLOATS_PER_CHUNK = 2**22
-
-
-def root_scale(top: float | None = None) -> PowerNorm:
-    """Return a scale of colours by the square root, for rates whose peaks would hide the rest."""
-    return PowerNorm(0.5, vmin=0, vmax=top)
+# A map that is averaged over later axes gives up pixels for layers along them, down to so many
+# pixels. It gives up more only to keep so many layers.
+_ENOUGH_PIXELS = 128**2
+_MIN_LAYERS = 16
+# An event is not drawn if more than so many lie within this share of the map's longer side.
+_MAX_CROWD = 4
+_CROWD_RADIUS = 0.015
 
 
 def as_coordinates(at: ArrayLike) -> list[object]:
@@ -57,112 +54,119 @@ def as_fixed_axes(domain: Domain, at: ArrayLike) -> dict[int, float]:
 
 
 def draw_map(
-    cells: Cells, values: Array, ax: Axes, events: Array | None = None, **style: Any
+    cells: Cells, values: np.ma.MaskedArray, ax: Axes, colouring: Colouring, *, has_key: bool = True
 ) -> ScalarMappable:
     """
     Draw values on the first two axes of some cells, clipped to the window. Sites are dots.
 
-    :param events: [N, D] to draw on top, unless they are too many.
-    :param style: matplotlib's arguments for the colours.
+    :param has_key: add the scale bar and the name of the system, which one of several maps needs.
     :returns: what was drawn, for a colour bar.
     """
-    domain = cells.measure.domain
+    frame = Frame(cells.measure.domain)
     image: Any
     if cells.edges[0] is None or cells.edges[1] is None:
-        x, y = np.zeros((2, *values.shape))
-        kept = np.nonzero(cells.kept)[:2]
-        x[kept], y[kept] = cells.centres[:, :2].T
-        image = ax.scatter(x, y, c=values, **style)
+        places = np.zeros((*values.shape, 2))
+        places[np.nonzero(cells.kept)[:2]] = cells.centres[:, frame.order]
+        x, y = places.reshape(-1, 2).T
+        image = ax.scatter(x, y, c=values.ravel(), edgecolors=INK, lw=0.4, **colouring.style)
     else:
-        box = domain.bounds
-        extent = (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
-        image = ax.imshow(values.T, origin="lower", extent=extent, **style)
-        if events is not None and len(events) <= MAX_EVENTS_SHOWN:
-            ax.scatter(events[:, 0], events[:, 1], s=2, c="white", alpha=0.6, lw=0)
-    _, first_part = domain.parts()[0]
-    if isinstance(first_part, Polygon):
-        rings = [Path(ring, closed=True) for ring in first_part.rings()]
-        outline = PathPatch(Path.make_compound_path(*rings), fill=False, lw=0.6)
-        image.set_clip_path(ax.add_patch(outline))
-    ax.set_aspect(_aspect(domain))
-    label_axis(ax.xaxis, domain.axes[0])
-    label_axis(ax.yaxis, domain.axes[1])
+        left, bottom = frame.plane.lower
+        right, top = frame.plane.upper
+        extent = (left, right, bottom, top)
+        rows = values.transpose(frame.order[::-1])
+        image = ax.imshow(rows, origin="lower", extent=extent, **colouring.style)
+    frame.draw(ax, image)
+    if has_key:
+        frame.add_key(ax, values)
     return image
 
 
-def _aspect(domain: Domain) -> float | Literal["equal", "auto"]:
-    """Return the aspect ratio that keeps shapes true, if the first two axes are those of a map."""
-    box = domain.bounds
-    first, second = domain.axes[:2]
-    if {first.unit, second.unit} == {EAST, NORTH}:
-        north = 0 if first.unit == NORTH else 1
-        latitude = (box.lower[north] + box.upper[north]) / 2
-        east_per_north = max(math.cos(math.radians(latitude)), 0.1)
-        return east_per_north if north == 0 else 1 / east_per_north
-    _, first_part = domain.parts()[0]
-    if first.unit != second.unit or first.is_time or second.is_time or first_part.dim == 1:
-        return "auto"
-    # Axes of very different lengths are unlikely to share a unit.
-    return "equal" if 0.2 < box.extent[0] / box.extent[1] < 5 else "auto"
+def draw_lone_events(domain: Domain, events: Array, ax: Axes) -> None:
+    """Draw faint dots over a map for the events [N, D] that are too sparse to hide its colours."""
+    if not 0 < len(events) <= MAX_EVENTS_SHOWN or isinstance(domain.parts()[0][1], Sites):
+        return
+    frame = Frame(domain)
+    points = events[:, frame.order]
+    side = frame.view.extent / [frame.ratio, 1] * max(frame.ratio, 1)
+    tree = scipy.spatial.KDTree(points / side)
+    crowds = tree.query_ball_point(tree.data, _CROWD_RADIUS, return_length=True)
+    ax.scatter(*points[crowds <= _MAX_CROWD].T, s=1.5, c="black", alpha=0.45, lw=0)
 
 
 class Maps:
     """
-    Functions on the first two axes of a domain, averaged over those other axes that are not fixed.
+    Functions on the first two axes of a domain, averaged over each pixel and any other free axes.
 
-    :param num_columns: how many functions `predict` works out, even if it returns fewer.
     :param fixed: a coordinate on some of the later axes, by their indices.
-    :param fineness: the share of the usual number of pixels on each axis.
-    :ivar images: the pixels of each function, masked outside the domain.
+    :param share: the share of a picture's budget that these maps may use.
+    :param is_for_band: whether the functions are quantiles or probabilities, which may be costly.
+    :param num_steps: the equal intervals into which the last axis is cut, for `steps`.
     """
 
     def __init__(
         self,
         model: RatePosterior,
-        predict: Predict,
-        num_columns: int,
         fixed: Mapping[int, float] | None = None,
-        fineness: float = 1.0,
+        *,
+        share: float = 1.0,
+        is_for_band: bool = False,
+        num_steps: int = 1,
     ) -> None:
         self._domain = model.domain
         self._fixed = fixed or {}
-        self._cells = self._choose_cells(min(fineness, model.max_map_size / _FULL_MAP_SIZE))
-
-        points = self._cells.centres.copy()
-        points[:, list(self._fixed)] = list(self._fixed.values())
-        chunks = np.array_split(points, math.ceil(len(points) * num_columns / _FLOATS_PER_CHUNK))
-        values = np.concatenate([predict(chunk) for chunk in chunks])
-        masses = self._integrate_later_axes(1.0)
-        self.images = [np.ma.divide(self._integrate_later_axes(f), masses) for f in values.T]
-
-    def _choose_cells(self, fineness: float) -> Cells:
-        """Return cells over the domain, with a single one on each fixed axis."""
         for axes, part in self._domain.parts():
             if not isinstance(part, Box) and any(axes.start <= i < axes.stop for i in self._fixed):
                 raise ValueError(
                     "A map shows the first two axes, and cannot cut through a polygon or sites on "
                     "later ones. Put those first in the `domain`."
                 )
-        num_free = self._domain.dim - len(self._fixed)
-        sizes = _SHAPES.get(num_free, (24, 24) + (2,) * (num_free - 2))
-        shape = [math.ceil(fineness * size) for size in sizes]
-        for index in sorted(self._fixed):
-            shape.insert(index, 1)
-        return Cells(Measure(self._domain), shape)
+        self._averaged = [i for i in range(2, self._domain.dim) if i not in self._fixed]
+        max_points = share * (max_band_points(model) if is_for_band else max_rate_points(model))
+        num_layers = np.prod(PARTS_ON_LATER_AXES * model.rate_resolution()[self._averaged])
+        max_pixels = max(max_points / num_layers, min(_ENOUGH_PIXELS, max_points / _MIN_LAYERS))
+        shape = map_shape(model, max_pixels) + [1] * (self._domain.dim - 2)
+        shape[-1] *= num_steps
+        self._rule = pixel_rule(model, Measure(self._domain), shape, self._fixed)
+        if is_for_band:
+            self._rule = self._rule.simplified(int(max_points) // 2)
 
-    def _integrate_later_axes(self, values: Array | float) -> Array:
-        """Return the integral of values [C] in the cells over each pixel of the first two axes."""
+    def rates(self) -> list[np.ma.MaskedArray]:
+        """Return the pixels of each type's mean rate, masked outside the domain."""
+        return [self._image(column) for column in self._rule.average(self._rule.rates).T]
+
+    def total(self) -> np.ma.MaskedArray:
+        """Return the pixels of the mean rate of all types together."""
+        return self._image(self._totals())
+
+    def steps(self) -> list[np.ma.MaskedArray]:
+        """Return the pixels of that rate in each interval of the last axis."""
+        totals = self._totals()
+        cells = self._rule.cells
+        step_of_cells = np.nonzero(cells.kept)[-1]
+        return [self._image(totals, step_of_cells == step) for step in range(cells.kept.shape[-1])]
+
+    def images_of(self, predict: Predict) -> list[np.ma.MaskedArray]:
+        """Return the pixels of each function that `predict` gives."""
+        return [self._image(column) for column in self._rule.average_of(predict).T]
+
+    def _totals(self) -> Array:
+        return self._rule.average(self._rule.rates.sum(axis=1, keepdims=True))[:, 0]
+
+    def _image(self, values: Array, is_used: Array | bool = True) -> np.ma.MaskedArray:
+        """Return the average of values [C] in some of the cells over each pixel of the map."""
+        cells = self._rule.cells
         later_axes = tuple(range(2, self._domain.dim))
-        return self._cells.spread(self._cells.masses * values).sum(axis=later_axes)
+        is_used = is_used & ~np.isnan(values)
+        sums = cells.spread(np.where(is_used, cells.masses * values, 0)).sum(axis=later_axes)
+        return np.ma.divide(sums, cells.spread(is_used * cells.masses).sum(axis=later_axes))
 
     def draw(
-        self, index: int, ax: Axes, events: Array | None = None, **style: Any
+        self, values: np.ma.MaskedArray, ax: Axes, colouring: Colouring, *, has_key: bool = True
     ) -> ScalarMappable:
-        """Draw one of the `images`, as `draw_map` does. Events are shown if no axis is fixed."""
+        """Draw one of the images as `draw_map` does, under a title that names any fixed axes."""
         if self._fixed:
             ax.set_title(self._title())
-            events = None
-        return draw_map(self._cells, self.images[index], ax, events, **style)
+        return draw_map(self._rule.cells, values, ax, colouring, has_key=has_key)
 
     def _title(self) -> str:
         """Return the fixed coordinates in words."""
@@ -177,10 +181,7 @@ class Maps:
                 suffix = " (extrapolated)"
         return escape(", ".join(words)) + suffix
 
-    def label(self, quantity: str) -> str:
-        """Return the label of a colour bar, which names any axes that are averaged over."""
-        axes = self._domain.axes
-        averaged = [axes[index].name for index in range(2, len(axes)) if index not in self._fixed]
-        if not averaged:
-            return quantity
-        return f"{quantity}, averaged over {escape(', '.join(averaged))}"
+    def suffix(self) -> str:
+        """Return the end of a colour bar's label, which names any axes that are averaged over."""
+        names = [self._domain.axes[index].name for index in self._averaged]
+        return f", averaged over {escape(', '.join(names))}" if names else ""

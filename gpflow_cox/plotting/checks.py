@@ -14,8 +14,10 @@ from ..evaluation.arguments import as_estimate
 from ..models.base import CoxProcess
 from ..patterns.per_type import PerType
 from ..posteriors.base import RateEstimate
-from ._canvas import MAX_PANELS, add_colour_bar, add_panels, as_axes, label_axis
+from ._canvas import MAX_PANELS, add_panels, as_axes, label_axis
+from ._colour_bars import Colouring
 from ._maps import draw_map
+from .colours import ColourScale
 
 _RESIDUAL_LABEL = "(observed − expected) / √expected"
 # The end of the scale of colours.
@@ -50,8 +52,9 @@ def plot_residuals(
     cells = Cells(Measure(domain), by_type[0].mask.shape)
     ax = as_axes(ax)
     if domain.dim > 1:
-        image = draw_map(cells, pearson, ax, cmap="RdBu_r", vmin=-_MAX_RESIDUAL, vmax=_MAX_RESIDUAL)
-        add_colour_bar(image, ax, _RESIDUAL_LABEL, extend="both")
+        scale = ColourScale(-_MAX_RESIDUAL, _MAX_RESIDUAL, is_log=False)
+        colouring = Colouring(scale, "RdBu_r", _RESIDUAL_LABEL, extend="both")
+        colouring.add_bar(draw_map(cells, pearson, ax, colouring), ax)
         return ax
     on_sites = cells.edges[0] is None
     bar_width = domain.bounds.extent[0] / len(pearson) * (0.2 if on_sites else 0.9)
@@ -101,7 +104,7 @@ def plot_traces(
         raise ValueError(
             f"Choose `names` from {hyperparameters}, with 1 to {MAX_PANELS} numbers in all."
         )
-    figure, panels = add_panels(len(traces), figure, height=2.6)
+    figure, panels = add_panels(len(traces), figure)
     for ax, (title, chains) in zip(panels, traces.items(), strict=True):
         ax.plot(chains.T, lw=0.6, alpha=0.8)
         ax.set(xlabel="draw", yscale="log" if 0 < 30 * chains.min() < chains.max() else "linear")

@@ -17,7 +17,9 @@ UNCERTAINTY_COLOURS = "PuBu"
 PROBABILITY_COLOURS = "YlOrRd"
 
 # The rates below the foot of a scale account for less than this share of the events.
-_SHARE_BELOW = 0.01
+_SHARE_BELOW = 0.02
+# The peaks that fill this share of a map are cut off for that count, or they would decide it alone.
+_PEAK_AREA = 0.01
 # The foot lies so many times lower still, so that an even background has a colour of its own.
 _ROOM_BELOW = 2
 # A scale is logarithmic if its top is at least so many times its foot.
@@ -59,7 +61,8 @@ class ColourScale:
 
     def _within(self, values: Array) -> Array:
         """Return the values that lie on the scale, but for rounding."""
-        return values[(values >= self.low * (1 - 1e-9)) & (values <= self.high * (1 + 1e-9))]
+        slack = 1e-9 * np.abs(values)
+        return values[(values + slack >= self.low) & (values - slack <= self.high)]
 
 
 def choose_scale(rates: ArrayLike) -> ColourScale:
@@ -67,7 +70,7 @@ def choose_scale(rates: ArrayLike) -> ColourScale:
     Return a scale that shows both the peaks and the background of a map.
 
     It is logarithmic if the rates at which events happen span decades. Otherwise it is linear from
-    0, so that a flat map looks flat.
+    0 to at least twice the mean, so that a flat map has one colour from the middle.
 
     :param rates: those of equal pixels, in any shape. Masked and infinite ones and NaN are ignored.
     """
@@ -76,13 +79,11 @@ def choose_scale(rates: ArrayLike) -> ColourScale:
     if not values.size:
         return ColourScale(0.0, 1.0, is_log=False)
     high = float(values[-1])
-    events_below = np.cumsum(values / high)
-    usual = values[np.searchsorted(events_below, _SHARE_BELOW * events_below[-1])]
-    # Where nearly all events lie in a few pixels, the rest must not look like those.
-    background = max(np.median(values), usual / _MIN_LOG_RATIO)
-    low = max(float(min(usual, background)) / _ROOM_BELOW, high / 10**_MAX_DECADES)
+    events_below = np.cumsum(np.minimum(values, np.quantile(values, 1 - _PEAK_AREA)) / high)
+    background = values[np.searchsorted(events_below, _SHARE_BELOW * events_below[-1])]
+    low = max(float(background) / _ROOM_BELOW, high / 10**_MAX_DECADES)
     if high < _MIN_LOG_RATIO * low:
-        return ColourScale(0.0, high, is_log=False)
+        return ColourScale(0.0, max(high, 2 * float(values.mean())), is_log=False)
     return ColourScale(low, high, is_log=True)
 
 
@@ -101,4 +102,5 @@ def plain_number(value: float, num_digits: int = 3) -> str:
     if not -7 <= power <= 8:
         return f"{float(mantissa):g}×10{str(power).translate(_SUPERSCRIPTS)}"
     text = f"{float(f'{mantissa}e{power}'):,.{max(num_digits - 1 - power, 0)}f}"
+    text = text.replace("-", "−")
     return text.rstrip("0").rstrip(".") if "." in text else text

@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import re
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -20,6 +21,10 @@ from ..domains.crs import DEGREES, describe_crs, length_unit, to_degrees, transf
 MIN_KM_FOR_OUTLINES = 500
 
 _METRES_PER_DEGREE = 111_200
+_METRES_PER_UNIT = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6}
+_METRES_PER_UNIT |= {"mi": 1609.344, "mile": 1609.344, "ft": 0.3048, "metre": 1.0, "meter": 1.0}
+# A map has one scale if that at its corners is within this share of that at its centre.
+_MAX_SCALE_ERROR = 0.1
 # The points along each side of a map from which its range of degrees is found.
 _NUM_PROBES = 33
 # A line is cut into so many straight pieces across a map, so that it can bend.
@@ -89,6 +94,25 @@ def outlines(domain: Domain) -> Outlines:
 def is_wide(domain: Domain) -> bool:
     """Return whether a map has a system, and is large enough to show coasts and borders."""
     return domain.crs is not None and _longer_side_in_km(domain) >= MIN_KM_FOR_OUTLINES
+
+
+def metres_per_unit(domain: Domain) -> float | None:
+    """Return the length on the ground of a unit of x, unless it is unknown or varies too much."""
+    if domain.crs is None:
+        # A unit may be a multiple, such as "100 m".
+        match = re.fullmatch(r"(\d+\.?\d*)? ?(\w+?)s?", domain.axes[0].unit)
+        if match is None or match[2] not in _METRES_PER_UNIT:
+            return None
+        return float(match[1] or 1) * _METRES_PER_UNIT[match[2]] or None
+    # A system's own unit can be far from true, as on the Mercator map of the web.
+    box = _map_box(domain)
+    points = box.lower + box.extent * np.array([[0.5, 0.5], [0, 0], [0, 1], [1, 0], [1, 1]])
+    step = box.extent[0] / _NUM_SEGMENTS
+    starts = to_degrees(points, domain.crs)
+    ends = to_degrees(points + np.array([step, 0]), domain.crs)
+    _, _, lengths = pyproj.Geod(ellps="WGS84").inv(*starts.T, *ends.T)
+    is_even = np.all(np.abs(lengths - lengths[0]) < _MAX_SCALE_ERROR * lengths[0])
+    return float(lengths[0] / step) if is_even else None
 
 
 def describe_place(domain: Domain) -> str:

@@ -1,7 +1,7 @@
 """Pictures of a rate."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
@@ -9,22 +9,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from .._core.checks import Array, ArrayLike, as_count, as_number
+from ..domains.wording import shown_unit
 from ..evaluation.arguments import as_posterior
+from ..evaluation.pixels import Predict
 from ..posteriors.base import RatePosterior
-from ._canvas import (
-    BAND,
-    MAX_PANELS,
-    add_colour_bar,
-    add_panels,
-    add_shared_colour_bar,
-    as_axes,
-    rate_label,
-)
-from ._curves import Predict, draw_band, draw_curves, finish_axes
-from ._maps import Maps, as_coordinate, as_coordinates, as_fixed_axes, root_scale
+from ._canvas import BAND, MAX_PANELS, add_panels, as_axes, map_size, rate_label, starts_last_row
+from ._colour_bars import Colouring, rate_colouring
+from ._curves import draw_band, draw_curves, draw_total, finish_axes
+from ._frame import Frame
+from ._maps import Maps, as_coordinate, as_coordinates, as_fixed_axes, draw_lone_events
+from .colours import PROBABILITY_COLOURS, UNCERTAINTY_COLOURS, ColourScale, plain_number
 
 _MAX_CURVES = 10
 _DEFAULT_NUM_SLICES = 6
+# The share of a picture's budget for all its slices, which are small.
+_SHARE_FOR_SLICES = 0.25
 
 
 def plot_intensity(
@@ -33,8 +32,9 @@ def plot_intensity(
     """
     Draw the mean rate: in 1-D a curve with its 90% band, otherwise a map of the first two axes.
 
-    The map is blank outside the domain. Up to 2,000 events are drawn too. Of many types it shows
-    the total, or in 1-D a curve for each of up to 10; for one, pass `model.of_type(name)`.
+    The map is blank outside the domain. Of up to 2,000 events, those that are too sparse to hide
+    the rate are drawn too. Of many types it shows the total, or in 1-D a curve for each of up to
+    10; for one, pass `model.of_type(name)`.
 
     This draws a model as it starts, before `fit`:
 
@@ -49,16 +49,18 @@ def plot_intensity(
     """
     domain = as_posterior(model).domain
     fixed = {} if at is None else as_fixed_axes(domain, at)
-    total = functools.partial(_total_rate, model)
     if domain.dim > 1:
-        maps = Maps(model, total, model.pattern.num_types, fixed)
+        maps = Maps(model, fixed)
+        rate = maps.total()
+        colouring = rate_colouring(model, [rate], _counted(model), maps.suffix())
         ax = as_axes(ax)
-        image = maps.draw(0, ax, model.events, norm=root_scale())
-        add_colour_bar(image, ax, maps.label(_total_label(model)))
+        colouring.add_bar(maps.draw(rate, ax, colouring), ax)
+        if not fixed:
+            draw_lone_events(domain, model.events, ax)
         return ax
     ax = as_axes(ax)
     if model.pattern.num_types > _MAX_CURVES:
-        draw_curves(domain, total, ["all types"], ax, rate_label(model))
+        draw_total(model, ax)
         return ax
     for one_type, name in zip(model.by_type(), model.pattern.type_names or [None], strict=True):
         draw_band(one_type, ax, name)
@@ -76,7 +78,8 @@ def plot_uncertainty(
     """
     Draw the width of the rate's 90% band, for a model of one type.
 
-    :param relative: divide it by the mean rate.
+    :param relative: divide it by the mean rate. The width itself is greatest where the rate is,
+        whereas this shows where the rate is well known for its size.
     :param at: a number or a date on each axis after the first two. By default their middles.
     :param ax: the axes to draw on. By default those of a new figure.
     :returns: the axes.
@@ -87,11 +90,16 @@ def plot_uncertainty(
         low, high = model.predict_intensity_quantiles(X, BAND)
         return (high - low) / (model.predict_intensity(X) if relative else 1)
 
-    if relative:
-        label = "width of the 90% band, over the mean rate"
-        return _plot_function(model, width, label, at, ax, cmap="magma", vmin=0)
-    label = rate_label(model, "width of the 90% band, in events")
-    return _plot_function(model, width, label, at, ax, cmap="magma", norm=root_scale())
+    quantity = "width of the 90% band, in events"
+    label = "width of the 90% band, over the mean rate" if relative else rate_label(model, quantity)
+
+    def colouring(values: Array) -> Colouring:
+        if relative:
+            scale = ColourScale(0.0, float(values.max()), is_log=False)
+            return Colouring(scale, UNCERTAINTY_COLOURS, label)
+        return rate_colouring(model, [values], quantity, colours=UNCERTAINTY_COLOURS)
+
+    return _plot_function(model, width, label, colouring, at, ax)
 
 
 def plot_exceedance(
@@ -106,9 +114,11 @@ def plot_exceedance(
     :returns: the axes.
     """
     threshold = as_number(threshold, "threshold")
-    label = rate_label(as_posterior(model), f"probability of more than {threshold:.4g} events")
+    shown = plain_number(threshold * shown_unit(as_posterior(model).domain).factor, 4)
+    label = rate_label(model, f"probability of more than {shown} events")
+    colouring = Colouring(ColourScale(0.0, 1.0, is_log=False), PROBABILITY_COLOURS, label)
     predict = functools.partial(model.predict_exceedance, threshold=threshold)
-    return _plot_function(model, predict, label, at, ax, cmap="YlOrRd", vmin=0, vmax=1)
+    return _plot_function(model, predict, label, lambda _: colouring, at, ax)
 
 
 def plot_slices(
@@ -144,36 +154,35 @@ def plot_slices(
     if not 0 < len(times) <= MAX_PANELS:
         raise ValueError(f"`at` must hold 1 to {MAX_PANELS} times, not {len(times)}.")
 
-    total = functools.partial(_total_rate, model)
-    num_types = model.pattern.num_types
-    slices = [Maps(model, total, num_types, {axis: time}, fineness=0.5) for time in times]
-    norm = root_scale(max(maps.images[0].max() for maps in slices))
-    figure, panels = add_panels(len(slices), figure)
-    for maps, ax in zip(slices, panels, strict=True):
-        image = maps.draw(0, ax, norm=norm)
+    slices = [Maps(model, {axis: time}, share=_SHARE_FOR_SLICES / len(times)) for time in times]
+    rates = [maps.total() for maps in slices]
+    colouring = rate_colouring(model, rates, _counted(model), slices[0].suffix())
+    figure, panels = add_panels(len(slices), figure, map_size(Frame(domain).ratio))
+    for maps, rate, ax in zip(slices, rates, panels, strict=True):
+        image = maps.draw(rate, ax, colouring, has_key=starts_last_row(ax))
         ax.label_outer()
-    add_shared_colour_bar(image, figure, panels, maps.label(_total_label(model)))
+    colouring.add_shared_bar(image, figure, panels)
     return figure
 
 
-def _total_rate(model: RatePosterior, X: Array) -> tf.Tensor:
-    """Return the mean rate [N, 1] of all types together."""
-    return tf.reduce_sum(model.predict_intensity(X), axis=1, keepdims=True)
-
-
-def _total_label(model: RatePosterior) -> str:
-    return rate_label(model, "events" if model.pattern.num_types == 1 else "events of all types")
+def _counted(model: RatePosterior) -> str:
+    return "events" if model.pattern.num_types == 1 else "events of all types"
 
 
 def _plot_function(
     model: RatePosterior,
     predict: Predict,
     label: str,
+    colour: Callable[[Array], Colouring],
     at: ArrayLike | None,
     ax: Axes | None,
-    **style: Any,
 ) -> Axes:
-    """Draw one function of a type's posterior: as a curve, or as a map with later axes fixed."""
+    """
+    Draw one function of a type's posterior: as a curve, or as a map with later axes fixed.
+
+    :param label: that of the curve.
+    :param colour: takes the pixels of the map to their colouring.
+    """
     if model.pattern.num_types > 1:
         raise ValueError("`model` has many types. Choose one with model.of_type(name).")
     domain = model.domain
@@ -183,7 +192,9 @@ def _plot_function(
         ax = as_axes(ax)
         draw_curves(domain, predict, [""], ax, label)
         return ax
-    maps = Maps(model, predict, 1, fixed, fineness=1.0 if model.has_cheap_quantiles else 0.5)
+    maps = Maps(model, fixed, is_for_band=True)
+    (values,) = maps.images_of(predict)
+    colouring = colour(values)
     ax = as_axes(ax)
-    add_colour_bar(maps.draw(0, ax, **style), ax, label)
+    colouring.add_bar(maps.draw(values, ax, colouring), ax)
     return ax

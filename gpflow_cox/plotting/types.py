@@ -4,21 +4,23 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import tensorflow as tf
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, FigureBase
 
 from .._core.checks import Array
 from ..models.multitype import MultiTypeProcess
-from ._canvas import (
-    MAX_PANELS,
-    add_colour_bar,
-    add_panels,
-    add_shared_colour_bar,
-    escape,
-    rate_label,
-)
+from ._canvas import MAX_PANELS, add_panels, as_title, map_size, rate_label, starts_last_row
+from ._colour_bars import Colouring, rate_colouring
 from ._curves import draw_curves
-from ._maps import Maps, root_scale
+from ._frame import Frame
+from ._maps import Maps, draw_lone_events
+from .colours import PROBABILITY_COLOURS, ColourScale
+
+
+def topic_titles(model: MultiTypeProcess) -> dict[int, str]:
+    """Return the title of each topic that accounts for half an event or more, by its index."""
+    sizes = np.sum(model.weights, axis=0)
+    shown = np.flatnonzero((model.num_observations * sizes >= 0.5) | (sizes == sizes.max()))
+    return {index: f"topic {index}: {sizes[index]:,.0f} events" for index in shown.tolist()}
 
 
 def plot_topics(model: MultiTypeProcess, *, figure: FigureBase | None = None) -> Figure:
@@ -33,23 +35,23 @@ def plot_topics(model: MultiTypeProcess, *, figure: FigureBase | None = None) ->
     """
     if not (isinstance(model, MultiTypeProcess) and model.has_topics):
         raise TypeError(f"`model` must be an LPPA to have topics, not {type(model).__name__}.")
-    sizes = np.sum(model.weights, axis=0)
-    shown = np.flatnonzero((model.num_observations * sizes >= 0.5) | (sizes == sizes.max()))
-    names = [f"topic {index}: {sizes[index]:,.0f} events" for index in shown]
-    label = rate_label(model, "density")
+    titles = topic_titles(model)
+    names = list(titles.values())
 
     def predict(X: Array) -> tf.Tensor:
-        return tf.gather(model.predict_topics(X), shown, axis=1)
+        return tf.gather(model.predict_topics(X), list(titles), axis=1)
 
     if model.domain.dim == 1:
         figure, (ax,) = add_panels(1, figure)
-        draw_curves(model.domain, predict, names, ax, label)
+        draw_curves(model.domain, predict, names, ax, rate_label(model, "density"))
         return figure
-    figure, panels = add_panels(len(names), figure)
-    maps = Maps(model, predict, len(sizes))
-    for index, ax in enumerate(panels):
-        add_colour_bar(maps.draw(index, ax, norm=root_scale()), ax, maps.label(label))
-        ax.set_title(names[index])
+    figure, panels = add_panels(len(names), figure, map_size(Frame(model.domain).ratio))
+    maps = Maps(model)
+    for name, density, ax in zip(names, maps.images_of(predict), panels, strict=True):
+        colouring = rate_colouring(model, [density], "density", maps.suffix())
+        colouring.add_bar(maps.draw(density, ax, colouring, has_key=starts_last_row(ax)), ax)
+        ax.set_title(name)
+        ax.label_outer()
     return figure
 
 
@@ -84,12 +86,15 @@ def plot_type_probabilities(
         figure, (ax,) = add_panels(1, figure)
         draw_curves(model.domain, predict, names, ax, "probability")
         return figure
-    figure, panels = add_panels(len(names), figure)
-    maps = Maps(model, predict, model.pattern.num_types)
-    norm = Normalize(0, max(values.max() for values in maps.images))
-    for index, ax in enumerate(panels):
-        image = maps.draw(index, ax, model.of_type(names[index]).events, norm=norm)
-        ax.set_title(escape(names[index]))
+    figure, panels = add_panels(len(names), figure, map_size(Frame(model.domain).ratio))
+    maps = Maps(model)
+    images = maps.images_of(predict)
+    scale = ColourScale(0.0, max(values.max() for values in images), is_log=False)
+    colouring = Colouring(scale, PROBABILITY_COLOURS, f"probability{maps.suffix()}")
+    for name, values, ax in zip(names, images, panels, strict=True):
+        image = maps.draw(values, ax, colouring, has_key=starts_last_row(ax))
+        draw_lone_events(model.domain, model.of_type(name).events, ax)
+        ax.set_title(as_title(name))
         ax.label_outer()
-    add_shared_colour_bar(image, figure, panels, maps.label("probability"))
+    colouring.add_shared_bar(image, figure, panels)
     return figure

@@ -6,8 +6,8 @@ from gpflow_cox.plotting.colours import ColourScale, choose_scale, palette, plai
 
 def test_a_nearly_flat_map_looks_flat():
     scale = choose_scale([[9.5, 10.0], [np.nan, 10.5]])
-    assert scale == ColourScale(0, 10.5, is_log=False)
-    np.testing.assert_allclose(scale.ticks(), [0, 2, 4, 6, 8, 10])
+    assert scale == ColourScale(0, 20, is_log=False)
+    np.testing.assert_allclose(scale.ticks(), [0, 5, 10, 15, 20])
 
 
 @pytest.mark.parametrize("peak", [1e3, 1e5])
@@ -24,6 +24,6 @@ def test_a_map_without_rates_has_a_scale():
 
 def test_numbers_and_colours_as_text():
     values = [0, 0.00003, 0.1 + 0.2, 20, 12345, -1.5, 2e-12]
-    expected = ["0", "0.00003", "0.3", "20", "12,300", "-1.5", "2×10⁻¹²"]
+    expected = ["0", "0.00003", "0.3", "20", "12,300", "−1.5", "2×10⁻¹²"]
     assert [plain_number(value) for value in values] == expected
     assert palette("gray", 2) == ["#000000", "#ffffff"]

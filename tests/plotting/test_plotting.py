@@ -78,7 +78,7 @@ def test_slices_show_the_rate_at_their_dates_on_one_scale(moving):
         values, X = pixels(ax, day)
         np.testing.assert_allclose(values, moving.predict_intensity(X)[:, 0], rtol=1e-6)
         assert ax.get_aspect() == pytest.approx(2) and ax.images[0].norm is axes[0].images[0].norm
-    assert (axes[0].get_xlabel(), axes[0].get_ylabel()) == ("lon (°E)", "lat (°N)")
+    assert (axes[0].get_xlabel(), axes[0].get_ylabel()) == ("lon", "lat")
     assert bar.get_ylabel() == "events per degree² per day"
 
 
