@@ -55,7 +55,8 @@ class Colouring:
 
     def add_bar(self, image: ScalarMappable, ax: Axes) -> Colorbar:
         """Add a colour bar beside one map, and return it."""
-        inches = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, ax.transAxes)
+        to_right_side = ScaledTranslation(1, 0, ax.transAxes)  # type: ignore[arg-type]
+        inches = ax.figure.dpi_scale_trans + to_right_side
         beside = blended_transform_factory(inches, ax.transAxes)
         bar_axes = ax.inset_axes((_GAP, 0, _WIDTH, 1), transform=beside)
         return self._finish(ax.figure.colorbar(image, cax=bar_axes, extend=self.extend))
@@ -69,7 +70,7 @@ class Colouring:
         bar.formatter = FuncFormatter(lambda value, _: plain_number(self.factor * value))
         bar.minorlocator = NullLocator()
         bar.set_label(textwrap.fill(self.label, _MAX_LABEL_WIDTH, break_long_words=False))
-        bar.outline.set_linewidth(0.5)  # type: ignore[operator]
+        bar.outline.set_linewidth(0.5)
         return bar
 
 

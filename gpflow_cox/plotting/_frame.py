@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
-from matplotlib.ticker import Formatter, FuncFormatter, Locator
+from matplotlib.ticker import Formatter, Locator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from .._core.checks import Array
@@ -170,23 +170,17 @@ class Frame:
         return PathPatch(path, fill=False, lw=0.6, edgecolor=INK)
 
     def _label_edges(self, ax: Axes) -> None:
-        """Label the axes, in degrees where the coordinates are km on a projection of our own."""
-        is_projected = all(axis.projection for axis in self.plane.axes)
+        """Label the axes, in degrees if they are those or km on a projection of our own."""
+        crs = self.plane.crs
         for index, plot_axis in enumerate([ax.xaxis, ax.yaxis]):
             axis = self.plane.axes[index]
-            if is_projected:
-                locator = _DegreeLocator(ax, self.plane.axes, index)
-                plot_axis.set_major_locator(locator)
-                plot_axis.set_major_formatter(_DegreeFormatter(locator))
-            elif axis.unit in (EAST, NORTH):
-                in_words = (
-                    geography.longitude_text if axis.unit == EAST else geography.latitude_text
-                )
+            if crs is None or not (crs.is_geographic or axis.projection):
                 label_axis(plot_axis, axis)
-                plot_axis.set_label_text(escape(axis.name))
-                plot_axis.set_major_formatter(FuncFormatter(lambda x, _, text=in_words: text(x)))
-            else:
-                label_axis(plot_axis, axis)
+                continue
+            locator = _DegreeLocator(ax, self.plane.axes, index)
+            plot_axis.set_major_locator(locator)
+            plot_axis.set_major_formatter(_DegreeFormatter(locator, axis.unit))
+            plot_axis.set_label_text("" if axis.projection else escape(axis.name))
 
 
 def _round_down(value: float) -> float:
@@ -212,7 +206,7 @@ class _DegreeLocator(Locator):
     """
     Ticks where round meridians meet the bottom of a panel, or round parallels its left side.
 
-    The data stay in the model's km, so that a user can draw over them.
+    The data stay in the model's coordinates, so that a user can draw over them.
 
     :param index: 0 for the bottom, and 1 for the side.
     """
@@ -242,17 +236,17 @@ class _DegreeLocator(Locator):
         places = np.sort(list(self.labels()))
         if len(places) < 2:
             return places
-        inches = self._ax.bbox.size / self._ax.figure.dpi
-        inches_per_km = np.abs(inches / self._ax.viewLim.size)[self._index]
-        gap = inches_per_km * np.median(np.diff(places))
+        inches = self._ax.bbox.size[self._index] / self._ax.figure.dpi
+        gap = inches * np.median(np.diff(places)) / abs(self._ax.viewLim.size[self._index])
         return places[:: math.ceil(_INCHES_PER_LABEL[self._index] / gap)]
 
 
 class _DegreeFormatter(Formatter):
-    """The labels of the ticks of a `_DegreeLocator`. Any other place is given in km."""
+    """The labels of the ticks of a `_DegreeLocator`. Other places are given as numbers."""
 
-    def __init__(self, locator: _DegreeLocator) -> None:
+    def __init__(self, locator: _DegreeLocator, unit: str) -> None:
         self._locator = locator
+        self._unit = unit
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        return self._locator.labels().get(x, f"{x:g} km")
+        return self._locator.labels().get(x, f"{x:g} {self._unit}")

@@ -68,7 +68,9 @@ def draw_map(
         places = np.zeros((*values.shape, 2))
         places[np.nonzero(cells.kept)[:2]] = cells.centres[:, frame.order]
         x, y = places.reshape(-1, 2).T
-        image = ax.scatter(x, y, c=values.ravel(), edgecolors=INK, lw=0.4, **colouring.style)
+        # Along an axis that is not one of sites the dots overlap, and rims would hide them.
+        rim = 0.4 if cells.edges[0] is None and cells.edges[1] is None else 0.0
+        image = ax.scatter(x, y, c=values.ravel(), edgecolors=INK, lw=rim, **colouring.style)
     else:
         left, bottom = frame.plane.lower
         right, top = frame.plane.upper
@@ -90,7 +92,8 @@ def draw_lone_events(domain: Domain, events: Array, ax: Axes) -> None:
     side = frame.view.extent / [frame.ratio, 1] * max(frame.ratio, 1)
     tree = scipy.spatial.KDTree(points / side)
     crowds = tree.query_ball_point(tree.data, _CROWD_RADIUS, return_length=True)
-    ax.scatter(*points[crowds <= _MAX_CROWD].T, s=1.5, c="black", alpha=0.45, lw=0)
+    x, y = points[crowds <= _MAX_CROWD].T
+    ax.scatter(x, y, s=1.5, c="black", alpha=0.45, lw=0)
 
 
 class Maps:

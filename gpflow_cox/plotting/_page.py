@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -67,7 +68,8 @@ class Page:
 
     def __init__(self) -> None:
         # Until `finish`, the figure's coordinates are inches.
-        self.figure = Figure((1, 1), dpi=_DPI, layout="none", facecolor="white")
+        self.figure = Figure((1, 1), dpi=_DPI, facecolor="white")
+        self.figure.set_layout_engine("none")
         FigureCanvasAgg(self.figure)
 
     def add_panel(self) -> Axes:
@@ -78,7 +80,7 @@ class Page:
         """Return finished panels in rows, each with this width and height."""
         box = Bbox.from_bounds(0, 0, *size)
         blocks = [Block({ax: box}, self._measure(ax, box)) for ax in panels]
-        _, down = Bbox.union([block.bounds for block in blocks]).size + GAP
+        down = Bbox.union([block.bounds for block in blocks]).height + GAP
         columns: list[Block] = []
         for first in range(num_columns):
             members = blocks[first::num_columns]
@@ -90,7 +92,7 @@ class Page:
     def label_room(self, panels: Sequence[Axes], size: Sequence[float]) -> Array:
         """Return the most width and height [2] that their labels add to panels of about a size."""
         box = Bbox.from_bounds(0, 0, *size)
-        return Bbox.union([self._measure(ax, box) for ax in panels]).size - box.size
+        return np.subtract(Bbox.union([self._measure(ax, box) for ax in panels]).size, size)
 
     def _measure(self, ax: Axes, box: Bbox) -> Bbox:
         """Return the box that a panel fills with its labels, if it is put in another."""
@@ -130,7 +132,7 @@ class Page:
         num_characters = len(words)
         while True:
             text.set_text(textwrap.fill(words, max(num_characters, 1)))
-            text_width, height = text.get_window_extent().size / _DPI
+            text_width, height = np.divide(text.get_window_extent().size, _DPI)
             if text_width <= width:
                 return text, height
             num_characters = int(0.97 * num_characters * width / text_width)

@@ -32,6 +32,10 @@ from .types import topic_titles
 _CURVE_COLOUR = "#8c2981"
 # These stand out from all the colours of a rate.
 _LANDMARK_STYLES = [("^", "#00b8e6"), ("s", "#35d07f"), ("o", "#ffffff"), ("D", "#2255ee")]
+# A map that is so wide for its height has room for a legend beside its title, which takes this
+# share of the height.
+_MIN_RATIO_BESIDE_TITLE = 0.7
+_TITLE_HEIGHT = 0.04
 _MAX_DOTS = 50_000
 # A dot grows with the events at its place, up to so many.
 _MAX_TIES = 30
@@ -85,8 +89,10 @@ def draw_main_map(
     ax.set_title(f"Estimated rate{of_types}", weight="bold")
     _draw_landmarks(model.domain, landmarks, ax, size=55)
     if landmarks:
-        # It stands outside the map, so as to hide nothing.
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, handletextpad=0.1)
+        # It stands above the map, so as to hide nothing, and above the title of a narrow one.
+        lift = 0.0 if Frame(model.domain).ratio > _MIN_RATIO_BESIDE_TITLE else _TITLE_HEIGHT
+        legend = ax.legend(loc="lower right", borderaxespad=0, handletextpad=0.1)
+        legend.set_bbox_to_anchor((1, 1 + lift))
 
 
 def _draw_landmarks(domain: Domain, landmarks: Mapping[str, Array], ax: Axes, size: float) -> None:
@@ -106,7 +112,7 @@ def event_map(model: RatePosterior, landmarks: Mapping[str, Array], page: Page) 
     stride = math.ceil(len(model.events) / _MAX_DOTS) or 1
     points, ties = np.unique(model.events[::stride, frame.order], axis=0, return_counts=True)
     sizes = np.clip(80 / math.sqrt(ties.sum() + 1), 0.3, 8) * np.minimum(ties, _MAX_TIES)
-    ax.scatter(*points.T, s=sizes, c=_CURVE_COLOUR, alpha=0.6, lw=0, zorder=3)
+    ax.scatter(points[:, 0], points[:, 1], s=sizes, c=_CURVE_COLOUR, alpha=0.6, lw=0, zorder=3)
     frame.draw(ax)
     _draw_landmarks(model.domain, landmarks, ax, size=20)
     return _bare(ax, "Events" if stride == 1 else f"One event in {stride:,}")
@@ -175,7 +181,7 @@ def step_maps(model: RatePosterior, maps: Maps, page: Page) -> list[Axes]:
     box = model.domain.bounds
     edges = np.linspace(box.lower[-1], box.upper[-1], len(rates) + 1)
     colouring = dataclasses.replace(rate_colouring(model, rates), label="")
-    panels = []
+    panels: list[Axes] = []
     for rate, ends in zip(rates, itertools.pairwise(edges), strict=True):
         title = as_title(interval_text(model.domain.axes[-1], *ends))
         is_last = len(panels) == len(rates) - 1
@@ -264,5 +270,8 @@ def _small_map(
 
 
 def _bare(ax: Axes, title: str) -> Axes:
-    ax.set(xticks=[], yticks=[], xlabel="", ylabel="", title=title)
+    """Return a map with a title, and with no ticks or labels on its axes."""
+    ax.set_title(title)
+    ax.xaxis.set_visible(False)
+    ax.yaxis.set_visible(False)
     return ax

@@ -164,10 +164,10 @@ def _with_small_maps(page: Page, main: Block, panels: Sequence[Axes]) -> Block:
     """Return the main map with small ones that fill its width below it, or its height beside it."""
     if not panels:
         return main
-    size = main.core.size
+    size = np.array(main.core.size)
     is_below = size[0] >= _MIN_RATIO_FOR_BELOW * size[1]
     along = 0 if is_below else 1
-    room = page.label_room(panels[:1] if is_below else panels, size / 2)[along] + GAP
+    room = page.label_room(panels[:1] if is_below else panels, (size / 2).tolist())[along] + GAP
 
     def small_size(count: int) -> Array:
         return size * ((size[along] + room) / count - room) / size[along]
