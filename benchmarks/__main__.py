@@ -18,6 +18,7 @@ from . import (
     laplace,
     multitype,
     quadrature,
+    reading,
     scale,
     sigmoid,
     times,
@@ -75,6 +76,11 @@ TABLES: dict[str, dict[str, Case]] = {
     "events": {f"1e{power}": partial(scale.many_events, count=10**power) for power in (5, 6, 7)},
     "dates": {layout: partial(times.parsing, layout=layout) for layout in times.FORMATS},
     "gis-files": {name: partial(gis_files.reading, suffix=name) for name in gis_files.SIZES},
+    "reading": {
+        f"1e{power}, {name}": partial(reading.against_pandas, name=name, count=10**power)
+        for power in (6, 7)
+        for name in reading.FILES
+    },
     "thirty-fits": {
         kind: partial(scale.thirty_fits, kind=kind) for kind in ("VBPP", "LPPA", "KroneckerLaplace")
     },

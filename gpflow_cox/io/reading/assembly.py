@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...domains import Axis
 from ...domains.axes import NORTH
@@ -17,6 +18,10 @@ from .numbers import holds_numbers
 from .point_cells import Points, parse_points
 from .sources import AxisSource, PointPart, Request, choose_sources, kind_of_axes
 from .table import OpenTable, Table
+from .time_formats import EPOCHS
+
+# The characters of a number that is too long for a time of day, as 235959 is not.
+_MIN_LONG_NUMBER = 7
 
 
 class Reading(NamedTuple):
@@ -73,26 +78,53 @@ def _read_table(
 ) -> Table:
     """Return the columns of the sources and of the types, with plain numbers already parsed."""
     names = []
-    numeric = []
-    for index, source in enumerate(sources):
+    for source in sources:
         if isinstance(source, PointPart):
             names += [] if source.column is None else [source.column]
-            continue
-        names += source
-        if request.axes is None:
-            is_time = index == len(sources) - 1 and bool(request.time or formats.cycle)
         else:
-            is_time = request.axes[index].is_time or len(source) > 1
-        if found and index < 2:
-            numeric += source
-        elif not is_time:
-            position = opened.position(source[0])
-            numeric += source if holds_numbers(opened.sample([position])[position]) else []
+            names += source
     positions = {name: opened.position(name) for name in names + request.types}
     if len(set(positions.values())) < len(positions) or set(names) & set(request.types):
         raise ValueError(f"A column is named twice in {names + request.types}. Name each once.")
     with_points = any(isinstance(own, PointPart) and own.column is None for own in sources)
+    numeric = _numeric_columns(opened, sources, request, formats, found)
     return opened.read(positions, numeric, formats.decimal, with_points=with_points)
+
+
+def _numeric_columns(
+    opened: OpenTable,
+    sources: list[AxisSource],
+    request: Request,
+    formats: Formats,
+    found: Found | None,
+) -> list[str]:
+    """Return the columns whose first rows show that no more than their numbers is needed."""
+    numeric = []
+    has_commas = False
+    for index, source in enumerate(sources):
+        if isinstance(source, PointPart) or len(source) > 1:
+            continue
+        position = opened.position(source[0])
+        sample = opened.sample([position])[position]
+        if request.axes is None:
+            is_time = index == len(sources) - 1 and bool(request.time or formats.cycle)
+        else:
+            is_time = request.axes[index].is_time
+        if is_time:
+            # Times have their own decimal mark, which must not be taken for the others'.
+            may_be_numbers = formats.date_format in (None, *EPOCHS) and not has_commas
+            numeric += source if may_be_numbers and _holds_long_numbers(sample) else []
+        elif (found and index < 2) or holds_numbers(sample):
+            numeric += source
+            has_commas |= any("," in text for text in sample)
+    return numeric
+
+
+def _holds_long_numbers(sample: pd.Series) -> bool:
+    """Return whether times are such as seconds since 1970, and not as 0045, whose zeros matter."""
+    texts = sample[sample != ""]
+    are_numbers = len(texts) and texts.str.fullmatch(r"(?!0\d)\d+(\.\d+)?").all()
+    return bool(are_numbers and texts.str.len().median() >= _MIN_LONG_NUMBER)
 
 
 def _read_points(opened: OpenTable, table: Table, column: str | None) -> Points:

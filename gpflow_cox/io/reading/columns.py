@@ -53,9 +53,8 @@ def read_coordinates(
 
         title = table.titles[names[0]]
         cells = table.cells[names[0]]
-        if cells.dtype == float:
-            numeric_columns[index] = names[0]
-        elif len(names) > 1 or holds_times(cells, formats, is_time=is_time):
+        may_be_times = is_time or cells.dtype != float
+        if len(names) > 1 or (may_be_times and holds_times(cells, formats, is_time=is_time)):
             coordinates[index] = time_coordinate(table, names, axis_formats, axis)
         elif axis_formats.cycle == "day" and is_last:
             axis = axis or Axis(title, cycle="day", columns=tuple(names))
@@ -71,6 +70,12 @@ def read_coordinates(
         coordinates |= _numeric_coordinates(table, numeric_columns, formats, known_axes)
     last = len(sources) - 1
     if last_is_time and last in numeric_columns and not known_axes:
+        name = numeric_columns[last]
+        cautions = plain_time_cautions(table.cells[name], table.titles[name])
+        coordinates[last] = coordinates[last]._replace(cautions=cautions)
+
+    last = len(sources) - 1
+    if last_is_time and not known_axes and last in numeric_columns:
         name = numeric_columns[last]
         cautions = plain_time_cautions(table.cells[name], table.titles[name])
         coordinates[last] = coordinates[last]._replace(cautions=cautions)

@@ -19,7 +19,7 @@ from .blocks import Block, BlockParser
 from .header import MAX_HEADER_ROW, find_header
 from .numbers import MISSING_WORDS, NumberParser
 from .quotes import check_quotes
-from .table import NUM_SAMPLE_ROWS, OpenTable, Table, trimmed
+from .table import NUM_SAMPLE_ROWS, OpenTable, Table, trimmed_categories
 
 # The usual parser of pandas is exact to 15 digits, and may miss the last bits of longer numbers.
 # Its exact one takes 2.5 times as long, and is used up to this size of file.
@@ -70,7 +70,7 @@ class DelimitedTable(OpenTable):
         return next((block.cells for block in blocks), empty)
 
     def sample(self, positions: Sequence[int]) -> pd.DataFrame:
-        return pd.DataFrame({index: trimmed(self._first_rows[index]) for index in positions})
+        return pd.DataFrame({index: _trimmed(self._first_rows[index]) for index in positions})
 
     def read(
         self,
@@ -121,7 +121,7 @@ class DelimitedTable(OpenTable):
     def _read_part(self, block: Block, dtypes: dict[int, Any], numbers: NumberParser) -> _Part:
         """Return the wanted columns of a block, without blank rows and repeats of the header."""
         numeric = [index for index, dtype in dtypes.items() if dtype is None]
-        cells = {i: block.cells[i] if i in numeric else trimmed(block.cells[i]) for i in dtypes}
+        cells = {i: block.cells[i] if i in numeric else _trimmed(block.cells[i]) for i in dtypes}
         spans_lines = b'"' in block.text and _count_lines(block.text) > len(block.cells)
         caution = None
         if spans_lines:
@@ -132,7 +132,7 @@ class DelimitedTable(OpenTable):
             return _Part(pd.DataFrame(cells, copy=False), unread, caution)
 
         all_texts = self._as_text(block, is_doubtful, spans_lines=spans_lines)
-        texts = pd.DataFrame({index: trimmed(all_texts[index]) for index in dtypes})
+        texts = pd.DataFrame({index: _trimmed(all_texts[index]) for index in dtypes})
         texts = texts[~self._holds_no_event(all_texts, texts)]
         places = texts.index - block.cells.index[0]
         is_unread = np.zeros(len(texts), bool)
@@ -199,6 +199,13 @@ def _first_lines(file: TextFile) -> str:
 
 def _count_lines(text: bytes) -> int:
     return count_line_ends(text) + (not text.endswith((b"\n", b"\r")))
+
+
+def _trimmed(cells: pd.Series) -> pd.Series:
+    """Return a column of text, categorical or not, without the white space around its cells."""
+    if not isinstance(cells.dtype, pd.CategoricalDtype):
+        return cells.str.strip()
+    return pd.Series(trimmed_categories(cells.array.codes, cells.cat.categories), cells.index)
 
 
 def _joined(columns: list[pd.Series]) -> pd.Series:

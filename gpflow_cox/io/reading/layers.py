@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..gis.layer import Layer
-from .table import NUM_SAMPLE_ROWS, OpenTable, Table
+from .cell_texts import distinct_texts
+from .table import NUM_SAMPLE_ROWS, OpenTable, Table, trimmed_categories
 
 
 class LayerTable(OpenTable):
@@ -43,7 +44,9 @@ class LayerTable(OpenTable):
         columns = {}
         for name, title in titles.items():
             column = attributes[title]
-            if name in numeric and column.dtype.kind in "fiu":
+            if column.dtype.kind == "M":
+                columns[name] = column.array
+            elif name in numeric and column.dtype.kind in "fiu":
                 values = column.to_numpy(float, na_value=np.nan)
                 columns[name] = np.where(np.isfinite(values), values, np.nan)
             else:
@@ -59,11 +62,5 @@ class LayerTable(OpenTable):
 
 def _as_text(column: pd.Series) -> pd.Categorical:
     """Return a column as trimmed text, with "" for what is missing and dates as in ISO 8601."""
-    codes, distinct = pd.factorize(column)
-    if distinct.dtype.kind == "f" and np.all((distinct % 1 == 0) & (np.abs(distinct) < 2**53)):
-        # Whole numbers are stored as floats where some are missing, or the format has no others.
-        distinct = distinct.astype(np.int64)
-    # A missing value has the code -1, and so takes the last text.
-    texts = np.append(distinct.astype(str).str.strip().to_numpy(object), "")
-    text_codes, categories = pd.factorize(texts)
-    return pd.Categorical.from_codes(text_codes[codes], categories).remove_unused_categories()
+    codes, texts = distinct_texts(column)
+    return trimmed_categories(codes, texts)

@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..._core.checks import Array
@@ -23,8 +24,9 @@ class Table(NamedTuple):
     Some columns of a file.
 
     :ivar cells: a column for each name that was asked for. Those asked for as numbers may be
-        floats, with NaN for what is missing. The others are trimmed text, perhaps categorical, with
-        "" for what is missing. The index is the row in a spreadsheet, or the number of the feature.
+        floats, with NaN for what is missing. The others are datetimes or trimmed text, perhaps
+        categorical, with "" for what is missing. The index is the row in a spreadsheet, or the
+        number of the feature.
     :ivar titles: each column's name as the file spells it.
     :ivar delimiter: the mark between cells, or None if the file is no delimited text.
     :ivar guessed_encoding: the code page, if it was guessed.
@@ -137,9 +139,7 @@ def as_argument(titles: Sequence[str]) -> str:
     return f"`columns=[{names}]`"
 
 
-def trimmed(cells: pd.Series) -> pd.Series:
-    """Return a column of text, categorical or not, without the white space around its cells."""
-    if not isinstance(cells.dtype, pd.CategoricalDtype):
-        return cells.str.strip()
-    codes, texts = pd.factorize(cells.cat.categories.str.strip())
-    return pd.Series(pd.Categorical.from_codes(codes[cells.cat.codes], texts), cells.index)
+def trimmed_categories(codes: Array, texts: pd.Series | pd.Index) -> pd.Categorical:
+    """Return the cells [N] that some codes choose from distinct texts, without outer spaces."""
+    new_codes, categories = pd.factorize(texts.str.strip())
+    return pd.Categorical.from_codes(new_codes.astype(np.int32)[codes], categories, validate=False)
