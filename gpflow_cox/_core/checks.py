@@ -164,6 +164,17 @@ def _capacity() -> float:
     return min(limits)
 
 
+def _room_under_limit() -> float:
+    """Return the bytes that this process may still take, if `ulimit -v` limits them."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return np.inf
+    process = psutil.Process()
+    limit, _ = process.rlimit(psutil.RLIMIT_AS)
+    if limit == psutil.RLIM_INFINITY:
+        return np.inf
+    return max(limit - process.memory_info().vms, 0)
+
+
 def capacity_in_floats() -> float:
     """Return how many float64 numbers this machine's memory holds."""
     return _capacity() / 8
@@ -178,10 +189,12 @@ def require_memory(num_floats: float, what: str, cure: str) -> None:
     """
     needed = 8.0 * num_floats
     capacity = _capacity()
-    if needed > capacity:
+    room = _room_under_limit()
+    if needed > min(capacity, room):
+        holder = "this machine has" if capacity <= room else "the limit on this process leaves"
         raise MemoryError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and this machine has "
-            f"{capacity / 1e9:,.1f} GB. {cure}"
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {holder} "
+            f"{min(capacity, room) / 1e9:,.1f} GB. {cure}"
         )
 
 

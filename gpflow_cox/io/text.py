@@ -15,7 +15,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from .._core.checks import require_memory
+from .._core.checks import Array, require_memory
 from . import limits
 
 # How compressed files begin, and what opens each kind.
@@ -108,14 +108,19 @@ def open_text(
 
 
 def count_line_ends(text: bytes) -> int:
-    """Return how many lines end in a text, in the way of any system."""
+    """Return how many lines end in a text."""
+    return np.count_nonzero(mark_line_ends(text))
+
+
+def mark_line_ends(text: bytes) -> Array:
+    """Return which bytes of a text are the last of a line, in the way of any system."""
     codes = np.frombuffer(text, np.uint8)
     is_end = codes == ord("\n")
     if b"\r" in text:
         is_return = codes == ord("\r")
         is_return[:-1] &= ~is_end[1:]
         is_end |= is_return
-    return np.count_nonzero(is_end)
+    return is_end
 
 
 def _unpacked_pieces(label: str, open_bytes: Callable[[], IO[bytes]]) -> Iterator[bytes]:

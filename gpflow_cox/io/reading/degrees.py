@@ -25,8 +25,8 @@ _MAX_SHARE_OF_SLIPS = 0.1
 
 def typical_size(values: Array) -> float:
     """Return about the median size of the finite ones among some values [N], or 0 without any."""
-    finite = values[np.isfinite(values)]
-    return float(np.median(np.abs(_spaced(finite)))) if len(finite) else 0.0
+    finite = _spaced(values[np.isfinite(values)])
+    return float(np.median(np.abs(finite))) if len(finite) else 0.0
 
 
 def can_be_degrees(points: Array) -> bool:

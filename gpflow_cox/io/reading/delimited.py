@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..._core.checks import Array
 from .. import limits
-from ..text import TextFile, count_line_ends
+from ..text import TextFile, count_line_ends, mark_line_ends
 from .blocks import Block, BlockParser
 from .header import MAX_HEADER_ROW, find_header
 from .numbers import MISSING_WORDS, NumberParser
@@ -67,10 +67,11 @@ class DelimitedTable(OpenTable):
     def _first_rows(self) -> pd.DataFrame:
         blocks = self._parser.blocks({}, object, nrows=NUM_SAMPLE_ROWS + 1)
         empty = pd.DataFrame(columns=range(len(self.titles)), dtype=object)
-        return next((block.cells for block in blocks), empty)
+        cells = next((block.cells for block in blocks), empty)
+        return _trimmed_cells(cells)
 
     def sample(self, positions: Sequence[int]) -> pd.DataFrame:
-        return pd.DataFrame({index: _trimmed(self._first_rows[index]) for index in positions})
+        return self._first_rows[list(positions)]
 
     def read(
         self,
@@ -132,7 +133,7 @@ class DelimitedTable(OpenTable):
             return _Part(pd.DataFrame(cells, copy=False), unread, caution)
 
         all_texts = self._as_text(block, is_doubtful, spans_lines=spans_lines)
-        texts = pd.DataFrame({index: _trimmed(all_texts[index]) for index in dtypes})
+        texts = _trimmed_cells(all_texts[list(dtypes)])
         texts = texts[~self._holds_no_event(all_texts, texts)]
         places = texts.index - block.cells.index[0]
         is_unread = np.zeros(len(texts), bool)
@@ -144,16 +145,26 @@ class DelimitedTable(OpenTable):
             cells[index] = pd.Series(values, block.cells.index)
         is_kept = ~is_doubtful
         is_kept[places] = True
-        return _Part(pd.DataFrame(cells)[is_kept], texts[is_unread].iloc[:1].copy(), caution)
+        frame = pd.DataFrame(cells, copy=False)
+        unread = texts[is_unread].iloc[:1].copy()
+        return _Part(frame if is_kept.all() else frame[is_kept], unread, caution)
 
     def _find_doubtful(
         self, block: Block, cells: dict[int, pd.Series], numeric: Sequence[int]
     ) -> Array:
-        """Return which rows [N] lack a number, or may be blank, too long or the header again."""
+        """
+        Return which rows [N] may be blank, too long or the header again, or need a closer parse.
+
+        The first row that lacks a number is among them, for messages.
+        """
+        if any(cells[index].dtype != float for index in numeric):
+            return np.ones(len(block.cells), bool)
         is_doubtful = np.zeros(len(block.cells), bool)
-        for index in numeric:
-            is_parsed = cells[index].dtype == float
-            is_doubtful |= ~np.isfinite(cells[index].to_numpy()) if is_parsed else True
+        values = [cells[index].to_numpy() for index in numeric]
+        if not all(np.isfinite(own).all() for own in values):
+            is_missing = np.isnan(values)
+            is_doubtful = is_missing.all(axis=0) | np.isinf(values).any(axis=0)
+            is_doubtful[np.argmax(is_missing.any(axis=0) & ~is_doubtful)] = True
         if not numeric:
             index, column = next(iter(cells.items()))
             title = self.titles[index]
@@ -168,8 +179,10 @@ class DelimitedTable(OpenTable):
         if spans_lines or is_chosen.all():
             texts = self._parser.parse(block.text, rows[0], {}, object)[is_chosen]
         else:
-            lines = block.text.splitlines()
-            chosen = b"".join(lines[index] + b"\n" for index in np.flatnonzero(is_chosen))
+            edges = np.r_[0, np.flatnonzero(mark_line_ends(block.text)) + 1, len(block.text)]
+            places = np.flatnonzero(is_chosen)
+            lines = map(slice, edges[places].tolist(), edges[places + 1].tolist())
+            chosen = b"".join(block.text[line].rstrip(b"\r\n") + b"\n" for line in lines)
             texts = self._parser.parse(chosen, rows[0], {}, object).set_axis(rows[is_chosen])
         long_rows = texts.index[~_is_blank(texts.iloc[:, len(self.titles) :])]
         if len(long_rows):
@@ -178,13 +191,15 @@ class DelimitedTable(OpenTable):
 
     def _holds_no_event(self, all_texts: pd.DataFrame, wanted: pd.DataFrame) -> Array:
         """Return which rows [N] are blank, or repeat the header as where files were joined."""
-        is_empty = np.array(wanted.eq("").all(axis=1))
+        texts = wanted.to_numpy()
+        is_empty = (texts == "").all(axis=1)
         is_empty[is_empty] = _is_blank(all_texts[is_empty])
         titles = [self.titles[index] for index in wanted.columns]
         if all(map(str.isdigit, titles)):
             return is_empty
-        spellings = {i: [t, f"\ufeff{t}"] for i, t in zip(wanted.columns, titles, strict=True)}
-        return is_empty | wanted.isin(spellings).all(axis=1).to_numpy()
+        marked = [f"\ufeff{title}" for title in titles]
+        is_title = (texts == np.array(titles, object)) | (texts == np.array(marked, object))
+        return is_empty | is_title.all(axis=1)
 
 
 def _first_lines(file: TextFile) -> str:
@@ -206,6 +221,12 @@ def _trimmed(cells: pd.Series) -> pd.Series:
     if not isinstance(cells.dtype, pd.CategoricalDtype):
         return cells.str.strip()
     return pd.Series(trimmed_categories(cells.array.codes, cells.cat.categories), cells.index)
+
+
+def _trimmed_cells(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of Python's strings without the white space around them."""
+    texts = np.frompyfunc(str.strip, 1, 1)(cells.to_numpy())
+    return pd.DataFrame(texts, cells.index, cells.columns, object)
 
 
 def _joined(columns: list[pd.Series]) -> pd.Series:

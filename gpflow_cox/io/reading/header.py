@@ -1,6 +1,7 @@
 """Finding the delimiter of a text and the row that names its columns, if one does."""
 
 import csv
+import functools
 import itertools
 import re
 from collections import Counter
@@ -73,7 +74,8 @@ def find_header(text: str, wanted: Sequence[str]) -> Header:
     keys = set(map(name_key, wanted))
     # A number among the names may be a value too, and so proves nothing by itself.
     words = {key for key in keys if not key.isdigit()}
-    named = [row for row in rows if words and not words.isdisjoint(map(name_key, row.cells))]
+    key_of = functools.cache(name_key)
+    named = [row for row in rows if words and not words.isdisjoint(map(key_of, row.cells))]
     if named:
 
         def merit(row: _Row) -> tuple[int, ...]:

@@ -83,27 +83,36 @@ def _lattice_steps(points: Array) -> list[Step]:
 
 def _step_of_dates(dates: pd.DatetimeIndex, axis: Axis) -> Step:
     """Return the longest step of the clock or the calendar on which all the dates fall."""
-    distinct = dates.unique()
-    seconds = np.array((distinct - distinct.normalize()).total_seconds())
-    if np.any(seconds):
+    clock = dates.to_numpy()
+    if not _are_multiples(clock, 86_400):
         seconds_per_unit = 3600 if axis.cycle == "day" else 86_400
         for name, size in _SECONDS.items():
-            if len(dates) >= 5 and not np.any(seconds % size):
+            if len(dates) >= 5 and _are_multiples(clock, size):
                 return Step(size / seconds_per_unit, name)
         return Step()
 
+    codes, distinct = dates.factorize()
     step = Step(name="days", duration=DAY)
     if len(distinct) >= 4 and distinct.dayofweek.nunique() == 1:
         step = Step(name="weeks", duration=7 * DAY)
     for name, days in {"months": distinct.day, "years": distinct.dayofyear}.items():
         if len(distinct) >= 3 and (days == 1).all():
             step = Step(name=name, duration=pd.DateOffset(**{name: 1}))
-    widths = axis.from_dates(dates + step.duration) - axis.from_dates(dates)
+    widths = axis.from_dates(distinct + step.duration) - axis.from_dates(distinct)
     if axis.cycle:
         length = CYCLES[axis.cycle]
         fills_week = axis.cycle == "week" and step.name != "days"
         widths = np.where(fills_week | (widths == 0), length, widths % length)
-    return step._replace(widths=widths)
+    return step._replace(widths=widths[codes])
+
+
+def _are_multiples(clock: Array, seconds: int) -> bool:
+    """Return whether some datetimes [N] are all whole numbers of so many seconds from a midnight."""
+    unit, _ = np.datetime_data(clock.dtype)
+    size = np.timedelta64(seconds, "s") // np.timedelta64(1, unit)
+    ticks = clock.view(np.int64)
+    # The first few usually settle it.
+    return not (np.any(ticks[:100] % size) or np.any(ticks % size))
 
 
 def describe_steps(rows: Rows, steps: list[Step], axes: Iterable[int]) -> str:
@@ -116,14 +125,14 @@ def coarse_rounding_notes(rows: Rows, steps: list[Step]) -> list[str]:
     points = rows.points
     max_steps = _MAX_COARSE_STEPS[min(len(steps), len(_MAX_COARSE_STEPS)) - 1]
     widths = np.array([np.max(step.widths) for step in steps])
-    has_few_steps = np.ptp(points, axis=0) < max_steps * widths
+    has_few_steps = np.array([np.ptp(values) for values in points.T]) < max_steps * widths
     # The two axes of a map are judged together, and each of the others alone.
     map_axes = _map_axes(rows)
     groups = [map_axes] + [[index] for index in range(len(steps)) if index not in map_axes]
     coarse_axes = []
     for group in groups:
         if group and widths[group].all() and has_few_steps[group].any():
-            num_ties = len(points) - len(np.unique(points[:, group], axis=0))
+            num_ties = len(points) - _count_distinct(points[:, group])
             if steps[group[0]].is_partial or num_ties > 10 + _MIN_SHARE_OF_TIES * len(points):
                 coarse_axes += group
     coarse = describe_steps(rows, steps, sorted(coarse_axes))
@@ -135,6 +144,15 @@ def coarse_rounding_notes(rows: Rows, steps: list[Step]) -> list[str]:
         "step."
     )
     return [note]
+
+
+def _count_distinct(points: Array) -> int:
+    """Return the number of different points [N, D], far sooner than `np.unique` does."""
+    codes, distinct = pd.factorize(points[:, 0])
+    for values in points.T[1:]:
+        own_codes, own = pd.factorize(values)
+        codes, distinct = pd.factorize(codes * len(own) + own_codes)
+    return len(distinct)
 
 
 def spread_events(

@@ -62,7 +62,7 @@ class Rows(NamedTuple):
         if is_kept.all():
             return self
         return self._replace(
-            points=self.points[is_kept],
+            points=np.compress(is_kept, self.points, axis=0),
             dates=None if self.dates is None else self.dates[is_kept],
             types=None if self.types is None else self.types[is_kept],
             numbers=self.numbers[is_kept],
