@@ -42,6 +42,8 @@ def read_axes(opened: OpenTable, request: Request, formats: Formats) -> Reading:
     """Return a coordinate for each axis that the user asked for, or that was found."""
     axes = request.axes
     sources, found = choose_sources(opened, request)
+    if found and formats.cycle and not request.time and axes is None:
+        raise ValueError("`cycle` needs dates or hours. Name their column as `time`.")
     table = _read_table(opened, sources, request, formats, found)
     columns = dict.fromkeys(own.column for own in sources if isinstance(own, PointPart))
     points = {column: _read_points(opened, table, column) for column in columns}

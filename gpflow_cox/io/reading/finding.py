@@ -67,7 +67,8 @@ def find_map(table: OpenTable, taken: Collection[int], preferred: Kind = "degree
 
 def _best_pair(table: OpenTable, pairs: list[Pair], sample: pd.DataFrame, preferred: Kind) -> Found:
     """Return the pair with the plainest titles, unless others are as plain and lie elsewhere."""
-    kinds = [preferred, *USUAL_NAMES]
+    # Beside a longitude and a latitude, x and y are mostly those of a projected system.
+    kinds = [*USUAL_NAMES] if preferred == "degrees" else [preferred, "plain", *USUAL_NAMES]
 
     def rank(pair: Pair) -> tuple[int, ...]:
         # Such titles as "size_x" are the least likely to name a place.

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .names import find_pairs
+from .names import find_pairs, order_in_title
 from .numbers import MISSING_WORDS
 from .table import name_key
 
@@ -71,23 +71,10 @@ def find_header(text: str, wanted: Sequence[str]) -> Header:
     a row of words above columns of numbers.
     """
     rows = [row for delimiter in _DELIMITERS for row in _split_rows(text, delimiter)]
-    keys = set(map(name_key, wanted))
-    # A number among the names may be a value too, and so proves nothing by itself.
-    words = {key for key in keys if not key.isdigit()}
-    key_of = functools.cache(name_key)
-    named = [row for row in rows if words and not words.isdisjoint(map(key_of, row.cells))]
-    if named:
-
-        def merit(row: _Row) -> tuple[int, ...]:
-            return len(keys.intersection(map(name_key, row.cells))), *_wordiness(row)
-
-        return max(named, key=merit).as_header()
-    for row in sorted(rows, key=lambda row: (row.number, -len(row.cells))):
-        titles = list(filter(_is_word, row.cells))
-        if len(titles) > 1 and any(not pair.qualifier for pair in find_pairs(titles)):
-            return row.as_header()
-    delimiter = _steadiest_delimiter(rows)
-    by_layout = _header_by_layout(_split_rows(text, delimiter), wanted)
+    header = _row_with_names(rows, wanted) or _row_with_pair(rows) or _title_of_points(text)
+    if header is not None:
+        return header.as_header()
+    by_layout = _header_by_layout(_split_rows(text, _steadiest_delimiter(rows)), wanted)
     if by_layout is None and rows:
         return max(rows, key=_wordiness).as_header()
     return by_layout or Header([""], _NO_DELIMITER, 0, 0)
@@ -104,10 +91,12 @@ def _split_rows(text: str, delimiter: str) -> list[_Row]:
         reader = csv.reader(lines[index:], delimiter=delimiter, skipinitialspace=True)
         try:
             cells = [cell.strip() for cell in next(reader, [])]
-        except csv.Error:
-            continue
-        if any(cells):
             end = matches[index + reader.line_num - 1].end()
+        except csv.Error:
+            # A cell is too long for `csv`, as a polygon may be. Its first word will do here.
+            cells = re.sub(r'"(\w*)[^"]*"', r"\1", match[0].strip()).split(delimiter)
+            end = match.end()
+        if any(cells):
             rows.append(_Row(cells, delimiter, index + 1, match.start(), end))
     return rows
 
@@ -123,6 +112,46 @@ def _is_word(cell: str) -> bool:
 def _wordiness(row: _Row) -> tuple[int, ...]:
     """Return a key by which the first row of most words is greatest, in its most columns."""
     return row.count_words(), -row.number, len(row.cells)
+
+
+def _row_with_names(rows: list[_Row], wanted: Sequence[str]) -> _Row | None:
+    """Return the row that has most of the wanted names, if any has one."""
+    key_of = functools.cache(name_key)
+    keys = set(map(name_key, wanted))
+    # A number among the names may be a value too, and so proves nothing by itself.
+    words = {key for key in keys if not key.isdigit()}
+
+    def count_names(row: _Row) -> int:
+        return len(keys.intersection(map(key_of, row.cells)))
+
+    named = [row for row in rows if words and not words.isdisjoint(map(key_of, row.cells))]
+    # A row of data may have one of the names by chance, such as "Y" for yes.
+    likely = [r for r in named if count_names(r) == len(keys) or not any(map(_is_value, r.cells))]
+    return max(likely, key=lambda row: (count_names(row), *_wordiness(row)), default=None)
+
+
+def _row_with_pair(rows: list[_Row]) -> _Row | None:
+    """Return the first row that names an x and a y above columns of values, if any does."""
+    for row in sorted(rows, key=lambda row: (row.number, -len(row.cells))):
+        if row.count_words() < 2:
+            continue
+        below = [r for r in rows if r.delimiter == row.delimiter and r.number > row.number]
+        for pair in find_pairs([cell if _is_word(cell) else "" for cell in row.cells]):
+            if (
+                sum(r.count_values(pair.positions) - r.count_words(pair.positions) for r in below)
+                > 0
+            ):
+                return row
+    return None
+
+
+def _title_of_points(text: str) -> _Row | None:
+    """Return the title of a lone column of points, whose commas and semicolons part no cells."""
+    rows = _split_rows(text, _NO_DELIMITER)
+    if len(rows) < 2 or not _is_word(rows[0].cells[0]) or set(rows[0].cells[0]) & set(_DELIMITERS):
+        return None
+    has_points = order_in_title(rows[0].cells[0]) or re.match(r"SRID=|c?[(\[{]", rows[1].cells[0])
+    return rows[0] if has_points else None
 
 
 def _steadiest_delimiter(rows: list[_Row]) -> str:

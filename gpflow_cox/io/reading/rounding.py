@@ -107,7 +107,7 @@ def _step_of_dates(dates: pd.DatetimeIndex, axis: Axis) -> Step:
 
 
 def _are_multiples(clock: Array, seconds: int) -> bool:
-    """Return whether some datetimes [N] are all whole numbers of so many seconds from a midnight."""
+    """Return whether some datetimes [N] all fall on steps of so many seconds from midnight."""
     unit, _ = np.datetime_data(clock.dtype)
     size = np.timedelta64(seconds, "s") // np.timedelta64(1, unit)
     ticks = clock.view(np.int64)

@@ -78,7 +78,7 @@ def test_what_shows_only_late_in_a_file_counts(read):
     assert read((body + "1,2,é\n").encode("cp1252"), type_column="kind").types[-1] == "é"
     rows = read(body + "inf,1,a\nTrue,1,a\n")
     assert rows.describe_missing()[0].endswith("row 152: ['inf', '1'])")
-    with pytest.raises(ValueError, match="quote in row 152 .* never closed"):
+    with pytest.raises(ValueError, match=r"quote in row 152 .* never closed"):
         read(body + '1,2,"a\n' + lines("{},{},a"))
 
 
@@ -104,7 +104,7 @@ def test_a_valid_cell_of_several_lines_is_read(read, note):
 def test_stray_quotes_that_take_in_rows(read):
     start = 'x,y,note,n\n0.5,1.5,"two\nlines",1\n'
     for last in ('"', '12"', '"small', '"quoted"'):
-        with pytest.raises(ValueError, match="quote in row 3 .* takes in the rows"):
+        with pytest.raises(ValueError, match=r"quote in row 3 .* takes in the rows"):
             read(f'{start}1.5,2.5,",1\n3.5,4.5,b,1\n5.5,6.5,{last},1\n')
     assert "row 3" in read(f'{start}1.5,2.5,",1\n5.5,6.5,",1\n').cautions[0]
 
@@ -135,7 +135,7 @@ def test_limits_on_lines_and_columns(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_LINE_BYTES", 1000)
     monkeypatch.setattr(limits, "MAX_COLUMNS", 10)
     assert len(read("x,y,n\n1,2," + "a" * 996).points) == 1
-    with pytest.raises(ValueError, match="Line 2 .* longer than the limit"):
+    with pytest.raises(ValueError, match=r"Line 2 .* longer than the limit"):
         read("x,y,n\n1,2," + "a" * 997)
     with pytest.raises(ValueError, match="11 columns, and the limit is 10"):
         read("x,y" + ",n" * 9 + "\n1,2\n")

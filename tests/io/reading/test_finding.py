@@ -206,6 +206,13 @@ def test_a_row_of_data_is_not_taken_for_the_header(read):
     with pytest.raises(ValueError, match=r'no header.*suggest `columns=\["6", "5"\]`'):
         read(wide)
     assert units(read(wide, ["6", "5"])) == DEGREES
+    flagged = table("", "{},{},X,Y", PLANE)
+    np.testing.assert_array_equal(read(flagged).points, PLANE)
+    np.testing.assert_array_equal(read(f'1,2,"{"a," * 10**5}",\n{flagged}').points[1:], PLANE)
+    axes = read(table("X,Y", "{},{}", PORTO)).axes
+    np.testing.assert_array_equal(
+        read(table("lon,lat,a", "{},{},Y", PORTO), axes=axes).points, PORTO
+    )
 
 
 def test_a_header_may_be_of_numbers(read):
