@@ -94,7 +94,7 @@ def _split_rows(text: str, delimiter: str) -> list[_Row]:
             end = matches[index + reader.line_num - 1].end()
         except csv.Error:
             # A cell is too long for `csv`, as a polygon may be. Its first word will do here.
-            cells = re.sub(r'"(\w*)[^"]*"', r"\1", match[0].strip()).split(delimiter)
+            cells = re.sub(r'"(\w{0,20})[^"]*"?', r"\1", match[0].strip()).split(delimiter)
             end = match.end()
         if any(cells):
             rows.append(_Row(cells, delimiter, index + 1, match.start(), end))
