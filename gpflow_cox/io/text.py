@@ -9,7 +9,6 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 from zipfile import BadZipFile
 
@@ -19,7 +18,7 @@ from .._core.checks import Array, require_memory
 from . import limits
 
 # How compressed files begin, and what opens each kind.
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
@@ -130,7 +129,7 @@ def _unpacked_pieces(label: str, open_bytes: Callable[[], IO[bytes]]) -> Iterato
         start = stream.read(16)
         stream.seek(0)
         limit = np.inf
-        for signature, decompress in _DECOMPRESSORS.items():
+        for signature, decompress in DECOMPRESSORS.items():
             if re.match(signature, start):
                 stream = stack.enter_context(decompress(stream))
                 limit = limits.MAX_UNPACKED_BYTES
@@ -206,16 +205,3 @@ def _unicode_encoding(data: bytes) -> str | None:
     if abs(excess_of_even_zeros) <= len(start) / 8:
         return None
     return "utf-16-be" if excess_of_even_zeros > 0 else "utf-16-le"
-
-
-class Text(NamedTuple):
-    """The decoded content of a file."""
-
-    content: str
-
-
-def read_text(path: Path) -> Text:
-    """Return the whole text of a small file."""
-    start = next(_unpacked_pieces(str(path), lambda: path.open("rb")), b"")
-    file = TextFile(str(path), lambda: path.open("rb"), _unicode_encoding(start) or "utf-8", True)
-    return Text(b"".join(file.pieces()).decode())

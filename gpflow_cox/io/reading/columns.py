@@ -74,12 +74,6 @@ def read_coordinates(
         cautions = plain_time_cautions(table.cells[name], table.titles[name])
         coordinates[last] = coordinates[last]._replace(cautions=cautions)
 
-    last = len(sources) - 1
-    if last_is_time and not known_axes and last in numeric_columns:
-        name = numeric_columns[last]
-        cautions = plain_time_cautions(table.cells[name], table.titles[name])
-        coordinates[last] = coordinates[last]._replace(cautions=cautions)
-
     in_order = [coordinates[index] for index in range(len(sources))]
     if formats.cycle and not any(coordinate.axis.cycle for coordinate in in_order):
         raise ValueError(

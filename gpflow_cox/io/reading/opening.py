@@ -1,10 +1,7 @@
 """Opening a file or a frame of events, whatever its format."""
 
 import contextlib
-import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
@@ -60,23 +57,22 @@ def open_table(
 ) -> Iterator[OpenTable]:
     """Yield the table in a source. While it is open, a lack of memory is given its cause."""
     label = describe_source(source)
-    with contextlib.ExitStack() as stack:
-        content: Any = source
-        if not isinstance(source, pd.DataFrame | pd.Series):
-            content = stack.enter_context(_rereadable(as_existing(source, "path")))
-        try:
-            opened = open_source(content, layer, encoding, wanted.are_in)
-            if isinstance(opened, Layer):
-                yield LayerTable(opened, label)
-            else:
-                sheet = opened or Sheet(lambda: content.open("rb"))
-                yield _open_sheet(sheet, label, encoding, wanted)
-        except MemoryError as error:
-            if type(error) is MemoryError and label in str(error):
-                raise
-            raise MemoryError(
-                f"{label} unpacks to more than memory holds. Give only the rows that you need."
-            ) from None
+    content: Any = source
+    if not isinstance(source, pd.DataFrame | pd.Series):
+        content = as_existing(source, "path")
+    try:
+        opened = open_source(content, layer, encoding, wanted.are_in)
+        if isinstance(opened, Layer):
+            yield LayerTable(opened, label)
+        else:
+            yield _open_sheet(opened or Sheet(lambda: content.open("rb")), label, encoding, wanted)
+    except MemoryError as error:
+        # Our own errors name the file already.
+        if label in str(error):
+            raise
+        raise MemoryError(
+            f"{label} unpacks to more than memory holds. Give only the rows that you need."
+        ) from None
 
 
 def _open_sheet(sheet: Sheet, label: str, encoding: str | None, wanted: Wanted) -> OpenTable:
@@ -88,16 +84,3 @@ def _open_sheet(sheet: Sheet, label: str, encoding: str | None, wanted: Wanted) 
 
     file = open_text(label, sheet.open, encoding, is_expected, _FLOATS_PER_CELL * num_cells)
     return DelimitedTable(file, names, sheet.cautions)
-
-
-@contextlib.contextmanager
-def _rereadable(path: Path) -> Iterator[Path]:
-    """Yield a path, or that of a temporary copy if it is a pipe, which can be read only once."""
-    if not path.is_fifo():
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, path.name)
-        with path.open("rb") as pipe, copy.open("wb") as file:
-            shutil.copyfileobj(pipe, file)
-        yield copy
