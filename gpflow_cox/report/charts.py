@@ -10,7 +10,6 @@ from .._core.checks import Array
 from ..domains.wording import axis_title
 from . import words
 from .subject import RATES, Subject
-from .tables import step_labels
 from .ticks import Tick, axis_ticks
 from .view import SIZE
 
@@ -45,7 +44,7 @@ class Chart(NamedTuple):
 def rate_charts(subject: Subject) -> list[Chart]:
     """Return the rate of each shown type with its band, for a domain of one axis."""
     charts = []
-    labels = step_labels(subject, 0)
+    labels = subject.step_labels(0)
     x = (np.arange(len(labels)) + 0.5) / len(labels)
     for index in subject.shown_types:
         rate, lower, upper = (subject.grid[name].to_numpy()[index] for name in RATES)
@@ -103,11 +102,13 @@ def _total_chart(subject: Subject, index: int) -> Chart | None:
         for middle, height in zip(x, observed / top, strict=True)
     ]
     title = f"By time of {axis.cycle}" if axis.cycle else f"By {axis.name}"
-    period = f"{words.number(length / size)} {axis.unit}{'s' if axis.is_time else ''}".strip()
+    y_title = f"Events in each {words.length_on(axis, length / size)}"
+    if axis.cycle:
+        y_title += f", all {axis.cycle}s together"
     return Chart(
         title="Over time" if axis.origin else title,
         x_title=axis_title(axis),
-        y_title=f"Events in each {axis.unit}" if length == size else f"Events in each {period}",
+        y_title=y_title,
         x_ticks=axis_ticks(domain, index),
         y_ticks=y_ticks,
         readings=readings,

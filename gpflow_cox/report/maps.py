@@ -17,7 +17,6 @@ from . import legends, overlays, words
 from .frames import make_frames, pack
 from .legends import Legend
 from .subject import Subject
-from .tables import step_labels
 from .view import StreetView, View
 
 TILE_SERVER = "https://tile.openstreetmap.org"
@@ -124,7 +123,9 @@ def make_map(subject: Subject, *, street_map: bool) -> Map:
         axis_titles=[axis_title(axis) for axis in domain.axes[:2]] if domain.crs is None else [],
         types=types,
         sliders=[
-            Slider(domain.axes[axis].name, ["Average of all", *step_labels(subject, axis)])
+            Slider(
+                words.axis_name(domain.axes[axis]), ["Average of all", *subject.step_labels(axis)]
+            )
             for axis in range(2, domain.dim)
         ],
         legends=scales,

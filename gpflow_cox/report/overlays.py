@@ -18,6 +18,8 @@ _MAX_HOT_SPOTS = 2000
 _MAX_LANDMARKS = 1000
 # With more points than this, the landmarks are named only when they are pointed at.
 _MAX_LABELLED = 30
+# The corners of the room that a landmark and its name take, in shares of the picture from it.
+_LANDMARK_BOX = ((-0.03, -0.02), (0.2, 0.05))
 
 
 class Label(NamedTuple):
@@ -80,16 +82,26 @@ def hot_spots(subject: Subject, view: View) -> list[HotSpot]:
     names = [subject.type_names[index] for index in subject.shown_types if subject.type_names]
     # The first frame on each axis is the overview.
     type_frames = {name: frame for frame, name in enumerate(names, 1)}
+    marks = landmarks(subject, view)
     spots = []
     for rank, (spot, path) in enumerate(zip(records, paths, strict=True), 1):
         frame = [type_frames.get(str(spot.get("type")), 0)]
         frame += [step + 1 for step in subject.step_of(spot)]
         label = None
         if rank <= NUM_LISTED_HOT_SPOTS:
-            vertices = shapely.get_coordinates(spot["geometry"])
-            label = _label(view, vertices[vertices[:, 1].argmax()], str(rank))
+            label = _rank_label(view, spot["geometry"], str(rank), marks)
         spots.append(HotSpot(path, frame, label))
     return spots
+
+
+def _rank_label(view: View, shape: shapely.Geometry, text: str, marks: list[Label]) -> Label:
+    """Return a label that stands on a shape, or hangs under it if a landmark is in the way."""
+    vertices = shapely.get_coordinates(shape)
+    top = _label(view, vertices[vertices[:, 1].argmax()], text)
+    gaps = np.reshape([(top.x - mark.x, top.y - mark.y) for mark in marks], (-1, 2))
+    if np.all((gaps > _LANDMARK_BOX[0]) & (gaps < _LANDMARK_BOX[1]), axis=1).any():
+        return _label(view, vertices[vertices[:, 1].argmin()], text, "under")
+    return top
 
 
 def districts(subject: Subject, view: View) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ from ..training.fitting import FitResult
 from . import words
 from .charts import Chart
 from .subject import RATES, Subject
-from .tables import describe_place, step_labels
+from .tables import describe_point
 
 # How the note of `check_fit` starts if that failed.
 _CHECK_FAILED = "The rate could not be checked"
@@ -74,10 +74,10 @@ def _peak(subject: Subject) -> str:
     if ratio < _MIN_PEAK_RATIO:
         return "The estimated rate is nowhere much above that average."
     if subject.domain.dim == 1:
-        where = step_labels(subject, 0)[index[0]]
+        where = subject.step_labels(0)[index[0]]
     else:
         point = np.array([subject.centres(0)[index[1]], subject.centres(1)[index[0]]])
-        where = describe_place(subject, point)
+        where = describe_point(subject, point)
     amount = f"about {words.number(rates[index])} events {subject.unit.text}"
     if not (subject.type_names or subject.later_dims):
         low, high = (words.number(grid[name].to_numpy()[0][index]) for name in RATES[1:])
@@ -96,7 +96,7 @@ def _hot_spots(subject: Subject) -> Iterator[str]:
         return
     text = f"The analysis finds {words.plural(len(spots), 'hot spot')}, where {meaning}."
     if subject.later_dims:
-        text += " A place counts once for each step of the map at which it is one."
+        text += " A place is counted again for each step of the map's slider."
     elif subject.domain.dim == 2 and not subject.type_names:
         area = words.percent(spots["area"].sum() / subject.outline.area)
         events = words.percent(spots["expected"].sum() / subject.expected.sum())

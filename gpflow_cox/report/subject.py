@@ -1,6 +1,7 @@
 """What a report is about: a model, and its predictions in the units that are shown."""
 
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,7 @@ from ..domains.wording import ShownUnit, per_unit, shown_unit
 from ..evaluation import residuals
 from ..evaluation.grids import per_exposure
 from ..models import CoxProcess
+from . import words
 
 RATES = ["rate", "lower", "upper"]
 # More types would make the menus useless and the file large.
@@ -143,6 +145,16 @@ class Subject:
         box = self.domain.bounds
         return box.lower[axis] + box.extent[axis] * (np.arange(size) + 0.5) / size
 
+    def step_labels(self, axis: int) -> list[str]:
+        """Return the words for each of the grid's cells on an axis: on a later one, its range."""
+        centres = self.centres(axis)
+        step = self.domain.bounds.extent[axis] / len(centres)
+        named = self.domain.axes[axis]
+        if axis < 2:
+            return [words.named_value(named, centre, step) for centre in centres]
+        edges = self.domain.bounds.lower[axis] + step * np.arange(len(centres) + 1)
+        return [words.interval_on(named, low, high) for low, high in itertools.pairwise(edges)]
+
     def step_of(self, hot_spot: Mapping[str, object]) -> list[int]:
         """Return the grid's index on each later axis for a row of `hot_spots`."""
         return [self.grid.indexes[dim].get_loc(hot_spot[dim]) for dim in self.later_dims]
@@ -150,15 +162,16 @@ class Subject:
     def counts(self, shape: Sequence[int]) -> Counts | None:
         """Return the counts in a grid of equal cells, or None if the rate is too sharp to sum."""
         model = self.model
-        # Events whose times or places were rounded are counted where the model has put them.
-        events = None if self.type_names else np.concatenate(list(model.located_events()))
         with warnings.catch_warnings():
             warnings.simplefilter("error", ConvergenceWarning)
             try:
-                parts = [
-                    residuals(part, events, grid_shape=shape, ratio=model.num_observations)
-                    for part in model.by_type()
-                ]
+                if self.type_names:
+                    parts = [residuals(part, grid_shape=shape) for part in model.by_type()]
+                else:
+                    # Events that were rounded are counted where the model has put them.
+                    events = np.concatenate(list(model.located_events()))
+                    ratio = model.num_observations
+                    parts = [residuals(model, events, grid_shape=shape, ratio=ratio)]
             except ConvergenceWarning:
                 return None
         whole = np.full((2, *shape), math.nan)

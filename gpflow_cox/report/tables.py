@@ -38,7 +38,7 @@ def _table(rows: list[dict[str, str]], num_numbers: int, num_rows: int) -> Table
     return Table(header, cells, len(header) - num_numbers, num_rows - len(rows))
 
 
-def describe_place(subject: Subject, point: Array) -> str:
+def describe_point(subject: Subject, point: Array) -> str:
     """Return a point [2] in words, with the district that holds it and a landmark near it."""
     hints = []
     if subject.districts is not None:
@@ -73,22 +73,15 @@ def _hot_spot_row(subject: Subject, rank: int, spot: dict[str, Any]) -> dict[str
     if domain.dim == 1:
         row["Where"] = words.interval_on(domain.axes[0], shape.bounds[0], shape.bounds[2])
     else:
-        row["Where"] = describe_place(subject, shapely.get_coordinates(shape.point_on_surface())[0])
+        row["Where"] = describe_point(subject, shapely.get_coordinates(shape.point_on_surface())[0])
         if subject.later_dims:
             steps = enumerate(subject.step_of(spot), 2)
             heading = "When" if all(axis.is_time for axis in domain.axes[2:]) else "At"
-            row[heading] = ", ".join(step_labels(subject, axis)[step] for axis, step in steps)
+            row[heading] = ", ".join(subject.step_labels(axis)[step] for axis, step in steps)
         row[f"Area in {subject.area_unit}"] = words.number(spot["area"] / subject.unit.factor)
     row[f"Highest rate {subject.unit.text}"] = words.number(subject.unit.factor * spot["peak"])
     row["Estimated events"] = words.count(spot["expected"])
     return row
-
-
-def step_labels(subject: Subject, axis: int) -> list[str]:
-    """Return the words for each of the grid's values on one of the domain's axes."""
-    centres = subject.centres(axis)
-    step = subject.domain.bounds.extent[axis] / len(centres)
-    return [words.named_value(subject.domain.axes[axis], value, step) for value in centres]
 
 
 def district_table(subject: Subject) -> Table | None:

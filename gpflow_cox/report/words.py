@@ -1,5 +1,6 @@
 """Numbers, places and times as the report writes them."""
 
+import calendar
 import math
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..plotting.geography import latitude_text, longitude_text
 
 # A place is given to about this share of the window's side.
 _PLACE_PRECISION = 3e-3
+# In days.
+_MINUTE = 1 / 1440
 
 
 def number(value: float) -> str:
@@ -44,6 +47,24 @@ def num_decimals(step: float) -> int:
     return max(math.ceil(-math.log10(step)), 0)
 
 
+def axis_name(axis: Axis) -> str:
+    """Return what a reader would call an axis. One of time is not named after its column."""
+    if axis.cycle:
+        return f"Time of {axis.cycle}"
+    return "Time" if axis.origin else axis.name
+
+
+def length_on(axis: Axis, length: float) -> str:
+    """Return a length on an axis as it follows "each", such as "day" or "6 hours"."""
+    if not axis.is_time:
+        return f"{number(length)} {axis.unit}".rstrip()
+    unit = axis.unit
+    if unit == "day" and length < 1:
+        unit = "hour"
+        length *= 24
+    return unit if number(length) == "1" else f"{number(length)} {unit}s"
+
+
 def value_on(axis: Axis, value: float, step: float) -> str:
     """Return a value on an axis, no more exactly than cells of this length call for."""
     if axis.origin:
@@ -51,7 +72,7 @@ def value_on(axis: Axis, value: float, step: float) -> str:
         day = f"{date.day} {date:%b %Y}"
         if step >= 1:
             return day
-        return f"{day} {date:%H:%M}" if step >= 1 / 1440 else f"{day} {date:%H:%M:%S}"
+        return f"{day} {date:%H:%M}" if step >= _MINUTE else f"{day} {date:%H:%M:%S}"
     if axis.cycle:
         return place(axis, value)
     # A unit such as "100 m" would read as part of the number.
@@ -69,10 +90,12 @@ def named_value(axis: Axis, value: float, step: float) -> str:
 
 def interval_on(axis: Axis, low: float, high: float) -> str:
     """Return an interval on an axis, such as "3 Mar 2024 to 9 Mar 2024"."""
-    step = high - low
-    if axis.origin and step >= 1:
+    step = round(high - low, 9) or high - low
+    if axis.cycle == "week" and step == 1 and low == round(low):
+        return calendar.day_name[round(low) % 7]
+    if step >= 1 and (axis.origin or axis.cycle == "year"):
         # An interval that ends at midnight holds nothing of the next day.
-        high -= 1e-6
+        high -= _MINUTE
     elif not axis.origin:
         step /= 10
     ends = dict.fromkeys(value_on(axis, end, step) for end in (low, high))

@@ -213,17 +213,17 @@ def test_sliders_choose_the_step_of_each_later_axis_and_its_hot_spots(visit):
     assert rates_in(read_at(page, aim)) == pytest.approx([average], rel=TOLERANCE)
 
     pictures = {page.get_attribute("#colours", "href")}
-    page.get_by_label("date").fill("2")
-    page.get_by_label("hour").first.fill("10")
+    page.locator("[name=step]").first.fill("2")
+    page.get_by_label("Time of day").first.fill("10")
     pictures.add(page.get_attribute("#colours", "href"))
     assert len(pictures) == 2
-    assert page.locator("output").all_inner_texts() == ["2 Mar 2024", "19:00"]
+    assert page.locator("output").all_inner_texts() == ["2 Mar 2024", "18:00 to 20:00"]
     expected = true_rates(model, [*aim, 1.5 / 8, 19 / 24])
     assert rates_in(read_at(page, aim)) == pytest.approx(expected, rel=TOLERANCE)
     expect(page.locator(".hot-spot")).to_be_hidden()
 
     page.get_by_role("button", name="Show hot spot 1").click()
-    assert page.locator("output").all_inner_texts() == ["7 Mar 2024", "03:00"]
+    assert page.locator("output").all_inner_texts() == ["7 Mar 2024", "02:00 to 04:00"]
     expect(page.locator(".hot-spot")).to_be_visible()
 
 

@@ -102,6 +102,29 @@ def test_the_total_over_time_has_each_days_events():
     assert f"8 Mar 2024: {recorded} recorded, {estimated:.0f} estimated" in text
 
 
+@pytest.mark.parametrize("has_types", [False, True])
+def test_the_total_over_a_cycle_counts_each_observation_once(has_types):
+    domain = gc.Box([0, 0], [1, 1]) * HOURS
+    events = np.random.default_rng(0).uniform(0, [1, 1, 24], (240, 3))
+    if has_types:
+        by_type = {"a": events[:80], "b": events[80:]}
+        model = gc.models.LPPA(by_type, domain, num_topics=1, num_observations=5)
+    else:
+        model = KnownRate(domain)
+        model.pattern = dataclasses.replace(model.pattern, events=events, num_observations=5)
+    page = report(model, 4)
+    counts = re.findall(r': (\d+) recorded, ([\d.]+) estimated"', page)
+    recorded, estimated = np.array(counts, float).sum(axis=0)
+    assert recorded == 240
+    assert estimated == pytest.approx(5 * np.sum(model.expected_count()), rel=0.03)
+    assert "Events in each hour, all days together" in page
+
+
+def test_hot_spots_on_one_axis_are_ranges():
+    spots = examples.hot_spots([(6, 0, 8, 0)], peak=45.67)
+    assert "1 7 Mar 2024 to 8 Mar 2024 45.7 30" in text_of(report(KnownRate(DAYS), hot_spots=spots))
+
+
 @pytest.mark.parametrize(
     ("domain", "sentence"),
     [
@@ -165,6 +188,8 @@ def test_a_large_rough_grid_and_intricate_districts_stay_within_a_few_megabytes(
         (gc.Axis("t", origin="2024-02-28"), 1, 2, "29 Feb 2024"),
         (gc.Axis("t", origin="2024-02-28"), 0.25, 0.5, "28 Feb 2024 06:00 to 28 Feb 2024 12:00"),
         (gc.Axis("t", cycle="week"), 1, 1.25, "Tue 00:00 to Tue 06:00"),
+        (gc.Axis("t", cycle="week"), 6, 7, "Sunday"),
+        (gc.Axis("t", cycle="year"), 334, 365, "1 Dec to 31 Dec"),
         (gc.Axis("depth", "km"), -0.001, 2.5, "depth 0.0 km to 2.5 km"),
     ],
 )

@@ -268,9 +268,9 @@
   // Hides each label that would cover a more important one, until the map is zoomed in.
   function thinLabels() {
     const overlap = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
-    const taken = all(".landmark:not(.quiet) circle").map((mark) => mark.getBoundingClientRect());
+    const taken = [];
     const ranks = all(".rank:not([hidden]) circle").reverse();
-    for (const label of [...all(".landmark:not(.quiet) text"), ...ranks, ...all(".guide-label")]) {
+    for (const label of [...ranks, ...all(".guide-label")]) {
       const box = label.getBoundingClientRect();
       const isCrowded = taken.some((other) => overlap(box, other));
       (label.closest(".rank") ?? label).classList.toggle("crowded", isCrowded);
