@@ -21,6 +21,8 @@ _MAX_TOTAL_ERROR = 0.05
 _MIN_PEAK_RATIO = 1.2
 # An average below this is easier to grasp as the area for each event.
 _RARE = 0.1
+# The lower end of such an interval is exceeded nine times in ten.
+_HIGH_LEVEL = 0.8
 
 
 class Check(NamedTuple):
@@ -90,7 +92,8 @@ def _hot_spots(subject: Subject) -> Iterator[str]:
     spots = subject.hot_spots
     if spots is None:
         return
-    meaning = f"the rate is very probably above {threshold_words(subject)}"
+    surely = "very probably" if subject.level >= _HIGH_LEVEL else "probably"
+    meaning = f"the rate is {surely} above {threshold_words(subject)}"
     if spots.empty:
         yield f"No hot spot was found: there is no place where {meaning}."
         return

@@ -113,7 +113,8 @@ def test_the_total_over_a_cycle_counts_each_observation_once(has_types):
         model = KnownRate(domain)
         model.pattern = dataclasses.replace(model.pattern, events=events, num_observations=5)
     page = report(model, 4)
-    counts = re.findall(r': (\d+) recorded, ([\d.]+) estimated"', page)
+    readings = re.search(r"data-readings='(.*?)'", page)[1]
+    counts = re.findall(r"(\d+) recorded, ([\d.]+) estimated", readings)
     recorded, estimated = np.array(counts, float).sum(axis=0)
     assert recorded == 240
     assert estimated == pytest.approx(5 * np.sum(model.expected_count()), rel=0.03)

@@ -106,6 +106,7 @@
   const PADDING = { paddingTopLeft: [64, 28], paddingBottomRight: [20, 44], animate: false };
   // How many times the whole picture can be doubled in size.
   const MAX_DOUBLINGS = 6;
+  const MIN_PIXELS = 100;
 
   const container = byId("map");
   const picture = byId("picture");
@@ -117,6 +118,8 @@
   const transformation = new L.Transformation(scale, left, -scale, top);
   const map = L.map(container, {
     crs: L.extend({}, L.CRS.Simple, { transformation }),
+    center: whole.getCenter(),
+    zoom: 0,
     zoomSnap: 0,
     attributionControl: false,
     zoomControl: false,
@@ -125,6 +128,8 @@
   let isWhole = true;
 
   function showWhole() {
+    // In a frame that is hidden, the map has no size to fit until `resize` gives it one.
+    if (Math.min(map.getSize().x, map.getSize().y) < MIN_PIXELS) return;
     map.options.minZoom = -8;
     map.options.maxZoom = 40;
     map.fitBounds(whole, PADDING);
