@@ -6,6 +6,7 @@ import zlib
 
 import numpy as np
 import scipy.ndimage
+import shapely
 
 from .._core.checks import Array
 from .subject import RATES, Subject
@@ -42,7 +43,10 @@ def make_frames(subject: Subject, view: View) -> Array:
         values = _after_overview(values, _mean(values[0], axis - 1), axis)
     is_inside = is_inside.any(axis=tuple(range(is_inside.ndim - 2)))
     distances, nearest = scipy.ndimage.distance_transform_edt(~is_inside, return_indices=True)
-    rows, columns = np.where(distances <= _MARGIN, nearest, np.indices(is_inside.shape))
+    # Within the window, a cell has no value if it has no exposure, and stays blank.
+    centres = np.meshgrid(subject.centres(0), subject.centres(1))
+    is_margin = (distances <= _MARGIN) & ~shapely.intersects_xy(subject.outline, *centres)
+    rows, columns = np.where(is_margin, nearest, np.indices(is_inside.shape))
     pixels = view.pixels(values[..., rows, columns])
     return _shrink(pixels, math.sqrt(pixels[0].size / _MAX_PIXELS))
 

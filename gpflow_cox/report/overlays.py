@@ -13,7 +13,9 @@ from .tables import NUM_LISTED_HOT_SPOTS
 from .ticks import axis_ticks
 from .view import View
 
+# The labels of so many meridians fit side by side on a phone.
 _MAX_GUIDES = 5
+# More would slow the page, and could not be told apart.
 _MAX_HOT_SPOTS = 2000
 _MAX_LANDMARKS = 1000
 # With more points than this, the landmarks are named only when they are pointed at.

@@ -297,6 +297,16 @@ def test_a_polygon_across_the_antimeridian_in_degrees(visit):
 
 
 @pytest.mark.slow
+def test_a_place_without_a_value_borrows_none(visit):
+    model = KnownRate(LEEDS)
+    grid = gc.evaluation.predict_grid(model, 40)
+    for values in grid.data_vars.values():
+        values[8, 30] = np.nan
+    page = visit(render_report(model, examples.CONVERGED, grid, title=""))
+    assert read_at(page, AIM).startswith("No estimate here")
+
+
+@pytest.mark.slow
 def test_a_grid_that_is_too_large_is_averaged_in_place(visit, monkeypatch):
     monkeypatch.setattr(frames, "_MAX_PIXELS", 40 * 40)
     model = KnownRate(LEEDS)

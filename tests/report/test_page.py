@@ -131,6 +131,7 @@ def test_hot_spots_on_one_axis_are_ranges():
     [
         (gc.Box([0, 0], [1, 1]), "200 events per unit area"),
         (gc.Box(0, 5).with_axes([gc.Axis("depth", "m")]) * DAYS, "5 events per m per day"),
+        (gc.Box(0, 73_049).with_axes([gc.Axis("t", origin="1500-01-01")]), "to 31 Dec 1699"),
         (HOURS, "highest around 22:00"),
         (LEEDS * gc.Box(0, 9).with_axes(["depth"]) * HOURS, "By time of day"),
     ],
@@ -152,6 +153,12 @@ def test_no_hot_spots_are_told_from_none_looked_for():
     model = KnownRate(LEEDS)
     assert "No hot spot was found" in report(model, 6, hot_spots=examples.hot_spots([]))
     assert "hot spot" not in text_of(report(model, 6)).lower()
+
+
+def test_districts_may_miss_the_window_or_be_none_at_all():
+    far = examples.districts(["Far"], [(0, 0, 1, 1)], share_in_window=0.0)
+    assert "Far (0% of it was studied)" in report(KnownRate(LEEDS), 6, districts=far)
+    assert "<h2>Districts" not in report(KnownRate(LEEDS), 6, districts=far[:0])
 
 
 def test_a_title_that_is_no_unicode_can_be_written():
