@@ -81,13 +81,14 @@ class Page:
         box = Bbox.from_bounds(0, 0, *size)
         blocks = [Block({ax: box}, self._measure(ax, box)) for ax in panels]
         down = Bbox.union([block.bounds for block in blocks]).height + GAP
-        columns: list[Block] = []
-        for first in range(num_columns):
-            members = blocks[first::num_columns]
-            column = _join([block.moved(0, -row * down) for row, block in enumerate(members)])
-            left = columns[-1].bounds.x1 + GAP - column.bounds.x0 if columns else 0
-            columns.append(column.moved(left, 0))
-        return _join(columns)
+        placed = []
+        x = 0.0
+        for column in range(num_columns):
+            indices = range(column, len(blocks), num_columns)
+            if column:
+                x += GAP + max(blocks[i - 1].bounds.x1 - blocks[i].bounds.x0 for i in indices)
+            placed += [blocks[i].moved(x, -row * down) for row, i in enumerate(indices)]
+        return _join(placed)
 
     def label_room(self, panels: Sequence[Axes], size: Sequence[float]) -> Array:
         """Return the most width and height [2] that their labels add to panels of about a size."""

@@ -122,8 +122,15 @@ def certainty_map(model: RatePosterior, page: Page) -> Axes:
     """Return a small map of where the rate is surely above its average, and where surely below."""
     average = model.expected_count().numpy() / model.pattern.measure.mass
     maps = Maps(model, share=0.5, is_for_band=True)
-    (chances,) = maps.images_of(lambda X: model.predict_exceedance(X, average))
-    verdicts = np.ma.array(np.digitize(chances.filled(0), BAND), mask=chances.mask)
+
+    def weighted(X: Array) -> Array:
+        rates = model.predict_intensity(X)
+        return np.hstack([rates * model.predict_exceedance(X, average), rates])
+
+    # A pixel is judged where its events fall, so that a cluster within it is not outvoted.
+    sure_rates, rates = maps.images_of(weighted)
+    chances = sure_rates / np.ma.maximum(rates, np.finfo(float).tiny)
+    verdicts = np.ma.array(np.digitize(chances.filled(0), BAND), mask=rates.mask)
     scale = ColourScale(-0.5, len(_VERDICTS) - 0.5, is_log=False)
     colouring = Colouring(scale, ListedColormap(list(_VERDICTS.values())), "")
     ax = page.add_panel()

@@ -101,7 +101,10 @@ def test_a_tight_cluster_shows_and_no_dots_hide_it():
         return 1 + 100 * np.exp(-np.sum((X - 5.0) ** 2, axis=1) / 2e-5) / (2e-5 * np.pi)
 
     events = np.r_[np.random.default_rng(0).normal(5, 0.003, (100, 2)), [[1, 2]]]
-    ax = drawn(KnownRate(rate, gc.Box([0, 0], [10, 10]), events))
+    model = KnownRate(rate, gc.Box([0, 0], [10, 10]), events)
+    verdicts = panels_of(draw_overview(model))["Compared with the average"].images[0].get_array()
+    assert verdicts[128, 128] == 2
+    ax = drawn(model)
     assert 100 * ax.images[0].get_array().mean() == pytest.approx(200, rel=0.01)
     assert ax.collections[0].get_offsets().tolist() == [[1, 2]]
 
