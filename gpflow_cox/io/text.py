@@ -50,6 +50,7 @@ class TextFile(NamedTuple):
     :ivar open: returns a new stream of its bytes, which may be compressed.
     :ivar is_guessed: whether nothing in the file says what the encoding is.
     :ivar size: its bytes in UTF-8.
+    :ivar num_lines: its lines, of which the last may be empty.
     """
 
     label: str
@@ -57,6 +58,7 @@ class TextFile(NamedTuple):
     encoding: str
     is_guessed: bool = False
     size: int = 0
+    num_lines: int = 0
 
     def pieces(self) -> Iterator[bytes]:
         """Yield the text in UTF-8, about a megabyte at a time."""
@@ -178,7 +180,7 @@ def _surveyed(file: TextFile, floats_per_line: float) -> TextFile:
         )
     if is_blank:
         raise ValueError(f"{file.label} is empty. Give a file with a row for each event.")
-    return file._replace(size=size)
+    return file._replace(size=size, num_lines=num_lines + 1)
 
 
 def _as_encoding(encoding: str | None) -> str | None:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ...domains import Axis
@@ -11,7 +10,7 @@ from ...domains.axes import NORTH
 from . import maps
 from .columns import read_coordinates
 from .coordinate import Coordinate, Formats
-from .degrees import are_swapped
+from .degrees import are_swapped, some_points
 from .finding import Found
 from .names import find_pairs
 from .numbers import holds_numbers
@@ -169,7 +168,7 @@ def _fit_to_axes(
     if len(pair) < 2:
         return pair, None
     if points is None:
-        values = np.column_stack([coordinate.values for coordinate in pair])
+        values = some_points(pair[0].values, pair[1].values)
         if axes[0].unit == NORTH:
             values = values[:, ::-1]
         if kind_of_axes(axes) == "degrees" and are_swapped(values):

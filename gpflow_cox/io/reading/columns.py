@@ -11,7 +11,7 @@ from ...domains.axes import EAST, NORTH
 from .coordinate import Coordinate, Formats
 from .degrees import MAX_DEGREES, typical_size
 from .names import LATITUDE_NAMES, LONGITUDE_NAMES
-from .numbers import parse_numbers
+from .numbers import parse_columns
 from .table import Table
 from .time_columns import holds_times, parse_hours, time_coordinate
 from .time_numbers import plain_time_cautions
@@ -95,9 +95,9 @@ def _numeric_coordinates(
     table: Table, names: dict[int, str], formats: Formats, known_axes: Sequence[Axis] | None
 ) -> dict[int, Coordinate]:
     """Return the coordinates in these columns, by axis. They share one decimal mark."""
-    numbers = parse_numbers(table.cells[list(names.values())], table.delimiter, formats.decimal)
+    numbers = parse_columns(table.cells[list(names.values())], table.delimiter, formats.decimal)
     coordinates = {}
-    for (index, name), values in zip(names.items(), numbers.T, strict=True):
+    for (index, name), values in zip(names.items(), numbers, strict=True):
         if np.isnan(values).all():
             texts = table.cells[name] if table.cells[name].dtype != float else []
             example = next(filter(None, texts), table.show_row(0, [name])[-1])

@@ -25,8 +25,14 @@ _MAX_SHARE_OF_SLIPS = 0.1
 
 def typical_size(values: Array) -> float:
     """Return about the median size of the finite ones among some values [N], or 0 without any."""
-    finite = _spaced(values[np.isfinite(values)])
+    some = _spaced(values)
+    finite = some[np.isfinite(some)]
     return float(np.median(np.abs(finite))) if len(finite) else 0.0
+
+
+def some_points(x: Array, y: Array) -> Array:
+    """Return enough points [n, 2] of two columns [N] to judge them by."""
+    return np.column_stack([_spaced(x), _spaced(y)])
 
 
 def can_be_degrees(points: Array) -> bool:

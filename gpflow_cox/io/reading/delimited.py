@@ -90,17 +90,20 @@ class DelimitedTable(OpenTable):
                 numbers.parse(sample[index])
             else:
                 dtypes[index] = "category" if 2 * sample[index].nunique() <= len(sample) else str
-        parts = numbers.run(lambda: self._read_parts(dtypes, numbers))
-        if not any(len(part.cells) for part in parts):
+        floats, parts = numbers.run(lambda: self._read_parts(dtypes, numbers))
+        if not any(len(part.cells.index) for part in parts):
             raise ValueError(
                 f"{self.label} has no rows under its header. Give a row for each event."
             )
         index = parts[0].cells.index.append([part.cells.index for part in parts[1:]])
-        columns = {name: _joined([p.cells[i] for p in parts]) for name, i in positions.items()}
+        columns = {
+            name: floats[i] if i in floats else _joined([part.cells[i] for part in parts], index)
+            for name, i in positions.items()
+        }
         unread = pd.concat([part.unread for part in parts])
         doubts = [part.caution for part in parts if part.caution]
         return Table(
-            pd.DataFrame(columns, copy=False).set_axis(index),
+            pd.DataFrame(columns, index, copy=False),
             {name: " ".join(self.titles[i].split()) for name, i in positions.items()},
             self._header.delimiter,
             self._file.encoding if self._file.is_guessed else None,
@@ -108,16 +111,29 @@ class DelimitedTable(OpenTable):
             cautions=(*self._cautions, *doubts[:1]),
         )
 
-    def _read_parts(self, dtypes: dict[int, Any], numbers: NumberParser) -> list[_Part]:
-        """Return the columns of these types, where None stands for numbers, of every block."""
+    def _read_parts(
+        self, dtypes: dict[int, Any], numbers: NumberParser
+    ) -> tuple[dict[int, Array], list[_Part]]:
+        """Return whole columns of numbers, whose type is None, and the others block by block."""
+        numeric = [index for index, dtype in dtypes.items() if dtype is None]
         blocks = self._parser.blocks(
             dtypes,
             _FIRST_BYTE,
             decimal=numbers.mark,
-            na_values={index: MISSING_WORDS for index, dtype in dtypes.items() if dtype is None},
+            na_values=dict.fromkeys(numeric, MISSING_WORDS),
             float_precision="round_trip" if self._file.size <= _MAX_EXACT_BYTES else None,
         )
-        return [self._read_part(block, dtypes, numbers) for block in blocks]
+        floats = {index: np.empty(self._file.num_lines) for index in numeric}
+        parts = []
+        end = 0
+        for block in blocks:
+            part = self._read_part(block, dtypes, numbers)
+            start = end
+            end += len(part.cells)
+            for index, column in floats.items():
+                column[start:end] = part.cells[index]
+            parts.append(part._replace(cells=part.cells.drop(columns=numeric)))
+        return {index: column[:end] for index, column in floats.items()}, parts
 
     def _read_part(self, block: Block, dtypes: dict[int, Any], numbers: NumberParser) -> _Part:
         """Return the wanted columns of a block, without blank rows and repeats of the header."""
@@ -229,11 +245,11 @@ def _trimmed_cells(cells: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(texts, cells.index, cells.columns, object)
 
 
-def _joined(columns: list[pd.Series]) -> pd.Series:
+def _joined(columns: list[pd.Series], rows: pd.Index) -> pd.Series:
     """Return the parts of a column as one, which is categorical if they are."""
     if isinstance(columns[0].dtype, pd.CategoricalDtype):
-        return pd.Series(pd.api.types.union_categoricals(columns))
-    return pd.concat(columns, ignore_index=True)
+        return pd.Series(pd.api.types.union_categoricals(columns), rows)
+    return pd.concat(columns, ignore_index=True).set_axis(rows)
 
 
 def _is_blank(cells: pd.DataFrame) -> Array:

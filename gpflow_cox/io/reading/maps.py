@@ -3,14 +3,12 @@
 import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
-
 from ...domains import Axis
 from ...domains.axes import EAST, NORTH
 from ...domains.crs import DEGREES, describe_crs, is_geographic
 from .columns import may_be_degrees
 from .coordinate import Coordinate
-from .degrees import are_swapped, can_be_degrees, look_like_degrees
+from .degrees import are_swapped, can_be_degrees, look_like_degrees, some_points
 from .finding import Found
 from .names import USUAL_NAMES, Kind
 from .point_cells import Points
@@ -60,7 +58,7 @@ def label_columns(pair: Sequence[Coordinate], kind: Kind, *, are_named: bool) ->
     :param kind: what their titles say.
     """
     x, y = pair
-    points = np.column_stack([x.values, y.values])
+    points = some_points(x.values, y.values)
     if not all(own.axis.unit in (EAST, NORTH) or may_be_degrees(own.axis.unit) for own in pair):
         return [x, y]
     if kind == "plain" and look_like_degrees(points):

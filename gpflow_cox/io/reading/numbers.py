@@ -110,18 +110,23 @@ class NumberParser:
             )
 
 
-def parse_numbers(cells: pd.DataFrame, delimiter: str | None, decimal: str | None) -> Array:
+def parse_columns(cells: pd.DataFrame, delimiter: str | None, decimal: str | None) -> list[Array]:
     """
-    Return the numbers [N, C] in columns that share a decimal mark. Any but finite ones become NaN.
+    Return the numbers [N] in each of some columns, with NaN for any but finite ones.
 
-    A column of floats is taken as it is. The other arguments are those of `NumberParser`.
+    A column of floats is taken as it is. The others share a decimal mark, as in `NumberParser`.
     """
     parser = NumberParser(delimiter, decimal)
 
     def parse(column: pd.Series) -> Array:
         return column.to_numpy() if column.dtype == float else parser.parse(column)
 
-    return parser.run(lambda: np.column_stack([parse(column) for _, column in cells.items()]))
+    return parser.run(lambda: [parse(column) for _, column in cells.items()])
+
+
+def parse_numbers(cells: pd.DataFrame, delimiter: str | None, decimal: str | None) -> Array:
+    """Return the columns that `parse_columns` gives as one array [N, C]."""
+    return np.column_stack(parse_columns(cells, delimiter, decimal))
 
 
 def holds_numbers(cells: pd.Series) -> bool:
