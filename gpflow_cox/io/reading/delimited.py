@@ -54,8 +54,8 @@ class DelimitedTable(OpenTable):
         self.has_header = self._header.is_present
         if len(self.titles) > limits.MAX_COLUMNS:
             raise ValueError(
-                f"{self.label} has {len(self.titles):,} columns, and the limit is "
-                f"{limits.MAX_COLUMNS:,}. Give a table with a row for each event."
+                f"{self.label} has more than the limit of {limits.MAX_COLUMNS:,} columns. Give a "
+                "table with a row for each event."
             )
         if self._header.is_doubtful:
             self._cautions.append(
@@ -91,7 +91,7 @@ class DelimitedTable(OpenTable):
             else:
                 dtypes[index] = "category" if 2 * sample[index].nunique() <= len(sample) else str
         floats, parts = numbers.run(lambda: self._read_parts(dtypes, numbers))
-        if not any(len(part.cells.index) for part in parts):
+        if not any(len(part.cells) for part in parts):
             raise ValueError(
                 f"{self.label} has no rows under its header. Give a row for each event."
             )

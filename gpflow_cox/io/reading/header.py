@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .. import limits
 from .names import find_pairs, order_in_title
 from .numbers import MISSING_WORDS
 from .table import name_key
@@ -90,7 +91,7 @@ def _split_rows(text: str, delimiter: str) -> list[_Row]:
     for index, match in enumerate(matches):
         reader = csv.reader(lines[index:], delimiter=delimiter, skipinitialspace=True)
         try:
-            cells = [cell.strip() for cell in next(reader, [])]
+            cells = [cell.strip() for cell in next(reader, [])[: limits.MAX_COLUMNS + 1]]
             end = matches[index + reader.line_num - 1].end()
         except csv.Error:
             # A cell is too long for `csv`, as a polygon may be. Its first word will do here.
@@ -137,10 +138,8 @@ def _row_with_pair(rows: list[_Row]) -> _Row | None:
             continue
         below = [r for r in rows if r.delimiter == row.delimiter and r.number > row.number]
         for pair in find_pairs([cell if _is_word(cell) else "" for cell in row.cells]):
-            if (
-                sum(r.count_values(pair.positions) - r.count_words(pair.positions) for r in below)
-                > 0
-            ):
+            num_values = sum(other.count_values(pair.positions) for other in below)
+            if num_values > sum(other.count_words(pair.positions) for other in below):
                 return row
     return None
 
@@ -148,9 +147,13 @@ def _row_with_pair(rows: list[_Row]) -> _Row | None:
 def _title_of_points(text: str) -> _Row | None:
     """Return the title of a lone column of points, whose commas and semicolons part no cells."""
     rows = _split_rows(text, _NO_DELIMITER)
-    if len(rows) < 2 or not _is_word(rows[0].cells[0]) or set(rows[0].cells[0]) & set(_DELIMITERS):
+    if len(rows) < 2:
         return None
-    has_points = order_in_title(rows[0].cells[0]) or re.match(r"SRID=|c?[(\[{]", rows[1].cells[0])
+    title = rows[0].cells[0]
+    first = rows[1].cells[0]
+    if not _is_word(title) or set(title) & set(_DELIMITERS) or not _is_value(first):
+        return None
+    has_points = order_in_title(title) or re.match(r"SRID=|c?[(\[{]", first)
     return rows[0] if has_points else None
 
 

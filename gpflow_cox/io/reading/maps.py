@@ -15,7 +15,11 @@ from .point_cells import Points
 from .sources import PointPart, kind_of_axes
 from .table import as_argument
 
-_IF_NOT_DEGREES = "If they are in another system, name it with `crs`."
+_IF_NOT_DEGREES = 'If they are not, name their system with `crs`, or pass `crs="none"` for a plane.'
+
+
+class DegreesGuess(str):
+    """The caution that values were taken for degrees. Its class lets a given `crs` withdraw it."""
 
 
 def settle_kind(points: Points, subject: str) -> Points:
@@ -39,7 +43,9 @@ def settle_kind(points: Points, subject: str) -> Points:
         caution = (
             f"{subject} look like longitude and latitude, and were taken so. {_IF_NOT_DEGREES}"
         )
-        return points._replace(kind="degrees", cautions=(caution,), is_kind_guessed=True)
+        return points._replace(
+            kind="degrees", cautions=(DegreesGuess(caution),), is_kind_guessed=True
+        )
     return points
 
 
@@ -69,7 +75,7 @@ def label_columns(pair: Sequence[Coordinate], kind: Kind, *, are_named: bool) ->
         )
         if names[0].isdigit() and can_be_degrees(points[:, ::-1]):
             caution += f" For the other order, pass {as_argument(names)}."
-        x = x._replace(cautions=(*x.cautions, caution))
+        x = x._replace(cautions=(*x.cautions, DegreesGuess(caution)))
     elif kind == "degrees" and not are_named and are_swapped(points):
         x, y = unswap(x, y)
     elif kind != "degrees" or not can_be_degrees(points):

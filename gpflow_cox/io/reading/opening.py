@@ -20,7 +20,7 @@ from .table import OpenTable, name_key
 Source: TypeAlias = PathLike | pd.DataFrame | pd.Series
 
 # The memory that `read_events` needs at its peak for each cell that it reads, in floats.
-_FLOATS_PER_CELL = 5
+_FLOATS_PER_CELL = 6
 
 
 class Wanted(NamedTuple):

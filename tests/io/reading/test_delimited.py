@@ -137,7 +137,7 @@ def test_limits_on_lines_and_columns(read, monkeypatch):
     assert len(read("x,y,n\n1,2," + "a" * 996).points) == 1
     with pytest.raises(ValueError, match=r"Line 2 .* longer than the limit"):
         read("x,y,n\n1,2," + "a" * 997)
-    with pytest.raises(ValueError, match="11 columns, and the limit is 10"):
+    with pytest.raises(ValueError, match="more than the limit of 10 columns"):
         read("x,y" + ",n" * 9 + "\n1,2\n")
 
 
