@@ -188,8 +188,7 @@ def _choose_patches(pilot: Pilot, given: GivenCells, options: GridOptions) -> li
     grid = pilot.square_grid(cell_budget(pilot.ties.num_events, len(axes)))
     if np.any(pilot.ties.widths > _MAX_SPREAD_FOR_PATCHES * grid.narrowest_widths()):
         return []
-    boxes = find_patches(pilot.events, grid)
-    windows = (intersection(measure.domain, box) for box in boxes)
+    windows = (intersection(measure.domain, patch) for patch in find_patches(pilot.events, grid))
     return [window for window in windows if window is not None]
 
 

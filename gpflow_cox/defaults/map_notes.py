@@ -6,7 +6,7 @@ import numpy as np
 from gpflow.likelihoods import Likelihood, Poisson
 
 from .._core.checks import Array
-from ..domains.wording import place
+from ..domains.wording import place, place_on_earth
 from ..likelihoods.counts import is_for_counts
 from ..patterns.heaps import Heaps, as_keys
 from ..patterns.pattern import PointPattern
@@ -35,6 +35,10 @@ def notes_on_map(
 
 def _in_words(pattern: PointPattern, point: Array, axes: Iterable[int]) -> str:
     """Return the coordinates of a point [D] on some axes, in brackets."""
+    axes = list(axes)
+    is_projected = pattern.domain.axes[0].projection and axes == [0, 1]
+    if is_projected:
+        return f"({place_on_earth(pattern.domain, point[:2])})"
     return f"({', '.join(place(pattern.domain.axes[axis], point[axis]) for axis in axes)})"
 
 

@@ -13,7 +13,7 @@ import scipy.special
 import scipy.stats
 
 from .._core.checks import Array
-from ..domains import Box
+from ..domains import Box, Domain, Polygon
 from ..domains.grid import Grid
 
 # The sides, in cells, of the block that holds a peak, and of the inside and outside of the ring
@@ -30,6 +30,8 @@ _MAX_DEVIATION = 0.6
 _REACH_IN_DEVIATIONS = 6.0
 _REACH_BEYOND_EVENTS = 1.5
 _MAX_REACH = 2.5
+# Those of the polygon that stands for a disc.
+_NUM_CORNERS = 24
 # More peaks than the first number are the pattern's usual texture, which one grid suits, unless
 # they hold this share of the events. More than the second are too slow to fit one by one.
 _MAX_PATCHES = (3, 16)
@@ -64,8 +66,8 @@ def _peak_cells(counts: Array, masses: Array) -> tuple[Array, Array]:
     return cells, (in_block - expected)[tuple(cells.T)]
 
 
-def _box_round(events: Array, grid: Grid, cell: Array, excess: float) -> Box | None:
-    """Return the box for the peak at a cell, or None if the grid resolves that peak."""
+def _window_round(events: Array, grid: Grid, cell: Array, excess: float) -> Domain | None:
+    """Return the interval or disc for the peak at a cell, or None if the grid resolves it."""
     centre = np.array([grid.centre(axis, index) for axis, index in enumerate(cell)])
     widths = np.array([np.diff(edges).min() for edges in grid.edges.values()])
     offsets = (events - centre) / widths
@@ -85,22 +87,30 @@ def _box_round(events: Array, grid: Grid, cell: Array, excess: float) -> Box | N
     # Events that differ only in their last digits leave no room for cells.
     if np.any(half_sides < 1e6 * np.spacing(np.abs(centre))):
         return None
-    return Box(centre - half_sides, centre + half_sides)
+    if grid.dim == 1:
+        return Box(centre - half_sides, centre + half_sides)
+    # The rate may jump at a patch's edge, and corners there would look like a feature of the map.
+    angles = np.linspace(0, 2 * np.pi, _NUM_CORNERS, endpoint=False)
+    return Polygon(centre + half_sides * np.c_[np.cos(angles), np.sin(angles)])
 
 
-def _joined(boxes: list[Box]) -> list[Box]:
-    """Return the boxes, with any that meet replaced by the smallest that holds them."""
-    for index, box in enumerate(boxes):
-        for other in boxes[:index]:
-            if np.all(box.lower <= other.upper) and np.all(other.lower <= box.upper):
-                both = Box(np.minimum(box.lower, other.lower), np.maximum(box.upper, other.upper))
-                return _joined([both, *(rest for rest in boxes if rest not in (box, other))])
-    return boxes
+def _joined(windows: list[Domain]) -> list[Domain]:
+    """Return the windows, with any whose bounds meet replaced by their convex hull."""
+    for index, window in enumerate(windows):
+        for other in windows[:index]:
+            lower = np.array([window.bounds.lower, other.bounds.lower])
+            upper = np.array([window.bounds.upper, other.bounds.upper])
+            if np.all(lower.max(axis=0) <= upper.min(axis=0)):
+                both: Domain = Box(lower.min(axis=0), upper.max(axis=0))
+                if isinstance(window, Polygon) and isinstance(other, Polygon):
+                    both = Polygon(window.geometry.union(other.geometry).convex_hull)
+                return _joined([both, *(rest for rest in windows if rest not in (window, other))])
+    return windows
 
 
-def find_patches(events: Array, grid: Grid) -> list[Box]:
+def find_patches(events: Array, grid: Grid) -> list[Domain]:
     """
-    Return separate boxes round the clusters that a grid cannot resolve, if those are few.
+    Return separate convex windows round the clusters that a grid cannot resolve, if those are few.
 
     :param events: [N, D], on a line or a map.
     :param grid: the finest that the whole window would get.
@@ -109,12 +119,12 @@ def find_patches(events: Array, grid: Grid) -> list[Box]:
     usual_max, absolute_max = _MAX_PATCHES
     if len(cells) > 4 * absolute_max:
         return []
-    boxes = []
+    windows = []
     num_events = 0.0
     for cell, excess in zip(cells, excesses, strict=True):
-        box = _box_round(events, grid, cell, excess)
-        if box is not None:
-            boxes.append(box)
+        window = _window_round(events, grid, cell, excess)
+        if window is not None:
+            windows.append(window)
             num_events += excess
     max_patches = absolute_max if num_events > _LARGE_SHARE * len(events) else usual_max
-    return _joined(boxes) if len(boxes) <= max_patches else []
+    return _joined(windows) if len(windows) <= max_patches else []

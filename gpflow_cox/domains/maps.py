@@ -1,15 +1,20 @@
 """The first two axes of a domain as a map, and moving shapes onto it and off it."""
 
+import math
+
 import numpy as np
 import shapely
 import shapely.affinity
 
 from .._core.checks import Array
+from .axes import EAST, NORTH
 from .base import Box, Domain
 from .crs import DEGREES, CRSLike, is_geographic, transform_shape
 from .measure import factor_on
 from .polygon import Polygon
 
+# Axes without units are taken for those of a map unless one is so many times longer.
+_MAX_UNITLESS_RATIO = 5
 # A district with a smaller share in the window only touches it.
 _MIN_SHARE = 1e-9
 # The degrees that are left out either side of the edge of a world map.
@@ -22,6 +27,34 @@ def is_map(domain: Domain) -> bool:
         return False
     first_part = domain.parts()[0][1]
     return isinstance(first_part, Polygon) or (isinstance(first_part, Box) and first_part.dim >= 2)
+
+
+def has_proportions(domain: Domain) -> bool:
+    """Return whether the first two axes measure alike, so that shapes on them have a meaning."""
+    if domain.dim < 2:
+        return False
+    first, second = domain.axes[:2]
+    if domain.crs is not None or {first.unit, second.unit} == {EAST, NORTH}:
+        return True
+    _, first_part = domain.parts()[0]
+    if first.unit != second.unit or first.is_time or second.is_time or first_part.dim == 1:
+        return False
+    extent = domain.bounds.extent[:2]
+    are_alike = bool(extent.max() < _MAX_UNITLESS_RATIO * extent.min())
+    return bool(first.unit) or isinstance(first_part, Polygon) or are_alike
+
+
+def aspect_of(domain: Domain) -> float | None:
+    """Return how much longer a unit of y is than one of x, or None if the two are unlike."""
+    if not has_proportions(domain):
+        return None
+    units = [axis.unit for axis in domain.axes[:2]]
+    if set(units) != {EAST, NORTH}:
+        return 1.0
+    north = units.index(NORTH)
+    latitude = (domain.bounds.lower[north] + domain.bounds.upper[north]) / 2
+    east_per_north = max(math.cos(math.radians(latitude)), 0.1)
+    return 1 / east_per_north if north == 1 else east_per_north
 
 
 def map_shape(domain: Domain) -> shapely.Polygon | shapely.MultiPolygon:

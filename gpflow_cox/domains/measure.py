@@ -293,8 +293,12 @@ def clip_region(region: object, domain: Domain) -> Domain | None:
     return None if None in pieces else multiply([piece for piece in pieces if piece])
 
 
-def intersection(domain: Domain, box: Box) -> Domain | None:
-    """Return the part of a domain that lies in a box, or None if it has no volume."""
+def intersection(domain: Domain, region: Domain) -> Domain | None:
+    """Return the part of a domain in a box or a polygon, or None if it has no volume."""
+    if isinstance(region, Polygon):
+        within_bounds = intersection(region, domain.bounds)
+        return None if within_bounds is None else clip_region(within_bounds, domain)
+    box = region.bounds
     lower = np.maximum(box.lower, domain.bounds.lower)
     upper = np.minimum(box.upper, domain.bounds.upper)
     return clip_region(Box(lower, upper), domain) if np.all(lower < upper) else None

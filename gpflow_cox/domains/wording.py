@@ -2,6 +2,8 @@
 
 import calendar
 import collections
+import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +12,16 @@ import pandas as pd
 from .._core.checks import Array
 from .axes import CYCLES, EAST, NORTH, Axis
 from .base import Domain
-from .crs import length_unit
+from .crs import length_unit, to_degrees
 from .sites import Sites
 
 KM_PER_DEGREE = 111.2
 # A window of at least so many km² has its rates shown per km².
 _MIN_AREA_FOR_KM = 0.1
+# From so many km², as for a continent, they are shown per million km².
+_MIN_AREA_FOR_MILLIONS = 5e6
+# A place is named to this share of its map.
+PLACE_PRECISION = 3e-3
 # One factor turns square degrees into km² only if their area varies by less than this ratio.
 _MAX_AREA_RATIO = 1.02
 
@@ -26,10 +32,12 @@ class ShownUnit(NamedTuple):
 
     :ivar factor: what a model's rate is multiplied by.
     :ivar text: the unit in words, such as "per km² per day".
+    :ivar square_km: the km² in that unit's area, or None if the model's own unit is shown.
     """
 
     factor: float
     text: str
+    square_km: float | None = None
 
 
 def axis_title(axis: Axis) -> str:
@@ -61,6 +69,35 @@ def place(axis: Axis, value: float) -> str:
     return f"{time:%H:%M}"
 
 
+def place_on_earth(domain: Domain, point: Array) -> str:
+    """Return the latitude and longitude of a point [2] on a map, or "" if they are unknown."""
+    if domain.crs is None:
+        return ""
+    nearby = point + PLACE_PRECISION * domain.bounds.extent[:2]
+    here, there = to_degrees(np.array([point, nearby]), domain.crs)
+    if np.isnan(here).any():
+        return ""
+    step = np.fmin(abs(there[1] - here[1]), 0.1) or 0.1
+    east, north = here.round(math.ceil(-math.log10(step)))
+    return f"{latitude_text(north)}, {longitude_text(east)}"
+
+
+def longitude_text(degrees: float) -> str:
+    """Return a longitude in words, such as "170°W" for 190."""
+    wrapped = round((degrees + 180) % 360 - 180, 9)
+    return _degree_text(wrapped, "" if abs(wrapped) == 180 else "WE")
+
+
+def latitude_text(degrees: float) -> str:
+    """Return a latitude in words, such as "33.9°S"."""
+    return _degree_text(round(degrees, 9), "SN")
+
+
+def _degree_text(degrees: float, sides: str) -> str:
+    side = sides[int(degrees > 0)] if degrees and sides else ""
+    return f"{np.format_float_positional(abs(float(degrees)), trim='-')}°{side}"
+
+
 def per_unit(domain: Domain) -> str:
     """Return what a rate on the domain is counted in, such as "per km² per day"."""
     powers = collections.Counter[str]()
@@ -76,10 +113,14 @@ def per_unit(domain: Domain) -> str:
 def shown_unit(domain: Domain) -> ShownUnit:
     """Return the unit for pictures: per km² where a map's system allows, or else the model's."""
     area = _square_km_per_unit(domain)
-    if area is None or area * np.prod(domain.bounds.extent[:2]) < _MIN_AREA_FOR_KM:
+    whole = 0.0 if area is None else area * np.prod(domain.bounds.extent[:2])
+    if area is None or whole < _MIN_AREA_FOR_KM:
         return ShownUnit(1.0, per_unit(domain))
     axes = [Axis("east", "km"), Axis("north", "km"), *domain.axes[2:]]
-    return ShownUnit(1 / area, per_unit(domain.with_axes(axes)))
+    text = per_unit(domain.with_axes(axes))
+    if whole < _MIN_AREA_FOR_MILLIONS:
+        return ShownUnit(1 / area, text, 1.0)
+    return ShownUnit(1e6 / area, re.sub("km(?=[²³])", "million km", text, count=1), 1e6)
 
 
 def square_degree_areas(south: float, north: float) -> Array:

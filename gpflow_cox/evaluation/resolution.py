@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ..domains import Axis, Domain, Polygon
-from ..domains.axes import CYCLES, EAST, NORTH
+from ..domains import Axis
+from ..domains.axes import CYCLES
+from ..domains.maps import has_proportions
 from ..posteriors.base import RateEstimate, RatePosterior
 
 # The budgets are for a second or a few. They count a point once for each type, and come in pairs:
@@ -17,8 +18,6 @@ _MAX_BANDS = (36_000, 300_000)
 _USUAL_SIDES = (256, 512)
 # No budget makes it shorter than this.
 _MIN_SIDE = 32
-# Axes without units are taken for those of a map unless one is so many times longer.
-_MAX_UNITLESS_RATIO = 5
 
 _CELLS_PER_CURVE = 500
 _CELLS_PER_CYCLE = {"day": 24, "week": 7, "year": 12}
@@ -44,25 +43,10 @@ def _share_of(budget: int, model: RatePosterior) -> int:
     return math.ceil(budget * speed / model.pattern.num_types)
 
 
-def is_map(domain: Domain) -> bool:
-    """Return whether the first two axes are those of a map, on which shapes have a meaning."""
-    if domain.dim < 2:
-        return False
-    first, second = domain.axes[:2]
-    if domain.crs is not None or {first.unit, second.unit} == {EAST, NORTH}:
-        return True
-    _, first_part = domain.parts()[0]
-    if first.unit != second.unit or first.is_time or second.is_time or first_part.dim == 1:
-        return False
-    extent = domain.bounds.extent[:2]
-    are_alike = bool(extent.max() < _MAX_UNITLESS_RATIO * extent.min())
-    return bool(first.unit) or isinstance(first_part, Polygon) or are_alike
-
-
-def map_shape(model: RatePosterior, max_pixels: float) -> list[int]:
+def pixel_shape(model: RatePosterior, max_pixels: float) -> list[int]:
     """Return the numbers of pixels on the first two axes. On a map they are square, to rounding."""
     extent = model.domain.bounds.extent[:2]
-    shares = extent / extent.max() if is_map(model.domain) else np.ones(2)
+    shares = extent / extent.max() if has_proportions(model.domain) else np.ones(2)
     wanted = np.clip(2 * np.max(model.rate_resolution()[:2] / shares), *_USUAL_SIDES)
     if model.max_map_size < RateEstimate.max_map_size:
         wanted = model.max_map_size
@@ -77,7 +61,7 @@ def default_shape(model: RatePosterior) -> list[int]:
     if domain.dim == 1:
         return [_CELLS_PER_CURVE]
     later = list(map(num_later_cells, domain.axes[2:], domain.bounds.extent[2:]))
-    return map_shape(model, max_band_points(model) / math.prod(later)) + later
+    return pixel_shape(model, max_band_points(model) / math.prod(later)) + later
 
 
 def num_later_cells(axis: Axis, extent: float) -> int:

@@ -384,7 +384,7 @@ class LGCP(GridProcess):
         X = as_locations(Xnew, self.pattern.dim)
         if full_cov:
             require_covariance_memory(X.shape[0] or 0)
-        patches = [(patch.domain.bounds, patch.predict_f) for patch in self._patches]
+        patches = [(patch.domain, patch.predict_f) for patch in self._patches]
         return patched_moments(X, self._predict_on_grid, patches, full_cov=full_cov)
 
     def _predict_on_grid(self, X: Array | tf.Tensor, full_cov: bool) -> MeanAndVariance:

@@ -18,7 +18,7 @@ from .._core.checks import Array
 from ..domains import Axis, Box, Domain, Polygon, Sites
 from ..domains.axes import EAST, NORTH
 from ..domains.crs import describe_crs
-from ..evaluation.resolution import is_map
+from ..domains.maps import aspect_of
 from . import geography
 from ._canvas import escape, label_axis
 from .colours import plain_number
@@ -75,12 +75,11 @@ class Frame:
     @property
     def aspect(self) -> float | Literal["auto"]:
         """How much longer a unit is upwards than across, if shapes are to be kept."""
-        if not is_map(self._domain):
+        aspect = aspect_of(self._domain)
+        if aspect is None:
             return "auto"
-        if self.plane.axes[1].unit != NORTH:
-            return 1.0
-        latitude = (self.plane.lower[1] + self.plane.upper[1]) / 2
-        return 1 / max(math.cos(math.radians(latitude)), 0.1)
+        # A map with latitude first is turned, so that north is up.
+        return 1 / aspect if self._domain.axes[0].unit == NORTH else aspect
 
     @property
     def ratio(self) -> float:

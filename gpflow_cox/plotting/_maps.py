@@ -14,7 +14,7 @@ from ..domains.cells import Cells
 from ..domains.measure import Measure
 from ..domains.wording import place
 from ..evaluation.pixels import PARTS_ON_LATER_AXES, Predict, pixel_rule
-from ..evaluation.resolution import map_shape, max_band_points, max_rate_points
+from ..evaluation.resolution import max_band_points, max_rate_points, pixel_shape
 from ..posteriors.base import RatePosterior
 from ._canvas import MAX_EVENTS_SHOWN, escape
 from ._colour_bars import Colouring
@@ -127,7 +127,7 @@ class Maps:
         max_points = share * (max_band_points(model) if is_for_band else max_rate_points(model))
         num_layers = np.prod(PARTS_ON_LATER_AXES * model.rate_resolution()[self._averaged])
         max_pixels = max(max_points / num_layers, min(_ENOUGH_PIXELS, max_points / _MIN_LAYERS))
-        shape = map_shape(model, max_pixels) + [1] * (self._domain.dim - 2)
+        shape = pixel_shape(model, max_pixels) + [1] * (self._domain.dim - 2)
         shape[-1] *= num_steps
         self._rule = pixel_rule(model, Measure(self._domain), shape, self._fixed)
         if is_for_band:

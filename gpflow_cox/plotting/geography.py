@@ -16,11 +16,12 @@ import shapely.geometry
 from .._core.checks import Array
 from ..domains import Box, Domain
 from ..domains.crs import DEGREES, describe_crs, length_unit, to_degrees, transform
+from ..domains.wording import KM_PER_DEGREE, latitude_text, longitude_text
 
 # The bundled coasts are right to some tens of km, which shows on a map narrower than this.
 MIN_KM_FOR_OUTLINES = 500
 
-_METRES_PER_DEGREE = 111_200
+_METRES_PER_DEGREE = 1000 * KM_PER_DEGREE
 _METRES_PER_UNIT = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6}
 _METRES_PER_UNIT |= {"mi": 1609.344, "mile": 1609.344, "ft": 0.3048, "metre": 1.0, "meter": 1.0}
 # A map has one scale if that at its corners is within this share of that at its centre.
@@ -129,22 +130,6 @@ def describe_place(domain: Domain) -> str:
     side = 1000 * _longer_side_in_km(domain) / _METRES_PER_DEGREE
     longitude, latitude = centre.round(max(math.ceil(1.3 - math.log10(side)), 0))
     return f"Centred on {latitude_text(latitude)}, {longitude_text(longitude)} · {system}"
-
-
-def longitude_text(degrees: float) -> str:
-    """Return a longitude in words, such as "170°W" for 190."""
-    wrapped = round((degrees + 180) % 360 - 180, 9)
-    return _degree_text(wrapped, "" if abs(wrapped) == 180 else "WE")
-
-
-def latitude_text(degrees: float) -> str:
-    """Return a latitude in words, such as "33.9°S"."""
-    return _degree_text(round(degrees, 9), "SN")
-
-
-def _degree_text(degrees: float, sides: str) -> str:
-    side = sides[int(degrees > 0)] if degrees and sides else ""
-    return f"{np.format_float_positional(abs(float(degrees)), trim='-')}°{side}"
 
 
 def _round_degrees(low: float, high: float, max_count: int) -> Array:

@@ -1,4 +1,4 @@
-"""A rate that is taken from other models in a few small boxes, its patches."""
+"""A rate that is taken from other models in a few small areas, its patches."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
 from .._core.checks import Array
-from ..domains import Box
+from ..domains import Box, Domain, Polygon
 from ..domains.cells import Cells
 from ..domains.grid import Grid
 from ..domains.measure import Measure, intersection
@@ -22,15 +22,30 @@ _CELLS_ALONG_PATCH = (12, 48)
 PredictF = Callable[[tf.Tensor, bool], MeanAndVariance]
 
 
-def _is_in(box: Box, X: Array | tf.Tensor) -> tf.Tensor:
-    """Return whether each of the points [N, D] lies in a box, [N]."""
-    return tf.reduce_all((box.lower <= X) & (box.upper >= X), axis=1)
+def _hull_of(window: Domain) -> Domain:
+    """Return where a patch with this window holds. It is convex, and may reach past the domain."""
+    return Polygon(window.geometry.convex_hull) if isinstance(window, Polygon) else window.bounds
+
+
+def _is_in(hull: Domain, X: Array | tf.Tensor) -> tf.Tensor:
+    """Return whether each of the points [N, D] lies in a box or a convex polygon, [N]."""
+    box = hull.bounds
+    is_in_box = tf.reduce_all((box.lower <= X) & (box.upper >= X), axis=1)
+    if not isinstance(hull, Polygon):
+        return is_in_box
+    (ring,) = hull.rings()
+    sides = np.diff(ring, axis=0)
+    inwards = np.c_[-sides[:, 1], sides[:, 0]] / np.hypot(*sides.T)[:, None]
+    # A point on a slanting side is on it only to rounding.
+    slack = 16 * np.spacing(np.abs(ring).max())
+    least = np.sum((ring[:-1] - box.lower) * inwards, axis=1) - slack
+    return is_in_box & tf.reduce_all(tf.matmul(X - box.lower, inwards.T) >= least, axis=1)
 
 
 def patched_moments(
     X: Array | tf.Tensor,
     whole: PredictF,
-    patches: Sequence[tuple[Box, PredictF]],
+    patches: Sequence[tuple[Domain, PredictF]],
     *,
     full_cov: bool,
 ) -> MeanAndVariance:
@@ -38,10 +53,11 @@ def patched_moments(
     Return what `predict_f` does at points [N, D]. The patches are independent of one another.
 
     :param whole: predicts outside the patches.
+    :param patches: the window of each, and what predicts there.
     """
     mean, variance = whole(X, full_cov)
-    for box, predict in patches:
-        is_inside = _is_in(box, X)
+    for window, predict in patches:
+        is_inside = _is_in(_hull_of(window), X)
         if tf.executing_eagerly() and not np.any(is_inside):
             continue
         rows = tf.where(is_inside)
@@ -134,7 +150,7 @@ class PatchedRates(LogGaussianRates):
         total = self._whole.expected_integral(measure, collapsed=collapsed)
         of_patches = tf.zeros_like(total)
         for patch in self._patches:
-            window = intersection(measure.domain, patch.domain.bounds)
+            window = intersection(measure.domain, _hull_of(patch.domain))
             if window is not None and measure.on(window).mass > 0:
                 total -= self._whole.expected_integral(measure.on(window), collapsed=collapsed)
                 of_patches += patch.expected_integral(measure.on(window), collapsed=collapsed)
@@ -162,7 +178,7 @@ class PatchedRates(LogGaussianRates):
         for (batch,) in method(self._whole)([X], num_samples, rng):
             rates = np.array(batch)
             for patch in self._patches:
-                is_inside = patch.domain.bounds.contains(X)
+                is_inside = _hull_of(patch.domain).contains(X)
                 if is_inside.any():
                     batches = method(patch)([X[is_inside]], len(rates), rng)
                     rates[:, is_inside] = np.concatenate(list(itertools.chain(*batches)))

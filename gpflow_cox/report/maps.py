@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.checks import Array
-from ..domains import Domain
 from ..domains.axes import EAST, NORTH
 from ..domains.crs import DEGREES, transform
+from ..domains.maps import aspect_of
 from ..domains.wording import axis_title
 from ..plotting.geography import describe_place, is_wide
 from . import legends, overlays, words
@@ -78,7 +78,7 @@ class ResidualMap(NamedTuple):
 def make_map(subject: Subject, *, street_map: bool) -> Map:
     """Return the map. It has tiles if they are wanted and the window has a place on them."""
     domain = subject.domain
-    stretch = _stretch(domain)
+    stretch = aspect_of(domain)
     has_tiles = street_map and StreetView.suits(domain, subject.outline)
     view = StreetView(domain, subject.outline) if has_tiles else View(domain, stretch)
     frames = make_frames(subject, view)
@@ -162,7 +162,7 @@ def make_residual_map(subject: Subject) -> ResidualMap | None:
     num_cells = min(subject.observed.sum() / _EVENTS_PER_CELL, _MAX_CELLS)
     if num_cells < _MIN_CELLS:
         return None
-    view = View(domain, _stretch(domain))
+    view = View(domain, aspect_of(domain))
     shape = np.ceil(view.size * math.sqrt(num_cells / view.size.prod())).astype(int).tolist()
     counts = subject.counts(shape + [1] * (domain.dim - 2))
     if counts is None:
@@ -173,18 +173,6 @@ def make_residual_map(subject: Subject) -> ResidualMap | None:
     legend = legends.residual_legend()
     picture = legend.paint(view.pixels(residuals.T))
     return ResidualMap(view.size.tolist(), picture, view.paths([subject.outline])[0], legend)
-
-
-def _stretch(domain: Domain) -> float | None:
-    """Return how much longer a unit of y is than one of x, or None if they are unlike."""
-    x, y = domain.axes[:2]
-    if (x.unit, y.unit) == (EAST, NORTH):
-        latitude = (domain.bounds.lower[1] + domain.bounds.upper[1]) / 2
-        return 1 / max(math.cos(math.radians(latitude)), 0.1)
-    if x.unit != y.unit or x.is_time or y.is_time:
-        return None
-    ratio = domain.bounds.extent[0] / domain.bounds.extent[1]
-    return 1.0 if domain.crs is not None or 0.2 < ratio < 5 else None
 
 
 def _places(

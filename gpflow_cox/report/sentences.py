@@ -55,14 +55,15 @@ def _overview(subject: Subject) -> str:
     text = f"The data hold {words.plural(subject.observed.sum(), 'event')}"
     has_area = domain.crs is not None and subject.area_unit in ("km²", "m²")
     if has_area:
-        area = subject.outline.area / subject.unit.factor
+        area = subject.shown_area(subject.outline.area)
         text += f" in a study area of {words.number(area)} {subject.area_unit}"
     for index, axis in enumerate(domain.axes):
         if axis.origin or (domain.dim == 1 and not axis.cycle):
             text += f", from {words.interval_on(axis, box.lower[index], box.upper[index])}"
     text += f". On average that is {words.number(subject.average)} events {subject.unit.text}"
     if has_area and domain.dim == 2 and not subject.has_exposure and 0 < subject.average < _RARE:
-        text += f", or one for every {words.number(1 / subject.average)} {subject.area_unit}"
+        area = (subject.unit.square_km or 1) / subject.average
+        text += f", or one for every {words.number(area)} {subject.area_unit}"
     return f"{text}."
 
 

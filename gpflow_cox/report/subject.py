@@ -87,13 +87,17 @@ class Subject:
     @functools.cached_property
     def unit(self) -> ShownUnit:
         """The unit of the rates on the page."""
-        factor, text = shown_unit(self.domain)
-        return ShownUnit(factor, text + per_exposure(self.model))
+        unit = shown_unit(self.domain)
+        return unit._replace(text=unit.text + per_exposure(self.model))
+
+    def shown_area(self, area: float) -> float:
+        """Return an area on the map in `area_unit`."""
+        return area * (self.unit.square_km or 1) / self.unit.factor
 
     @functools.cached_property
     def area_unit(self) -> str:
-        """The unit of an area on the map, once that is divided by the factor of `unit`."""
-        if self.unit.factor != 1:
+        """The unit of an area on the map, as the page shows it."""
+        if self.unit.square_km:
             return "km²"
         plane = Box([0, 0], [1, 1]).with_axes(self.domain.axes[:2])
         words = per_unit(plane).removeprefix("per ").replace(" per ", " × ")

@@ -78,7 +78,7 @@ def _hot_spot_row(subject: Subject, rank: int, spot: dict[str, Any]) -> dict[str
             steps = enumerate(subject.step_of(spot), 2)
             heading = "When" if all(axis.is_time for axis in domain.axes[2:]) else "At"
             row[heading] = ", ".join(subject.step_labels(axis)[step] for axis, step in steps)
-        row[f"Area in {subject.area_unit}"] = words.number(spot["area"] / subject.unit.factor)
+        row[f"Area in {subject.area_unit}"] = words.number(subject.shown_area(spot["area"]))
     row[f"Highest rate {subject.unit.text}"] = words.number(subject.unit.factor * spot["peak"])
     row["Estimated events"] = words.count(spot["expected"])
     return row

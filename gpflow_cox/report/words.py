@@ -3,17 +3,11 @@
 import calendar
 import math
 
-import numpy as np
-
 from .._core.checks import Array
 from ..domains import Axis, Domain
-from ..domains.crs import to_degrees
-from ..domains.wording import place
+from ..domains.wording import place, place_on_earth
 from ..plotting.colours import plain_number
-from ..plotting.geography import latitude_text, longitude_text
 
-# A place is given to about this share of the window's side.
-_PLACE_PRECISION = 3e-3
 # In days.
 _MINUTE = 1 / 1440
 
@@ -105,12 +99,5 @@ def interval_on(axis: Axis, low: float, high: float) -> str:
 
 def location(domain: Domain, point: Array) -> str:
     """Return a point [2] on the map, in latitude and longitude if those are known."""
-    box = domain.bounds
-    steps = _PLACE_PRECISION * box.extent[:2]
-    if domain.crs is not None:
-        here, nearby = to_degrees(np.array([point, point + steps]), domain.crs)
-        if np.isfinite(here).all():
-            decimals = num_decimals(np.fmin(abs(nearby[1] - here[1]), 0.1) or 0.1)
-            east, north = here.round(decimals)
-            return f"{latitude_text(north)}, {longitude_text(east)}"
-    return ", ".join(map(named_value, domain.axes, point, steps))
+    steps = PLACE_PRECISION * domain.bounds.extent[:2]
+    return place_on_earth(domain, point) or ", ".join(map(named_value, domain.axes, point, steps))

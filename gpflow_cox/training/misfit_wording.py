@@ -5,7 +5,7 @@ import math
 from ..domains.axes import Axis
 from ..domains.base import Domain
 from ..domains.sites import site_parts
-from ..domains.wording import place
+from ..domains.wording import place, place_on_earth
 from .misfits import Misfit
 
 # The units in which a short time is told, each with its length in days.
@@ -104,7 +104,11 @@ def _where(misfit: Misfit, domain: Domain) -> str:
     box = misfit.region.bounds
     for axis in _continuous_axes(misfit):
         pieces.append(_interval(domain.axes[axis], box.lower[axis], box.upper[axis]))
-    return ", ".join(pieces)
+    text = ", ".join(pieces)
+    # The km of our own maps mean nothing to a reader.
+    if domain.axes[0].projection and {0, 1} <= set(misfit.axes):
+        text += f" (near {place_on_earth(domain, (box.lower + box.upper)[:2] / 2)})"
+    return text
 
 
 def _interval(axis: Axis, low: float, high: float) -> str:
