@@ -25,6 +25,7 @@ _REWORDINGS = {
         "Fit each type from a file of its own, without --type, by the default model"
     ),
     r"(Use|or use|or) (?:gpflow_cox\.models\.)?(?=LGCP|STVB|VBPP|KroneckerLaplace)": r"\1 --model ",
+    r"`(--[a-z-]+)`": r"\1",
     r"Fit again to go on\.": "Raise it.",
     r" The model holds (the best state found|its draws)\.": r" The results are from \1.",
     r"`kernel`, `mean_function` or (?=`grid_shape`)": "",

@@ -5,7 +5,7 @@ import math
 
 from .._core.checks import Array
 from ..domains import Axis, Domain
-from ..domains.wording import place, place_on_earth
+from ..domains.wording import PLACE_PRECISION, place, place_on_earth
 from ..plotting.colours import plain_number
 
 # In days.

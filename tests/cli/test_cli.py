@@ -114,7 +114,7 @@ print(main("fit events.csv --columns long lat --out result".split()), "tensorflo
     ("words", "message"),
     [
         ("fit absent.csv --columns x --out result", "does not exist"),
-        ("fit events.csv --out result", "which --columns"),
+        ("fit events.csv --columns lon north --out result", "no column"),
         ("fit events.csv --columns lon --out events.csv", "Name a folder"),
         ("fit events.csv --columns lon lat --window -8.6,41,-8,42 --out result", "with --drop."),
         ("fit events.csv --columns lon lat --window city.wkt --out result", "--window names"),

@@ -109,6 +109,22 @@ def test_a_tight_cluster_is_resolved_and_leaves_the_rest_flat(cluster):
     assert "Tight clusters" in cluster.notes[0]
 
 
+def test_a_patch_is_round_and_its_integral_is_that_of_its_rate(cluster):
+    radii = np.linspace(2, 12, 200) * DEVIATION
+    # Within the patch, the rate is correlated with that at the peak.
+    reaches = []
+    for direction in np.array([[1, 0], [0.8, 0.6], [-0.6, 0.8]]):
+        X = np.r_[[PEAK], PEAK + radii[:, None] * direction]
+        is_in_patch = cluster.predict_f(X, full_cov=True)[1].numpy()[0, 0, 1:] != 0
+        reaches.append(radii[is_in_patch].max())
+    np.testing.assert_allclose(reaches, np.mean(reaches), rtol=0.1)
+
+    corner = gc.Box(PEAK + 3 * DEVIATION, PEAK + 12 * DEVIATION)
+    centres = corner.lower + corner.extent * (np.indices((200, 200)).reshape(2, -1).T + 0.5) / 200
+    by_quadrature = rate(cluster, centres).mean() * corner.volume
+    assert count(cluster, corner) == pytest.approx(by_quadrature, rel=0.03)
+
+
 def test_every_prediction_sees_the_cluster(cluster, tmp_path):
     near = gc.Box(PEAK - 0.5, PEAK + 0.5)
     counts = cluster.sample_counts(near, 60, seed=0).numpy()
