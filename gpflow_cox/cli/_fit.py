@@ -60,6 +60,8 @@ def _fit_and_save(
         from ..training import fitting
 
         if earlier is not None:
+            folder.begin(inputs.file_names())
+            folder.note_fit(fingerprint, earlier)
             return load(folder.path / _folder.MODEL), fitting.FitResult(**earlier)
         model = _build_model(options, inputs)
         result = fitting.fit(
