@@ -171,7 +171,7 @@ def _as_times(dates: Any) -> pd.DatetimeIndex:
     """Return a user's `dates`, of which there may be just one. Numbers are refused."""
     try:
         values = dates if np.ndim(dates) else [dates]
-        if getattr(values, "dtype", np.asarray(values).dtype).kind in "fiu":
+        if not isinstance(values, pd.DatetimeIndex) and np.asarray(values).dtype.kind in "fiu":
             raise TypeError
         return parse_iso(values)
     except (TypeError, ValueError):

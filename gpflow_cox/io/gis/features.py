@@ -37,7 +37,7 @@ class Features(NamedTuple):
     :ivar read: takes some titles, and whether the shapes are wanted, and yields all records.
     :ivar crs: the system of the shapes as `as_crs` gives it, if the file states one.
     :ivar may_be_degrees: whether it is GeoJSON that states no system, and so should be in degrees.
-    :ivar cautions: as for a `Layer`, and so is `bbox`.
+    :ivar cautions: as for a `Layer`.
     """
 
     label: str
@@ -47,7 +47,6 @@ class Features(NamedTuple):
     crs: str | None = None
     may_be_degrees: bool = False
     cautions: tuple[str, ...] = ()
-    bbox: tuple[float, ...] | None = None
 
     def with_crs(self, stated: object) -> "Features":
         """Return the same in the system that the file states, or with a caution if it is none."""

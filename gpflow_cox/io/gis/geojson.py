@@ -60,7 +60,6 @@ def open_geojson(file: Stored, encoding: str | None, expected: str) -> Features:
         read,
         may_be_degrees=stated_crs is None,
         cautions=cautions,
-        bbox=_stated_box(collection.get("bbox")) if len(documents) == 1 else None,
     ).with_crs(stated_crs)
 
 
@@ -133,15 +132,6 @@ def _stated_crs(member: Any) -> object:
         return member
     properties = member.get("properties") or {}
     return properties.get("name") or properties.get("code") or properties.get("urn") or str(member)
-
-
-def _stated_box(member: object) -> tuple[float, ...] | None:
-    """Return the west, south, east and north of a `bbox` member, if it is a proper one."""
-    if not isinstance(member, list) or len(member) not in (4, 6):
-        return None
-    upper = len(member) // 2
-    box = tuple(_as_number(bound) for bound in (*member[:2], *member[upper : upper + 2]))
-    return box if np.isfinite(box).all() else None
 
 
 def _as_column(values: list[Any]) -> pd.Series:

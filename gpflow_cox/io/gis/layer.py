@@ -30,8 +30,6 @@ class Layer(NamedTuple):
     :ivar read: takes some titles, and whether the points are wanted, and returns those.
     :ivar crs: the coordinate system of the points as `as_crs` gives it, if the file says.
     :ivar cautions: what was assumed in opening it, such as the choice of one layer of several.
-    :ivar bbox: west, south, east and north in `crs`, if a GeoJSON file states them. West exceeds
-        east if the box crosses the 180th meridian.
     """
 
     titles: list[str]
@@ -39,7 +37,6 @@ class Layer(NamedTuple):
     read: Callable[[Sequence[str], bool], Records]
     crs: str | None = None
     cautions: tuple[str, ...] = ()
-    bbox: tuple[float, ...] | None = None
 
 
 class Sheet(NamedTuple):

@@ -1,10 +1,7 @@
 """A file on the disk or in a zip, and what is done when it cannot be read."""
 
-import bz2
 import contextlib
-import gzip
 import io
-import lzma
 import re
 import shutil
 import tempfile
@@ -15,13 +12,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
 from .. import limits
+from ..text import DECOMPRESSORS
 
-# How compressed files begin, and what opens each kind.
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-}
 _CHUNK_BYTES = 2**20
 _SCRATCH_PREFIX = "gpflow_cox_scratch_"
 
@@ -140,7 +132,7 @@ def _decompressor(stream: IO[bytes]) -> Callable[..., Any] | None:
     """Return what opens a stream if it is compressed, and leave the stream at its start."""
     start = stream.read(16)
     stream.seek(0)
-    return next((opener for mark, opener in _DECOMPRESSORS.items() if re.match(mark, start)), None)
+    return next((opener for mark, opener in DECOMPRESSORS.items() if re.match(mark, start)), None)
 
 
 @contextlib.contextmanager

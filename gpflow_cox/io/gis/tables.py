@@ -47,7 +47,7 @@ def open_source(
         return Sheet(table.open, cautions + table.cautions)
     crs = DEGREES if table.may_be_degrees and _can_be_degrees(table) else table.crs
     read = functools.partial(_read_records, table)
-    return Layer(table.titles, table.has_shapes, read, crs, cautions + table.cautions, table.bbox)
+    return Layer(table.titles, table.has_shapes, read, crs, cautions + table.cautions)
 
 
 def _can_be_degrees(features: Features) -> bool:

@@ -19,7 +19,6 @@ class LayerTable(OpenTable):
         self.titles = [title.strip() for title in layer.titles]
         self.has_points = layer.has_points
         self.crs = layer.crs
-        self.bbox = layer.bbox
 
     def sample(self, positions: Sequence[int]) -> pd.DataFrame:
         if not positions:

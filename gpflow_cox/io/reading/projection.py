@@ -33,7 +33,8 @@ def degrees_of(points: Array, axes: Sequence[Axis]) -> Array:
 
 def on_earth(rows: Rows) -> Rows:
     """Return the rows, with those as missing whose first two coordinates are no place."""
-    return rows.mark_missing(~np.all(np.abs(degrees_of(rows.points, rows.axes)) <= MAX_DEGREES, 1))
+    longitudes, latitudes = np.abs(degrees_of(rows.points, rows.axes)).T
+    return rows.mark_missing(~((longitudes <= MAX_DEGREES[0]) & (latitudes <= MAX_DEGREES[1])))
 
 
 def check_can_project(rows: Rows) -> None:

@@ -14,6 +14,8 @@ from .rows import Rows
 
 # An axis of fewer steps is coarse. This is about a default grid's size, for 1, 2 and more axes.
 _MAX_COARSE_STEPS = (512, 256, 64)
+# So many rows of a large file show any step that is coarse enough to matter.
+_SAMPLE_SIZE = 2**17
 # The share of tied events above which a fit can see the rounding.
 _MIN_SHARE_OF_TIES = 0.1
 # How often an event is drawn afresh if it lands outside the domain. After that it stays put.
@@ -50,11 +52,14 @@ class Step(NamedTuple):
 def find_steps(rows: Rows) -> list[Step]:
     """Return the rounding of each axis."""
     steps = []
+    sample = rows.points
+    if len(sample) > 2 * _SAMPLE_SIZE:
+        sample = sample[np.random.default_rng(0).integers(len(sample), size=_SAMPLE_SIZE)]
     for index, axis in enumerate(rows.axes):
         if index == rows.last_time_axis and rows.dates is not None:
             steps.append(_step_of_dates(rows.dates, axis))
         else:
-            width = exact_step(rows.points[:, index])
+            width = exact_step(sample[:, index])
             steps.append(Step(width, f"steps of {width:g}") if width else Step())
     map_axes = _map_axes(rows)
     if len(map_axes) == 2 and not all(steps[index].name for index in map_axes):

@@ -11,7 +11,6 @@ from ...domains import Axis
 from ...domains.axes import as_timezone
 from .assembly import read_axes
 from .coordinate import Formats
-from .degrees import MAX_DEGREES
 from .event_types import read_types
 from .opening import Source, open_table
 from .sources import as_request
@@ -32,7 +31,6 @@ class Rows(NamedTuple):
     :ivar notes: sentences on what was assumed without much doubt, such as the columns used.
     :ivar are_columns_found: whether the user named no coordinates, or only gave their numbers in a
         file without a header.
-    :ivar bbox: west, south, east and north of the first two axes, if the file states them.
     """
 
     axes: list[Axis]
@@ -45,7 +43,6 @@ class Rows(NamedTuple):
     crs: str | None = None
     notes: tuple[str, ...] = ()
     are_columns_found: bool = False
-    bbox: tuple[float, ...] | None = None
 
     @property
     def num_read(self) -> int:
@@ -84,11 +81,6 @@ class Rows(NamedTuple):
         added = pd.Series(shown, self.numbers[is_missing], object)
         missing = pd.concat([self.missing, added]).sort_index(kind="stable")
         return self.select(~is_missing)._replace(missing=missing)
-
-    def on_earth(self) -> "Rows":
-        """Return the rows, with those as missing that start with no longitude and latitude."""
-        longitudes, latitudes = np.abs(self.points[:, :2]).T
-        return self.mark_missing((longitudes > MAX_DEGREES[0]) | (latitudes > MAX_DEGREES[1]))
 
     def describe_missing(self) -> list[str]:
         """Return a phrase about the missing rows, or none if there are none."""
@@ -145,7 +137,6 @@ def read_rows(
             crs=crs,
             notes=notes,
             are_columns_found=request.columns is None or not opened.has_header,
-            bbox=opened.bbox if crs and table.points is not None else None,
         )
         is_missing = np.logical_or.reduce([np.isnan(own.values) for own in coordinates])
         names = [name for name in table.cells.columns if name != type_column]

@@ -19,6 +19,7 @@ from ...domains.crs import (
 )
 from ...domains.wording import square_degree_areas
 from .degrees import MAX_DEGREES
+from .maps import DegreesGuess
 from .rows import Rows
 
 # The value of `crs` which says that the coordinates are on no map of the earth.
@@ -79,7 +80,9 @@ def in_system(rows: Rows, crs: str | None) -> Rows:
         dataclasses.replace(axis, unit=unit, crs=stored)
         for axis, unit in zip(rows.axes, units, strict=False)
     ]
-    rows = rows._replace(axes=axes + rows.axes[2:])
+    # A known system settles any guess that the coordinates are degrees.
+    cautions = [caution for caution in rows.cautions if not isinstance(caution, DegreesGuess)]
+    rows = rows._replace(axes=axes + rows.axes[2:], cautions=cautions)
     if system != NO_SYSTEM:
         _check_on_earth(rows, system)
     if crs and rows.crs and rows.crs not in (crs, DEGREES):

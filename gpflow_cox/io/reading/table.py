@@ -62,7 +62,6 @@ class OpenTable(abc.ABC):
     :ivar titles: the trimmed names of its columns, or "1", "2" and so on if it has no header.
     :ivar has_points: whether it also has a geometry.
     :ivar crs: the coordinate system of that geometry, if the file says.
-    :ivar bbox: the bounds that the file states for it.
     """
 
     label: str
@@ -70,7 +69,6 @@ class OpenTable(abc.ABC):
     has_header: bool = True
     has_points: bool = False
     crs: str | None = None
-    bbox: tuple[float, ...] | None = None
 
     @abc.abstractmethod
     def sample(self, positions: Sequence[int]) -> pd.DataFrame:

@@ -251,8 +251,6 @@ def test_the_system_and_box_of_geojson(tmp_path):
     linked = layer([1, 2], crs={"type": "link", "properties": {"href": "system.prj"}})
     assert linked.crs is None
     assert "was ignored" in linked.cautions[0]
-    assert layer([178, 2], bbox=[177, 1, 0, -178, 3, 9]).bbox == (177, 1, -178, 3)
-    assert layer([178, 2], bbox=[1, 2]).bbox is None
 
 
 def workbook(path, epoch=None, **sheets):
