@@ -15,8 +15,8 @@ from .finding import Found
 from .names import find_pairs
 from .numbers import holds_numbers
 from .point_cells import Points, parse_points
-from .sources import AxisSource, PointPart, Request, choose_sources, kind_of_axes
-from .table import OpenTable, Table
+from .sources import AxisSource, NamedColumns, PointPart, choose_sources, kind_of_axes
+from .table import OpenTable, Table, as_argument
 from .time_formats import EPOCHS
 
 # The characters of a number that is too long for a time of day, as 235959 is not.
@@ -37,14 +37,14 @@ class Reading(NamedTuple):
     notes: tuple[str, ...]
 
 
-def read_axes(opened: OpenTable, request: Request, formats: Formats) -> Reading:
+def read_axes(opened: OpenTable, request: NamedColumns, formats: Formats) -> Reading:
     """Return a coordinate for each axis that the user asked for, or that was found."""
     axes = request.axes
     sources, found = choose_sources(opened, request)
     if found and formats.cycle and not request.time and axes is None:
         raise ValueError("`cycle` needs dates or hours. Name their column as `time`.")
     table = _read_table(opened, sources, request, formats, found)
-    columns = dict.fromkeys(own.column for own in sources if isinstance(own, PointPart))
+    columns = dict.fromkeys(source.column for source in sources if isinstance(source, PointPart))
     points = {column: _read_points(opened, table, column) for column in columns}
     prepared: list[list[str] | Coordinate] = [
         maps.point_coordinate(points[source.column], source, axes[index] if axes else None)
@@ -59,21 +59,33 @@ def read_axes(opened: OpenTable, request: Request, formats: Formats) -> Reading:
     on_map = points[first.column] if isinstance(first, PointPart) and is_map else None
     crs = on_map.crs if on_map else None
     if axes is None:
-        if len(sources) > 1 and not any(isinstance(own, PointPart) for own in sources[:2]):
+        if len(sources) > 1 and not any(isinstance(source, PointPart) for source in sources[:2]):
             coordinates[:2] = _label_columns(coordinates[:2], opened, found)
     elif request.columns is None:
         coordinates[:2], crs = _fit_to_axes(coordinates[:2], on_map, found, axes, opened.label)
 
     # Known axes leave no doubt of the kind of some points, but may of their order.
-    doubts = [own.cautions for own in points.values() if axes is None or not own.is_kind_guessed]
+    doubts = [part.cautions for part in points.values() if axes is None or not part.is_kind_guessed]
     table = table._replace(cautions=sum(doubts, table.cautions))
-    return Reading(table, coordinates, crs, _describe(opened, found))
+    notes = _describe(opened, found)
+    if axes is None and request.time and len(sources) == 1:
+        notes += _note_on_unused_map(opened)
+    return Reading(table, coordinates, crs, notes)
+
+
+def _note_on_unused_map(opened: OpenTable) -> tuple[str, ...]:
+    """Return a sentence on how to add the map, if a table that gave only times has one."""
+    pairs = [pair for pair in find_pairs(opened.titles) if pair.kind != "plain"]
+    if not pairs:
+        return ()
+    titles = [opened.titles[position] for position in pairs[0].positions]
+    return (f"Only the times are used. For a map over time, add {as_argument(titles)}.",)
 
 
 def _read_table(
     opened: OpenTable,
     sources: list[AxisSource],
-    request: Request,
+    request: NamedColumns,
     formats: Formats,
     found: Found | None,
 ) -> Table:
@@ -87,7 +99,7 @@ def _read_table(
     positions = {name: opened.position(name) for name in names + request.types}
     if len(set(positions.values())) < len(positions) or set(names) & set(request.types):
         raise ValueError(f"A column is named twice in {names + request.types}. Name each once.")
-    with_points = any(isinstance(own, PointPart) and own.column is None for own in sources)
+    with_points = any(isinstance(source, PointPart) and source.column is None for source in sources)
     numeric = _numeric_columns(opened, sources, request, formats, found)
     return opened.read(positions, numeric, formats.decimal, with_points=with_points)
 
@@ -95,7 +107,7 @@ def _read_table(
 def _numeric_columns(
     opened: OpenTable,
     sources: list[AxisSource],
-    request: Request,
+    request: NamedColumns,
     formats: Formats,
     found: Found | None,
 ) -> list[str]:

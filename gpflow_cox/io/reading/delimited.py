@@ -177,7 +177,7 @@ class DelimitedTable(OpenTable):
             return np.ones(len(block.cells), bool)
         is_doubtful = np.zeros(len(block.cells), bool)
         values = [cells[index].to_numpy() for index in numeric]
-        if not all(np.isfinite(own).all() for own in values):
+        if not all(np.isfinite(column).all() for column in values):
             is_missing = np.isnan(values)
             is_doubtful = is_missing.all(axis=0) | np.isinf(values).any(axis=0)
             is_doubtful[np.argmax(is_missing.any(axis=0) & ~is_doubtful)] = True

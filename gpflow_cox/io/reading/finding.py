@@ -85,7 +85,7 @@ def _best_pair(table: OpenTable, pairs: list[Pair], sample: pd.DataFrame, prefer
 
 def _refuse_rivals(table: OpenTable, rivals: Sequence[Sequence[int]], points: list[Array]) -> None:
     """Ask for `columns` unless all the candidates, at these positions, have the same points."""
-    if all(np.allclose(own, points[0], 0, _MAX_DIFFERENCE, equal_nan=True) for own in points):
+    if all(np.allclose(other, points[0], 0, _MAX_DIFFERENCE, equal_nan=True) for other in points):
         return
     offers = [as_argument([table.titles[index] for index in rival]) for rival in rivals]
     raise ValueError(

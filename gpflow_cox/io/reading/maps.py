@@ -65,7 +65,10 @@ def label_columns(pair: Sequence[Coordinate], kind: Kind, *, are_named: bool) ->
     """
     x, y = pair
     points = some_points(x.values, y.values)
-    if not all(own.axis.unit in (EAST, NORTH) or may_be_degrees(own.axis.unit) for own in pair):
+    if not all(
+        coordinate.axis.unit in (EAST, NORTH) or may_be_degrees(coordinate.axis.unit)
+        for coordinate in pair
+    ):
         return [x, y]
     if kind == "plain" and look_like_degrees(points):
         names = [y.axis.columns[0], x.axis.columns[0]]

@@ -155,8 +155,8 @@ def _count_distinct(points: Array) -> int:
     """Return the number of different points [N, D], far sooner than `np.unique` does."""
     codes, distinct = pd.factorize(points[:, 0])
     for values in points.T[1:]:
-        own_codes, own = pd.factorize(values)
-        codes, distinct = pd.factorize(codes * len(own) + own_codes)
+        axis_codes, levels = pd.factorize(values)
+        codes, distinct = pd.factorize(codes * len(levels) + axis_codes)
     return len(distinct)
 
 

@@ -13,7 +13,7 @@ from .assembly import read_axes
 from .coordinate import Formats
 from .event_types import read_types
 from .opening import Source, open_table
-from .sources import as_request
+from .sources import as_named_columns
 
 
 class Rows(NamedTuple):
@@ -120,11 +120,11 @@ def read_rows(
         raise TypeError(
             f'`date_format` must be a text such as "%d/%m/%Y"; got {formats.date_format!r}.'
         )
-    request = as_request(columns, time, type_column, axes)
+    request = as_named_columns(columns, time, type_column, axes)
     with open_table(path, layer, formats.encoding, request.wanted()) as opened:
         table, coordinates, crs, notes = read_axes(opened, request, formats)
         types, type_cautions = read_types(table, type_column, opened.label)
-        all_dates = [own.dates for own in coordinates if own.dates is not None]
+        all_dates = [coordinate.dates for coordinate in coordinates if coordinate.dates is not None]
         cautions = [text for coordinate in coordinates for text in coordinate.cautions]
         rows = Rows(
             axes=[coordinate.axis for coordinate in coordinates],
@@ -138,6 +138,8 @@ def read_rows(
             notes=notes,
             are_columns_found=request.columns is None or not opened.has_header,
         )
-        is_missing = np.logical_or.reduce([np.isnan(own.values) for own in coordinates])
+        is_missing = np.logical_or.reduce(
+            [np.isnan(coordinate.values) for coordinate in coordinates]
+        )
         names = [name for name in table.cells.columns if name != type_column]
         return rows.mark_missing(is_missing, table.show_row(int(is_missing.argmax()), names))

@@ -32,7 +32,7 @@ class PointPart(NamedTuple):
 AxisSource = list[str] | PointPart
 
 
-class Request(NamedTuple):
+class NamedColumns(NamedTuple):
     """
     The arguments of `read_events` that say what to read.
 
@@ -62,12 +62,12 @@ class Request(NamedTuple):
         return Wanted(later[2:] + self.types, later[:2], may_find=True)
 
 
-def as_request(
+def as_named_columns(
     columns: Sequence[str] | str | None,
     time: Sequence[str] | str | None,
     type_column: str | None,
     axes: Sequence[Axis] | None,
-) -> Request:
+) -> NamedColumns:
     """Return the user's arguments, checked."""
     if not isinstance(type_column, str | None):
         raise TypeError(f"`type_column` must be the name of one column; got {type_column!r}.")
@@ -83,10 +83,12 @@ def as_request(
     if axes is not None and not (is_axes and axes):
         raise TypeError(f"`axes` must be those of a domain, as model.domain.axes; got {axes!r}.")
     are_named = names or (columns is not None and time_names and axes is None)
-    return Request(names if are_named else None, time_names, types, axes)
+    return NamedColumns(names if are_named else None, time_names, types, axes)
 
 
-def choose_sources(table: OpenTable, request: Request) -> tuple[list[AxisSource], Found | None]:
+def choose_sources(
+    table: OpenTable, request: NamedColumns
+) -> tuple[list[AxisSource], Found | None]:
     """Return the source of each axis, and what was found for the first two, if anything was."""
     axes = request.axes
     sources = [part for name in request.columns or [] for part in _named_sources(table, name)]
@@ -102,7 +104,9 @@ def choose_sources(table: OpenTable, request: Request) -> tuple[list[AxisSource]
 
     sources += _stored_sources(table, known, axes[len(sources) :])
     order = _map_order(axes)
-    is_there = all(isinstance(own, PointPart) or table.matches(own[0]) for own in sources[:2])
+    is_there = all(
+        isinstance(source, PointPart) or table.matches(source[0]) for source in sources[:2]
+    )
     if request.columns or order is None or is_there:
         return sources, None
     others = [name for names in known[2:] for name in names] + request.types
@@ -144,8 +148,8 @@ def _sources_of(found: Found) -> list[AxisSource]:
 def _geometry_part(table: OpenTable, name: str) -> PointPart | None:
     """Return the coordinate of the geometry that a name asks for, unless a column hides it."""
     is_in_degrees = table.crs is not None and is_geographic(table.crs)
-    is_own_name = is_in_degrees and name in USUAL_NAMES["degrees"]
-    if table.has_points and (is_own_name or not table.matches(name)):
+    is_usual_name = is_in_degrees and name in USUAL_NAMES["degrees"]
+    if table.has_points and (is_usual_name or not table.matches(name)):
         for axis, aliases in enumerate(_GEOMETRY_NAMES):
             if name_key(name) in aliases:
                 return PointPart(None, axis)

@@ -142,7 +142,9 @@ def _only_format(guess: Guess, title: str) -> str:
 
 def _guess_cautions(guesses: dict[str, Guess | None], date_format: str | None) -> tuple[str, ...]:
     """Return a caution that says what was guessed about any of some columns, by their titles."""
-    taken = [f"{title!r} were taken as {own.meaning}" for title, own in guesses.items() if own]
+    taken = [
+        f"{title!r} were taken as {guess.meaning}" for title, guess in guesses.items() if guess
+    ]
     if not taken:
         return ()
     return (

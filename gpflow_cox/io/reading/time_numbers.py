@@ -44,7 +44,7 @@ class Guess(NamedTuple):
     @property
     def arguments(self) -> str:
         """The formats as a message gives them."""
-        return " or ".join(f'`date_format="{own}"`' for own in self.date_formats)
+        return " or ".join(f'`date_format="{text}"`' for text in self.date_formats)
 
 
 def plain_time_cautions(cells: pd.Series, title: str) -> tuple[str, ...]:

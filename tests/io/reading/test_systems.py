@@ -219,3 +219,9 @@ def test_mistakes_name_their_argument(options, message):
     write_raster("minus.tif", -np.ones((4, 4)))
     with pytest.raises((ValueError, OSError), match=message):
         gc.read_events(frame(METRES, UTM), **options)
+
+
+def test_times_alone_say_how_to_add_the_map():
+    events = in_degrees(DEGREES).assign(day=pd.date_range("2024-01-01", periods=80))
+    table = gc.read_events(events, time="day")
+    assert table.domain.dim == 1 and table.notes[0].endswith('add `columns=["lon", "lat"]`.')
