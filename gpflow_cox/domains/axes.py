@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -111,6 +111,10 @@ class Axis:
                     f"With either an `origin` or a `cycle`, the `unit` is the {unit}. Leave it out."
                 )
             object.__setattr__(self, "unit", unit)
+
+    def __repr__(self) -> str:
+        names = [field.name for field in fields(self) if field.name != "crs" or self.crs]
+        return f"Axis({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     @property
     def is_time(self) -> bool:

@@ -43,6 +43,10 @@ class LocalProjection:
         if as_choice(self.world, [True, False], "world") and self.latitude:
             raise ValueError(f"With `world`, the `latitude` must be 0; got {self.latitude}.")
 
+    def __repr__(self) -> str:
+        world = ", world=True" if self.world else ""
+        return f"LocalProjection(longitude={self.longitude}, latitude={self.latitude}{world})"
+
     @property
     def crs(self) -> pyproj.CRS:
         """The map as a coordinate reference system, whose unit is the km."""

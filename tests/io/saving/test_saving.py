@@ -265,3 +265,12 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No space left.*left it as it was"):
         gc.save(gc.load(FILE), path)
     assert path.read_bytes() == b"earlier" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_coordinate_system_is_saved(tmp_path):
+    world = gc.LocalProjection(150, 0, world=True)
+    axes = [gc.Axis(name, "km", projection=world, crs="EPSG:4230") for name in ("east", "north")]
+    domain = gc.Box([0, 0], [1, 1]).with_axes(axes)
+    gc.save(gc.models.VBPP([[0.2, 0.7]], domain, num_frequencies=2), tmp_path / "model")
+    again = gc.load(tmp_path / "model").domain
+    assert again.axes == domain.axes and again.crs.name == "Equal Earth"
