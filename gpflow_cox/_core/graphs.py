@@ -26,6 +26,11 @@ _Result = TypeVar("_Result")
 no_autograph = tf.autograph.experimental.do_not_convert
 
 
+def is_traced_for_xla() -> bool:
+    """Return whether the caller is being traced within a `tf.function` that has `jit_compile`."""
+    return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
+
+
 def as_locations(X: ArrayLike | tf.Tensor, dim: int, name: str = "X") -> Array | tf.Tensor:
     """Return checked locations [N, D]. A tensor stays one, so that gradients and tracing pass."""
     if not tf.is_tensor(X):

@@ -5,7 +5,7 @@ from typing import TypeAlias, TypeVar
 
 import tensorflow as tf
 
-from .._core.graphs import custom_gradient
+from .._core.graphs import custom_gradient, is_traced_for_xla
 
 _FLOATS_PER_CHUNK = 2**21
 _MIN_ROWS_PER_CHUNK = 64
@@ -53,7 +53,8 @@ def map_rows(
     :param width: about how many numbers `function` holds for each row.
     """
     size = max(_FLOATS_PER_CHUNK // width, _MIN_ROWS_PER_CHUNK)
-    if X.shape[0] is not None and X.shape[0] <= size:
+    # XLA cannot compile a loop whose last chunk is shorter than the others.
+    if is_traced_for_xla() or (X.shape[0] is not None and X.shape[0] <= size):
         return function(X, arguments)
 
     def apply(rows: tf.Tensor, flat: Sequence[tf.Tensor]) -> tf.Tensor:
