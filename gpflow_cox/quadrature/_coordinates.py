@@ -13,17 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-import tensorflow as tf
-import tensorflow_probability as tfp
 
 from .._core.checks import Array, as_floats
-
-tfd = tfp.distributions
-
-# The draws from which a prior's centre and scale are estimated.
-_NUM_DRAWS = 4096
-# A bijector's values at plus and minus this stand for its limits.
-_HUGE = 1e30
+from ._densities import NUM_DRAWS, Density, as_density, gaussian_moments, is_distribution
 
 
 def log_standard_normal(z: Array) -> Array:
@@ -128,41 +120,23 @@ class ReweightedBlock:
     Any other prior. Each entry is freed of its bounds by a logarithm or a probit, and standardised.
 
     :param name: what errors call it.
-    :param shape: the shape of a value, to which the distribution may broadcast.
-    :param transform: a parameter's transform, whose range also bounds it.
     """
 
-    def __init__(
-        self,
-        prior: tfp.distributions.Distribution,
-        name: str,
-        shape: Sequence[int] | None = None,
-        transform: tfp.bijectors.Bijector | None = None,
-    ) -> None:
-        prior_shape = (*prior.batch_shape, *prior.event_shape)
-        self._shape = shape = prior_shape if shape is None else tuple(shape)
-        self.size = math.prod(shape)
-        self._lower, self._upper = _range(_support(prior), shape, prior.dtype, name)
-        if transform is not None:
-            lower, upper = _range(transform, shape, tf.float64, name)
-            self._lower = np.fmax(self._lower, lower)
-            self._upper = np.fmin(self._upper, upper)
+    def __init__(self, density: Density, name: str) -> None:
+        self.size = len(density.lower)
+        self._lower = density.lower
+        self._upper = density.upper
+        self._log_density = density.log_density
         has_lower = np.isfinite(self._lower)
         has_upper = np.isfinite(self._upper)
         # Each entry is transformed by the first of these cases that holds, if any does.
         self._cases = [has_lower & has_upper, has_lower, has_upper]
 
-        draws = prior.sample(_NUM_DRAWS, seed=[0, 0]).numpy().astype(float)
-        draws = draws.reshape(_NUM_DRAWS, *[1] * (len(shape) - len(prior_shape)), *prior_shape)
-        draws = np.broadcast_to(draws, (_NUM_DRAWS, *shape)).reshape(_NUM_DRAWS, -1)
-        free = np.ma.masked_invalid(self._unconstrain(draws))
-        if free.count(axis=0).min() < _NUM_DRAWS / 100:
+        free = np.ma.masked_invalid(self._unconstrain(density.draws))
+        if free.count(axis=0).min() < NUM_DRAWS / 100:
             raise ValueError(f"{name} has almost no mass where its transform lets it go.")
         low, self._centre, high = np.nanquantile(free.filled(np.nan), [0.1, 0.5, 0.9], axis=0)
         self._scale = (high - low) / (2 * scipy.special.ndtri(0.9))
-        self._log_prob = tf.function(
-            lambda x: tf.reduce_sum(prior.log_prob(tf.cast(x, prior.dtype))), autograph=False
-        )
 
     def whiten(self, x: Array) -> Array:
         return (self._unconstrain(x) - self._centre) / self._scale
@@ -174,7 +148,7 @@ class ReweightedBlock:
         x, log_slopes = self._constrain(z)
         if not np.all((self._lower < x) & (x < self._upper)):
             return -math.inf
-        value = float(self._log_prob(tf.constant(x.reshape(self._shape))))
+        value = self._log_density(x)
         value += np.sum(log_slopes + np.log(self._scale)) - log_standard_normal(z)
         return value if math.isfinite(value) else -math.inf
 
@@ -195,30 +169,6 @@ class ReweightedBlock:
             forms = [between, self._lower + np.exp(free), self._upper - np.exp(-free)]
             log_slopes = [np.log(width) + log_standard_normal(free[..., None]), free, -free]
         return np.select(self._cases, forms, free), np.select(self._cases, log_slopes, 0.0)
-
-
-def _support(prior: tfp.distributions.Distribution) -> tfp.bijectors.Bijector | None:
-    """Return a bijector onto a distribution's support, or None if it has none."""
-    if isinstance(prior, tfd.MultivariateNormalLinearOperator):
-        return tfp.bijectors.Identity()
-    try:
-        return prior.experimental_default_event_space_bijector()
-    except NotImplementedError:
-        return None
-
-
-def _range(
-    bijector: tfp.bijectors.Bijector | None, shape: Sequence[int], dtype: tf.DType, name: str
-) -> Array:
-    """Return the least and greatest values [2, size] of a bijector that acts on each entry."""
-    if bijector is None or bijector.forward_min_event_ndims:
-        raise ValueError(
-            f"{name} must be continuous, with bounds on each entry alone. Integrate over free "
-            "parameters that determine it."
-        )
-    ends = [bijector.forward(tf.fill(shape, tf.constant(end, dtype))) for end in (-_HUGE, _HUGE)]
-    values = np.sort(np.reshape(ends, (2, -1)).astype(float), axis=0)
-    return np.where(np.abs(values) > 1e-10 * _HUGE, np.copysign(np.inf, values), values)
 
 
 class Prior:
@@ -247,20 +197,20 @@ class Prior:
 def as_prior(prior: object) -> Prior:
     """Return a user's `prior`, from any of the forms that `wsabi` takes."""
     parts = list(prior) if isinstance(prior, list | tuple) else [prior]
-    are_distributions = [isinstance(part, tfd.Distribution) for part in parts]
+    are_distributions = [is_distribution(part) for part in parts]
     if parts and all(are_distributions):
         return Prior([_as_block(part) for part in parts])
     if len(parts) != 2 or any(are_distributions):
         raise TypeError(
-            "`prior` must be a TensorFlow Probability distribution, a list of independent ones, or "
-            f"the pair (mean, covariance) of a Gaussian; got {type(prior).__name__}."
+            "`prior` must be a distribution of SciPy or TensorFlow Probability, a list of "
+            "independent ones, or the pair (mean, covariance) of a Gaussian; got "
+            f"{type(prior).__name__}."
         )
     return Prior([GaussianBlock(*parts)])
 
 
-def _as_block(prior: tfp.distributions.Distribution) -> GaussianBlock | ReweightedBlock:
-    if type(prior) is tfd.Normal:
-        return GaussianBlock(prior.mean(), np.square(np.ravel(prior.stddev()).astype(float)))
-    if isinstance(prior, tfd.MultivariateNormalLinearOperator) and not prior.batch_shape.rank:
-        return GaussianBlock(prior.mean(), prior.covariance())
-    return ReweightedBlock(prior, "`prior`")
+def _as_block(prior: object) -> GaussianBlock | ReweightedBlock:
+    moments = gaussian_moments(prior)
+    if moments is not None:
+        return GaussianBlock(*moments)
+    return ReweightedBlock(as_density(prior, "`prior`"), "`prior`")

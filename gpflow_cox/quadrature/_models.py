@@ -25,6 +25,7 @@ from ..parameters import named_parameters
 from ..training.optimiser import Optimiser, run_rounds
 from ._active_sampling import ActiveSampler
 from ._coordinates import Prior, ReweightedBlock
+from ._densities import density_of_tfp
 from ._wsabi import Evidence, Integration
 
 # These are for the inner fit at each point.
@@ -122,8 +123,10 @@ def _prior_block(name: str, parameter: Parameter) -> ReweightedBlock:
     """Return a parameter's prior, within the range of its transform if that applies."""
     label = f"The parameter {name} of `model`"
     if _has_unconstrained_prior(parameter):
-        return ReweightedBlock(parameter.prior, label, parameter.unconstrained_variable.shape)
-    return ReweightedBlock(parameter.prior, label, parameter.shape, parameter.transform)
+        density = density_of_tfp(parameter.prior, label, parameter.unconstrained_variable.shape)
+    else:
+        density = density_of_tfp(parameter.prior, label, parameter.shape, parameter.transform)
+    return ReweightedBlock(density, label)
 
 
 class _MarginalLikelihood:

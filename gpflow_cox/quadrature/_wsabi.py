@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
-import tensorflow_probability as tfp
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
@@ -125,7 +124,7 @@ class IntegrandError(RuntimeError):
 
 def wsabi(
     log_likelihood: LogLikelihood,
-    prior: tfp.distributions.Distribution | Sequence[tfp.distributions.Distribution | ArrayLike],
+    prior: object,
     *,
     method: Literal["L", "M"] = "M",
     max_evaluations: int = 500,
@@ -149,8 +148,9 @@ def wsabi(
     -0.35
 
     :param log_likelihood: a function from one point [D] to one number, which may be −inf.
-    :param prior: a TensorFlow Probability distribution, a list of independent ones, or the pair
-        (mean, covariance) of a Gaussian. It may be over at most 20 numbers.
+    :param prior: a frozen distribution of SciPy or one of TensorFlow Probability, a list of
+        independent ones, or the pair (mean, covariance) of a Gaussian. It may be over at most 20
+        numbers.
     :param method: "L" linearises the square (section 5.3.1). "M" matches its moments (section
         5.3.2), and explores more.
     :param max_evaluations: the most points to evaluate.
