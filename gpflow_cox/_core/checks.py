@@ -8,12 +8,13 @@ import functools
 import numbers
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import psutil
+
+from .cgroups import memory_limit
 
 Array: TypeAlias = npt.NDArray[Any]
 # Anything that NumPy can read as an array: a list, an array, a table or a tensor.
@@ -21,9 +22,6 @@ ArrayLike: TypeAlias = npt.ArrayLike
 PathLike: TypeAlias = str | os.PathLike[str]
 # None stands for fresh entropy.
 Seed: TypeAlias = int | np.random.Generator | None
-
-# These hold a container's limit on memory (cgroup 2, then 1), which psutil does not see.
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def as_floats(value: object, name: str, *, booleans: bool = False) -> Array:
@@ -154,14 +152,8 @@ def refuse_entries(name: str, values: Array, is_bad: Array, rule: str, cure: str
 
 @functools.cache
 def _capacity() -> float:
-    """Return the bytes of memory of this machine, or of its container if that has fewer."""
-    limits = [float(psutil.virtual_memory().total)]
-    for name in _LIMIT_FILES:
-        try:
-            limits.append(float(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+    """Return the bytes of memory of this machine, or of its container or job if that has fewer."""
+    return min(float(psutil.virtual_memory().total), memory_limit())
 
 
 def _room_under_limit() -> float:
