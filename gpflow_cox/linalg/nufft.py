@@ -7,7 +7,7 @@ kernel. Our polynomials are in Tucker form, so the first two steps are one small
 axis, applied in TensorFlow, and only over the part of the period that holds points. FINUFFT does
 the last step, for both polynomials at once as the two parts of one complex grid.
 
-The TensorFlow twin is `kronecker.contract_rows`.
+`tiled_nufft.py` does the same in TensorFlow's operations alone.
 """
 
 import functools

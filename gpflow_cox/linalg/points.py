@@ -10,9 +10,9 @@ import tensorflow as tf
 
 from .._core.arrays import distinct_combinations, distinct_rows, row_slices
 from .._core.checks import Array
+from .chunks import floats_per_chunk
 from .kronecker import Tucker, contract_rows, kron_matvec, row_kron
 
-_FLOATS_PER_CHUNK = 2**22
 _MIN_POINTS_PER_CHUNK = 256
 # A lattice is used if its columns have so few entries, and it has so few nodes for each point.
 _MAX_COLUMN_ENTRIES = 2**24
@@ -91,7 +91,8 @@ class Points:
         """
         if self.on_lattice:
             return function(self._rows, self._from_lattice)
-        size = max(_FLOATS_PER_CHUNK // (width + sum(self._sizes)), _MIN_POINTS_PER_CHUNK)
+        # Without a gradient there is room for more.
+        size = max(2 * floats_per_chunk() // (width + sum(self._sizes)), _MIN_POINTS_PER_CHUNK)
         parts = [
             function([tf.constant(self.X[rows])] * len(self._sizes), contract_rows)
             for rows in row_slices(len(self.X), size)

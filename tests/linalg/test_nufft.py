@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from gpflow_cox.linalg import chunks
 from gpflow_cox.linalg.kronecker import Tucker, contract_rows
 from gpflow_cox.linalg.nufft import NonUniformFFT
+from gpflow_cox.linalg.tiled_nufft import TiledFFT
 from tests.reference import assert_close, value_and_gradients
 
 
@@ -14,22 +16,30 @@ def waves(phase, degree):
     return tf.constant(np.c_[np.cos(angles), np.sin(angles[:, 1:])])
 
 
+def tiled(points, num_nodes, precise=False):
+    return TiledFFT(points, 8, precise=precise)
+
+
 # Random coefficients put full weight on the highest frequency, which is the worst case.
+CASES = [
+    ((40,), False, 1e-10),
+    ((30, 2), False, 1e-7),
+    ((25, 14, 3), False, 1e-6),
+    ((25, 14, 3), True, 1e-9),
+]
+
+
 @pytest.mark.parametrize(
-    ("degrees", "precise", "tolerance"),
-    [
-        ((40,), False, 1e-10),
-        ((30, 2), False, 1e-7),
-        ((25, 14, 3), False, 1e-6),
-        ((25, 14, 3), True, 1e-9),
-    ],
+    ("kind", "degrees", "precise", "tolerance"),
+    [(kind, *case) for kind in (NonUniformFFT, tiled) for case in CASES]
+    + [(tiled, (4, 1, 2, 3), False, 1e-6)],
 )
-def test_equals_its_tensorflow_twin(degrees, precise, tolerance):
+def test_equals_the_dense_contraction(kind, degrees, precise, tolerance):
     rng, dim = np.random.default_rng(0), len(degrees)
     points = np.r_[rng.uniform(3, 5, (200, dim)), [[3] * dim, [5] * dim]]
     cores = [tf.Variable(rng.normal(size=[2 * d + 1 for d in degrees])) for _ in range(2)]
     nodes = [waves(np.arange(2 * d + 1) / (2 * d + 1), d) for d in degrees]
-    transform = NonUniformFFT(points, [len(n) for n in nodes], precise=precise)
+    transform = kind(points, [len(n) for n in nodes], precise=precise)
     weights = rng.normal(size=(2, len(points)))
 
     # The points fill the period, lie in a part of it, and wrap around it.
@@ -51,3 +61,51 @@ def test_equals_its_tensorflow_twin(degrees, precise, tolerance):
             for f in (fast, plain)
         )
         assert_close(actual, expected, tolerance)
+
+
+@pytest.mark.parametrize("jit_compile", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_traced_transform_follows_the_periods_in_chunks(jit_compile, monkeypatch):
+    monkeypatch.setattr(chunks, "_FLOATS_PER_CHUNK", 2**13)
+    rng = np.random.default_rng(0)
+    # Points on the edges of the tiles, a heap, and scattered ones.
+    edges = np.stack(np.meshgrid(np.arange(33) / 32, np.arange(21) / 20), -1).reshape(-1, 2)
+    points = np.r_[edges, np.full((50, 2), 0.3), rng.random((100, 2))]
+    nodes = [waves(np.arange(2 * d + 1) / (2 * d + 1), d) for d in (10, 6)]
+    core = tf.Variable(rng.normal(size=(21, 13)))
+    periods = tf.Variable(np.ones((2, 2)))
+
+    def derivatives(transform):
+        def loss():
+            first, second = transform(periods, Tucker(core, nodes), [Tucker(core**2, nodes)])
+            return tf.reduce_sum(first * second)
+
+        return value_and_gradients(loss, [core])
+
+    in_tensorflow = tiled(points, None)
+    traced = tf.function(
+        lambda: derivatives(in_tensorflow), autograph=False, jit_compile=jit_compile
+    )
+    for start, length in [(0.0, 1.0), (-4.0, 9.0), (1e3, 0.25)]:
+        periods.assign([[start] * 2, [length] * 2])
+        expected = derivatives(NonUniformFFT(points, [21, 13], precise=True))
+        for actual, wanted in zip(*map(tf.nest.flatten, [traced(), expected]), strict=True):
+            assert_close(actual, wanted, 1e-7)
+
+
+def test_the_tiled_transform_has_second_derivatives():
+    rng = np.random.default_rng(0)
+    points = rng.random((30, 1))
+    core = tf.Variable(rng.normal(size=9))
+    periods = tf.constant([[0.0], [1.0]], tf.float64)
+    at_nodes = Tucker(core, [waves(np.arange(9) / 9, 4)])
+
+    def curvature(values):
+        def slope():
+            _, (gradient,) = value_and_gradients(lambda: tf.reduce_sum(values() ** 3), [core])
+            return tf.reduce_sum(gradient**2)
+
+        return value_and_gradients(slope, [core])[1]
+
+    actual = curvature(lambda: tiled(points, None)(periods, at_nodes, [at_nodes])[0])
+    expected = curvature(lambda: contract_rows(Tucker(core, [waves(points[:, 0], 4)])))
+    assert_close(actual, expected, 1e-10)

@@ -1,9 +1,7 @@
 """A view of the latent function of a model on inducing variables."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
 import tensorflow as tf
 from gpflow import Parameter
@@ -20,15 +18,14 @@ from .basis import Factor, factorise
 from .gaussian import Posterior, VariationalGaussian, Whitening
 from .integration import QuadratureRule
 from .lattice import Lattice
-
-Backend: TypeAlias = Literal["auto", "nufft", "tensorflow"]
+from .marginals import Backend as Backend
 
 
 def check_backend(backend: Backend, factors: Sequence[Factor]) -> None:
     """Refuse the non-uniform FFT for inducing variables to which it does not apply."""
     if backend == "nufft" and not marginals.ByNufft.applies(factors):
         raise ValueError(
-            '`backend` "nufft" needs Fourier or periodic features on at most 3 axes, a product '
+            '`backend` "nufft" needs Fourier or periodic features on at most 4 axes, a product '
             'kernel, and a covariance other than "full". Use "auto".'
         )
 
@@ -86,16 +83,14 @@ class SparseFunction:
 
     def plan_for_training(self, X: Array, device: str) -> marginals.Marginals:
         """Return the function from a posterior to its moments at points that it visits often."""
-        if self._uses_nufft(len(X)):
-            return marginals.ByNufft(self.factors(), X)
-        with tf.device(device):
-            points = tf.identity(X)
-        return functools.partial(marginals.by_contraction, X=points)
+        factors = self.factors()
+        check_backend(self.backend, factors)
+        return marginals.Plan(factors, X, self.backend, self.whitening.dense_block, device=device)
 
     def plan_for_prediction(self, X: Array) -> marginals.Marginals:
         """Return the same for points that are visited once, where a transform pays less soon."""
-        use_nufft = self._uses_nufft(len(X) // 4)
-        return marginals.prepare(self.factors(), X, self.box, use_nufft=use_nufft)
+        block = self.whitening.dense_block
+        return marginals.prepare(self.factors(), X, self.box, self.backend, block)
 
     def predict(self, posterior: Posterior, X: ArrayLike, full_cov: bool) -> MeanAndVariance:
         """Return the mean [N, 1] of f, and its variance [N, 1] or covariance [1, N, N]."""
@@ -110,10 +105,3 @@ class SparseFunction:
         else:
             mean, variance = self.plan_for_prediction(points)(posterior)
         return mean[:, None], variance[:, None]
-
-    def _uses_nufft(self, num_points: int) -> bool:
-        factors = self.factors()
-        check_backend(self.backend, factors)
-        if self.backend == "auto":
-            return marginals.ByNufft.pays(factors, num_points, self.whitening.dense_block)
-        return self.backend == "nufft" and num_points > 0

@@ -3,22 +3,23 @@ The mean and variance of q(f) at points (John and Hensman 2018, eq. 8).
 
 The mean is bᵀm and the variance is bᵀSb − bᵀb + k(x, x). Each is written in Tucker form, a core
 contracted with a matrix for each factor. That is evaluated point by point, on a lattice, or by a
-non-uniform FFT, and `prepare` chooses among the three.
+non-uniform FFT, and `Plan` and `prepare` choose among the three.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
 from ..._core.checks import Array
+from ..._core.graphs import is_traced_for_xla
 from ...domains import Box
 from ...inducing_variables import FourierFeatures, PeriodicFeatures
-from ...linalg import nufft
+from ...linalg import nufft, tiled_nufft
 from ...linalg.chunks import map_rows
 from ...linalg.kronecker import (
     Tucker,
@@ -37,9 +38,16 @@ from .gaussian import GaussianExpansion, Posterior
 Marginals: TypeAlias = Callable[[Posterior], MeanAndVariance]
 # Takes a function in Tucker form to its values.
 Contraction: TypeAlias = Callable[[Tucker], tf.Tensor]
+Backend: TypeAlias = Literal["auto", "nufft", "tensorflow"]
 
 # What a sine or a visit to a cell costs, in multiply-adds of a matrix product.
 _COST_OF_SINE = 300
+# Points that are visited once repay the making of FINUFFT's plan so many times less.
+_COST_OF_PLANNING = 4
+# With its gradient a contraction takes four passes, where the tiled transform takes two.
+_PASSES_OF_CONTRACTION = 2
+# Below so many multiply-adds, tracing the tiled transform takes longer than a fit's contractions.
+_MIN_COST_TO_TILE = 1e7
 
 
 class _Tensors(NamedTuple):
@@ -144,22 +152,22 @@ def joint(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVariance:
 
 class ByNufft:
     """
-    The `Marginals` at points [N, D] inside the features' intervals, on the CPU.
+    The `Marginals` at points [N, D] inside the features' intervals.
 
     There the mean is a trigonometric polynomial, and the variance is one of twice the degree. So a
     non-uniform FFT finds both from their values at a few even nodes.
 
-    :param precise: use the transform's higher accuracy, as predictions do.
+    :param transform: the FFT to the points' coordinates on each factor's axis.
     """
 
-    def __init__(self, factors: Sequence[Factor], points: Array, *, precise: bool = False) -> None:
-        counts = self._num_nodes(factors)
+    def __init__(
+        self, factors: Sequence[Factor], transform: nufft.NonUniformFFT | tiled_nufft.TiledFFT
+    ) -> None:
         self._at_nodes = [
             factor.inducing_variable.at_phase(np.arange(count) / count)
-            for factor, count in zip(factors, counts, strict=True)
+            for factor, count in zip(factors, _num_nodes(factors), strict=True)
         ]
-        axes = [factor.axes[0] for factor in factors]
-        self._transform = nufft.NonUniformFFT(points[:, axes], counts, precise=precise)
+        self._transform = transform
 
     def __call__(self, posterior: Posterior) -> MeanAndVariance:
         columns = list(map(tf.matmul, self._at_nodes, posterior.transforms))
@@ -176,27 +184,98 @@ class ByNufft:
     def applies(factors: Sequence[Factor]) -> bool:
         """Return whether the factors are of a kind and number that the transform can take."""
         kinds = {type(factor.inducing_variable) for factor in factors}
-        return kinds <= {FourierFeatures, PeriodicFeatures} and len(factors) <= nufft.MAX_DIM
-
-    @classmethod
-    def pays(cls, factors: Sequence[Factor], num_points: int, block: DenseBlock | None) -> bool:
-        """Return whether the transform applies, and is likely to be quicker than contraction."""
-        if not cls.applies(factors) or tf.config.get_visible_devices("GPU"):
-            return False
-        sizes = [factor.size for factor in factors]
-        of_cores = math.prod(sizes) + (math.prod(block.core_shape) if block else 0)
-        of_columns = sum(size * (size + _COST_OF_SINE) for size in sizes)
-        of_transform = cls.grid_size(factors) * (max(sizes) + _COST_OF_SINE)
-        return num_points * (of_cores + of_columns) > of_transform
-
-    @classmethod
-    def grid_size(cls, factors: Sequence[Factor]) -> int:
-        """Return the most cells that the transform's fine grid can have."""
-        return nufft.grid_size(cls._num_nodes(factors))
+        return kinds <= {FourierFeatures, PeriodicFeatures} and len(factors) <= tiled_nufft.MAX_DIM
 
     @staticmethod
-    def _num_nodes(factors: Sequence[Factor]) -> list[int]:
-        return [2 * factor.size - 1 for factor in factors]
+    def grid_size(factors: Sequence[Factor]) -> int:
+        """Return the most cells that FINUFFT's grid can have, or 0 if there are too many axes."""
+        return nufft.grid_size(_num_nodes(factors)) if len(factors) <= nufft.MAX_DIM else 0
+
+
+def _num_nodes(factors: Sequence[Factor]) -> list[int]:
+    """Return how many even nodes determine the variance on each axis."""
+    return [2 * factor.size - 1 for factor in factors]
+
+
+def _contraction_cost(factors: Sequence[Factor], block: DenseBlock | None) -> int:
+    """Return about how many multiply-adds `by_contraction` takes for each point."""
+    sizes = [factor.size for factor in factors]
+    of_cores = math.prod(sizes) + (math.prod(block.core_shape) if block else 0)
+    return of_cores + sum(size * (size + _COST_OF_SINE) for size in sizes)
+
+
+class Plan:
+    """
+    The `Marginals` at points [N, D] inside the features' intervals, by the quickest way allowed.
+
+    FINUFFT cannot serve a function that XLA compiles, so the choice is made anew at each call.
+
+    :param block: the posterior's dense block, which makes a contraction dearer.
+    :param device: where TensorFlow keeps the points.
+    :param once: whether they are visited only once, for a prediction, which is also more precise.
+    """
+
+    def __init__(
+        self,
+        factors: Sequence[Factor],
+        X: Array,
+        backend: Backend,
+        block: DenseBlock | None,
+        *,
+        device: str = "",
+        once: bool = False,
+    ) -> None:
+        self._X = X
+        self._backend = backend
+        self._device = device
+        self._once = once
+        self._cost_of_contraction = len(X) * _contraction_cost(factors, block)
+        self._by_finufft: Marginals | None = None
+        self._in_tensorflow: Marginals | None = None
+        if self._suits_finufft(factors):
+            points = self._on_axes(factors)
+            transform = nufft.NonUniformFFT(points, _num_nodes(factors), precise=once)
+            self._by_finufft = ByNufft(factors, transform)
+
+    def __call__(self, posterior: Posterior) -> MeanAndVariance:
+        if self._by_finufft is not None and not is_traced_for_xla():
+            return self._by_finufft(posterior)
+        if self._in_tensorflow is None:
+            # It is kept for later calls, so it must belong to no graph.
+            with tf.init_scope(), tf.device(self._device):
+                self._in_tensorflow = self._plan_in_tensorflow(posterior.factors)
+        return self._in_tensorflow(posterior)
+
+    def _on_axes(self, factors: Sequence[Factor]) -> Array:
+        """Return the points' coordinates on the axis of each factor."""
+        axes = [factor.axes[0] for factor in factors]
+        return self._X if axes == list(range(self._X.shape[1])) else self._X[:, axes]
+
+    def _suits_finufft(self, factors: Sequence[Factor]) -> bool:
+        """Return whether FINUFFT applies, and is asked for or likely to be quickest."""
+        if not (len(self._X) and ByNufft.applies(factors) and len(factors) <= nufft.MAX_DIM):
+            return False
+        if self._backend != "auto":
+            return self._backend == "nufft"
+        if tf.config.get_visible_devices("GPU"):
+            return False
+        cost = ByNufft.grid_size(factors) * (max(factor.size for factor in factors) + _COST_OF_SINE)
+        return self._cost_of_contraction > cost * (_COST_OF_PLANNING if self._once else 1)
+
+    def _plan_in_tensorflow(self, factors: Sequence[Factor]) -> Marginals:
+        """Return the tiled transform if it is asked for or cheaper, and otherwise contraction."""
+        is_asked_for = self._backend == "nufft" and len(self._X) > 0
+        is_dear = self._cost_of_contraction > _MIN_COST_TO_TILE
+        if ByNufft.applies(factors) and (is_asked_for or is_dear):
+            points = self._on_axes(factors)
+            lengths = [factor.inducing_variable.current_period()[1] for factor in factors]
+            spans = np.ptp(points, axis=0) / lengths
+            work = tiled_nufft.Workload(len(points), _num_nodes(factors), spans, precise=self._once)
+            passes = 1 if self._once else _PASSES_OF_CONTRACTION
+            if is_asked_for or (work.fits and work.cost < passes * self._cost_of_contraction):
+                transform = tiled_nufft.TiledFFT(points, work.group_size, precise=self._once)
+                return ByNufft(factors, transform)
+        return functools.partial(by_contraction, X=tf.identity(self._X))
 
 
 def as_points_of(factors: Sequence[Factor], X: Array) -> Points:
@@ -204,7 +283,9 @@ def as_points_of(factors: Sequence[Factor], X: Array) -> Points:
     return Points(X, [factor.axes for factor in factors], [factor.size for factor in factors])
 
 
-def prepare(factors: Sequence[Factor], X: Array, box: Box, *, use_nufft: bool) -> Marginals:
+def prepare(
+    factors: Sequence[Factor], X: Array, box: Box, backend: Backend, block: DenseBlock | None
+) -> Marginals:
     """
     Return the quickest way to the mean and variance at `X`. It has no gradient in `X`.
 
@@ -216,16 +297,16 @@ def prepare(factors: Sequence[Factor], X: Array, box: Box, *, use_nufft: bool) -
             functools.partial(_moments, posterior, _tensors(posterior))
         )
     is_inside = box.contains(X)
-    if not (use_nufft and is_inside.any()):
+    if not (ByNufft.applies(factors) and is_inside.any()):
         return functools.partial(by_contraction, X=tf.constant(X))
-    transform = ByNufft(factors, X[is_inside], precise=True)
+    inside = Plan(factors, X[is_inside], backend, block, once=True)
     if is_inside.all():
-        return transform
+        return inside
     order = np.argsort(np.argsort(is_inside, kind="stable"))
 
     def by_both(posterior: Posterior) -> MeanAndVariance:
         outside = by_contraction(posterior, tf.constant(X[~is_inside]))
-        pairs = zip(outside, transform(posterior), strict=True)
+        pairs = zip(outside, inside(posterior), strict=True)
         return tuple(tf.gather(tf.concat(pair, 0), order) for pair in pairs)
 
     return by_both
