@@ -38,13 +38,18 @@ class _Accuracy(NamedTuple):
     tolerance: float
 
 
-def _accuracy(dim: int, *, precise: bool) -> _Accuracy:
+def _accuracy(num_nodes: Sequence[int], *, precise: bool) -> _Accuracy:
     """Return a coarse grid and a wide kernel, since the grid costs more than the interpolation."""
-    if dim == 1:
-        return _Accuracy(2.0, 1e-12)
-    if precise:
-        return _Accuracy(1.5, 1e-10)
-    return _Accuracy(1.25, 1e-8 if dim == 2 else 1e-7)
+    if len(num_nodes) == 1:
+        wanted = _Accuracy(2.0, 1e-12)
+    elif precise:
+        wanted = _Accuracy(1.5, 1e-10)
+    else:
+        wanted = _Accuracy(1.25, 1e-8 if len(num_nodes) == 2 else 1e-7)
+    # A point's place among the cells is itself rounded. FINUFFT 2.6 refuses to promise less error.
+    rounding = wanted.oversampling * sum(num_nodes) * np.finfo(float).eps
+    least = 10.0 ** math.ceil(math.log10(rounding))
+    return wanted._replace(tolerance=max(wanted.tolerance, least))
 
 
 def _interpolator(shape: Sequence[int], cells: Array, accuracy: _Accuracy) -> finufft.Plan:
@@ -81,7 +86,7 @@ def _cells_per_period(num_nodes: int, accuracy: _Accuracy) -> int:
 
 def grid_size(num_nodes: Sequence[int]) -> int:
     """Return the most cells that the training grid of these polynomials can have."""
-    accuracy = _accuracy(len(num_nodes), precise=False)
+    accuracy = _accuracy(num_nodes, precise=False)
     return math.prod(_cells_per_period(n, accuracy) for n in num_nodes)
 
 
@@ -168,7 +173,7 @@ class NonUniformFFT:
         """Return the layout for these periods, which is kept until they change."""
         if self._cached is None or self._cached[0] != periods.tobytes():
             start, length = periods
-            accuracy = _accuracy(len(start), precise=self._precise)
+            accuracy = _accuracy(self._num_nodes, precise=self._precise)
             layout = _Layout((self._points - start) / length, self._num_nodes, accuracy)
             self._cached = periods.tobytes(), layout
         return self._cached[1]

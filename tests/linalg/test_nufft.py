@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from gpflow_cox.linalg import chunks
+from gpflow_cox.linalg import chunks, nufft
 from gpflow_cox.linalg.kronecker import Tucker, contract_rows
 from gpflow_cox.linalg.nufft import NonUniformFFT
 from gpflow_cox.linalg.tiled_nufft import TiledFFT
@@ -109,3 +109,19 @@ def test_the_tiled_transform_has_second_derivatives():
     actual = curvature(lambda: tiled(points, None)(periods, at_nodes, [at_nodes])[0])
     expected = curvature(lambda: contract_rows(Tucker(core, [waves(points[:, 0], 4)])))
     assert_close(actual, expected, 1e-10)
+
+
+@pytest.mark.parametrize(
+    "num_nodes", [[2251], [6435], [22_517], [300_001], [400_001, 5], [5, 400_001]], ids=str
+)
+def test_finufft_interpolates_a_wave_on_a_very_long_axis(num_nodes):
+    accuracy = nufft._accuracy(num_nodes, precise=True)
+    shape = [nufft._cells_per_period(count, accuracy) for count in num_nodes]
+    cells = np.random.default_rng(0).uniform(0, shape, (50, len(shape)))
+    axis = np.argmax(shape)
+    angle = 2 * np.pi * (max(num_nodes) // 2) / max(shape)
+    offsets, weights = nufft._kernel_samples(len(shape), accuracy)
+    spectrum = np.cos(angle * offsets) @ weights * weights.sum() ** (len(shape) - 1)
+    wave = np.exp(1j * angle * np.indices(shape, sparse=True)[axis]) / spectrum
+    values = nufft._interpolator(shape, cells, accuracy).execute(wave * np.ones(shape))
+    assert_close(values, np.exp(1j * angle * cells[:, axis]), 10 * accuracy.tolerance)
