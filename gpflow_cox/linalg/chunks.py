@@ -36,8 +36,10 @@ def floats_per_chunk() -> int:
 
 def _split(rows: tf.Tensor, max_size: int, filler: tf.Tensor) -> tf.Tensor:
     """Return rows [N, K] in chunks [C, n, K] of one size, as XLA needs, padded by `filler`."""
-    num_rows = tf.shape(rows)[0]
-    count = tf.maximum((num_rows + max_size - 1) // max_size, 1)
+    num_rows = rows.shape[0] or tf.shape(rows)[0]
+    count = (num_rows + max_size - 1) // max_size
+    if tf.is_tensor(count):
+        count = tf.maximum(count, 1)
     size = (num_rows + count - 1) // count
     padded = tf.concat([rows, tf.tile(filler, [count * size - num_rows, 1])], axis=0)
     return tf.reshape(padded, [count, size, rows.shape[1] or tf.shape(rows)[1]])

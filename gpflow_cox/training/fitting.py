@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.checks import PathLike, Seed, as_count, as_number, as_rng
+from .._core.devices import short_name, working_device
 from .._core.graphs import releasing_graphs
 from .._core.warnings import ConvergenceWarning, ModelWarning, SolverWarning
 from ..models import CoxProcess
@@ -48,6 +49,8 @@ class FitResult:
     :ivar notes: what the model made of its data, such as how it treated tied events.
     :ivar loss_error: the standard error of the loss, which is 0 unless the model estimates it. Most
         of that error is shared by similar parameters, and so matters only in comparing models.
+    :ivar device: where TensorFlow computed, such as "CPU:0" or "GPU:0". Under a `strategy` it lists
+        this process's devices, with commas. FINUFFT and the optimiser always run on the CPU.
     """
 
     converged: bool
@@ -62,19 +65,21 @@ class FitResult:
     effective_sample_size: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     loss_error: float = 0.0
+    device: str = "CPU:0"
 
     def __repr__(self) -> str:
+        where = "" if self.device == FitResult.device else f" on {self.device}"
         if self.r_hat:
             return (
                 f"{self.message} R-hat is at most {max(self.r_hat.values()):.3f}, with at least "
                 f"{min(self.effective_sample_size.values()):.0f} effective samples in "
-                f"{self.seconds:.1f} s."
+                f"{self.seconds:.1f} s{where}."
             )
         error = f" ± {self.loss_error:.1f}" if self.loss_error >= 0.05 else ""
         return "\n".join(
             [
                 f"{self.message} Loss {self.loss:.3f}{error} after {self.num_iterations} "
-                f"iterations ({self.num_evaluations} evaluations) in {self.seconds:.1f} s.",
+                f"iterations ({self.num_evaluations} evaluations) in {self.seconds:.1f} s{where}.",
                 *self.notes,
                 *self.warnings,
             ]
@@ -183,7 +188,8 @@ def fit(
         warnings.warn(f"{result.message} The model holds {kept}.", ConvergenceWarning, stacklevel=2)
     for message in diagnoses:
         warnings.warn(message, ModelWarning, stacklevel=2)
-    result = dataclasses.replace(result, loss_error=model.loss_error())
+    device = ", ".join(short_name(own) if own else working_device() for own in workers.devices)
+    result = dataclasses.replace(result, loss_error=model.loss_error(), device=device)
     seconds = time.perf_counter() - began
     notes = (*model.notes, *check.notes)
     return dataclasses.replace(result, seconds=seconds, warnings=diagnoses, notes=notes)

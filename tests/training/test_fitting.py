@@ -41,6 +41,14 @@ def fitted(original):
     return model, result, written.getvalue()
 
 
+def test_the_result_names_the_device(fitted, monkeypatch):
+    model, result, _ = fitted
+    assert result.device == "CPU:0" and "CPU" not in repr(result)
+    monkeypatch.setattr("gpflow_cox.training.fitting.working_device", lambda: "GPU:1")
+    result = gc.fit(gpflow.utilities.deepcopy(model))
+    assert result.device == "GPU:1" and " s on GPU:1." in repr(result)
+
+
 def test_a_converged_result_describes_the_model(fitted, capsys):
     model, result, written = fitted
     model = gpflow.utilities.deepcopy(model)
