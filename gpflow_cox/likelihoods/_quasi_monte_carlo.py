@@ -38,6 +38,11 @@ class QuasiMonteCarloLikelihood(RateLikelihood):
     latent_dim: int
     num_types = 1
 
+    @property
+    def _dtype(self) -> tf.DType:
+        """The type of the parameters, in which the rates are computed."""
+        return tf.float64
+
     def rate_quantiles(self, Fmu: TensorType, Fvar: TensorType, q: ArrayLike) -> tf.Tensor:
         """Return the quantiles [Q, N, P] of λ at probabilities `q`, for f ~ N(Fmu, Fvar) [N, L]."""
         levels = as_probabilities(q, "q")
@@ -55,7 +60,7 @@ class QuasiMonteCarloLikelihood(RateLikelihood):
         """Return P(λ > threshold) [N, P], for a threshold that broadcasts to that shape."""
 
         def share_above(rates: tf.Tensor, level: tf.Tensor) -> tf.Tensor:
-            return tf.reduce_mean(tf.cast(rates > level, tf.float64), axis=-1)
+            return tf.reduce_mean(tf.cast(rates > level, rates.dtype), axis=-1)
 
         levels = tf.convert_to_tensor(threshold, dtype_hint=tf.float64)
         return self._summarise(share_above, NUM_NODES, Fmu, Fvar, levels)
@@ -79,9 +84,9 @@ class QuasiMonteCarloLikelihood(RateLikelihood):
         :param tables: further values, which broadcast to [N, P].
         """
         rates = self._rates_at(_normal_nodes(num_nodes, 2 * self.latent_dim + 1))
-        Fmu = tf.convert_to_tensor(Fmu, tf.float64)
-        Fvar = tf.convert_to_tensor(Fvar, tf.float64)
-        by_row = [tf.cast(table, tf.float64) + tf.zeros_like(Fmu[:, :1]) for table in tables]
+        Fmu = tf.convert_to_tensor(Fmu, self._dtype)
+        Fvar = tf.convert_to_tensor(Fvar, self._dtype)
+        by_row = [tf.cast(table, self._dtype) + tf.zeros_like(Fmu[:, :1]) for table in tables]
 
         chunk_size = _FLOATS_PER_CHUNK // (num_nodes * (self.num_types + self.latent_dim))
         # While tracing the number of rows may be unknown, and then they make one chunk.

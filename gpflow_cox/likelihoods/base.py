@@ -5,7 +5,7 @@ import abc
 import tensorflow as tf
 from check_shapes import inherit_check_shapes
 from gpflow.base import MeanAndVariance, TensorType
-from gpflow.likelihoods import Likelihood, QuadratureLikelihood
+from gpflow.likelihoods import Likelihood, QuadratureLikelihood, SwitchedLikelihood
 
 
 class RateLikelihood(Likelihood):
@@ -22,6 +22,15 @@ class RateLikelihood(Likelihood):
     @abc.abstractmethod
     def _rate_variance(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
         """Return Var[λ]."""
+
+    def _check_latent_dim(self, F: TensorType) -> None:
+        """Refuse the values of another number of latent functions than the likelihood reads."""
+        if F.shape[-1] not in (None, self.latent_dim):
+            raise ValueError(
+                f"The model has {F.shape[-1]} latent functions, but its `likelihood` "
+                f"{type(self).__name__} takes {self.latent_dim}. Give the model "
+                f"num_latent_gps={self.latent_dim}."
+            )
 
 
 class PoissonProcessLikelihood(RateLikelihood, QuadratureLikelihood):
@@ -51,6 +60,7 @@ class PoissonProcessLikelihood(RateLikelihood, QuadratureLikelihood):
     @inherit_check_shapes
     def _log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
         events, volume = self._events_and_volume(Y)
+        self._check_latent_dim(F)
         rate = self.rate(F)[..., 0]
         return tf.math.xlogy(events, rate) - volume * rate
 
@@ -59,6 +69,7 @@ class PoissonProcessLikelihood(RateLikelihood, QuadratureLikelihood):
         self, X: TensorType, Fmu: TensorType, Fvar: TensorType, Y: TensorType
     ) -> tf.Tensor:
         events, volume = self._events_and_volume(Y)
+        self._check_latent_dim(Fmu)
         log_rate = self.expected_log_rate(Fmu, Fvar)
         rate = self.expected_rate(Fmu, Fvar)
         return events * log_rate[..., 0] - volume * rate[..., 0]
@@ -77,3 +88,9 @@ class PoissonProcessLikelihood(RateLikelihood, QuadratureLikelihood):
     ) -> MeanAndVariance:
         mean = self.expected_rate(Fmu, Fvar)
         return mean, mean + self._rate_variance(Fmu, Fvar)
+
+
+# GPflow's `VGP`, `GPMC` and `SGPMC` make a latent function for each column of Y, unless the
+# likelihood counts as a `SwitchedLikelihood`, whose last column is no output. Nor is our volume.
+# GPflow asks about that class nowhere else, and registering inherits nothing from it.
+SwitchedLikelihood.register(PoissonProcessLikelihood)

@@ -16,6 +16,7 @@ from gpflow.likelihoods import Bernoulli, Likelihood, Poisson, ScalarLikelihood
 
 from .._core.checks import Array, refuse_entries
 from ..patterns.counts import GridCounts
+from .base import RateLikelihood
 from .negative_binomial import NegativeBinomial
 
 # A Gauss–Hermite rule for the mean over a standard normal variable.
@@ -135,7 +136,7 @@ def as_likelihood(likelihood: object) -> Likelihood:
     """Return a user's `likelihood` for a grid model, which is the Poisson by default."""
     if likelihood is None:
         return Poisson()
-    if not isinstance(likelihood, ScalarLikelihood):
+    if not isinstance(likelihood, ScalarLikelihood) or isinstance(likelihood, RateLikelihood):
         raise TypeError(
             "`likelihood` must be a GPflow likelihood of one latent value, such as "
             "gpflow_cox.likelihoods.NegativeBinomial() or gpflow.likelihoods.Bernoulli(), not "

@@ -105,6 +105,10 @@ class MixedPoisson(MultiTypePoisson):
         likelihood._roots = roots
         return likelihood
 
+    @property
+    def _dtype(self) -> tf.DType:
+        return tf.as_dtype(self.weights.dtype)
+
     def tables(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the `mean` and `variance` that `from_posterior` takes. It is internal."""
         return (
@@ -129,8 +133,8 @@ class MixedPoisson(MultiTypePoisson):
         The gaps [Q, N, P] are 1 − order²·Ω·Σ, where Σ is `Fvar`. The moment is computed with them
         floored at `min_gap`, but they are returned as they were.
         """
-        f_mean = tf.transpose(tf.convert_to_tensor(Fmu, tf.float64))[:, :, None]
-        f_variance = tf.transpose(tf.convert_to_tensor(Fvar, tf.float64))[:, :, None]
+        f_mean = tf.transpose(tf.convert_to_tensor(Fmu, self._dtype))[:, :, None]
+        f_variance = tf.transpose(tf.convert_to_tensor(Fvar, self._dtype))[:, :, None]
         w_mean = order * tf.transpose(self.weights)[:, None]
         w_variance = order**2 * tf.transpose(self.weight_variances)[:, None]
         # These are products of matrices, which unlike broadcasting have a quick gradient.
@@ -147,7 +151,9 @@ class MixedPoisson(MultiTypePoisson):
         """Return E[λ^order] [N, P] and where it exists, without a warning. It is internal."""
         logs, gaps = self._log_moment(Fmu, Fvar, order, 1e-16)
         exists = tf.reduce_all(gaps > 0, axis=0)
-        return tf.where(exists, tf.exp(tf.where(exists, logs, 0)), np.float64(np.inf)), exists
+        return tf.where(
+            exists, tf.exp(tf.where(exists, logs, 0)), tf.constant(np.inf, logs.dtype)
+        ), exists
 
     def rate_moment(self, Fmu: TensorType, Fvar: TensorType, order: float) -> tf.Tensor:
         """
@@ -213,7 +219,7 @@ class MixedPoisson(MultiTypePoisson):
         self, count: int, rng: np.random.Generator
     ) -> Callable[[tf.Tensor], tf.Tensor]:
         mean, variance = map(tf.transpose, self.tables())
-        noise = tf.constant(rng.standard_normal((count, *mean.shape)))
+        noise = tf.constant(rng.standard_normal((count, *mean.shape)), mean.dtype)
         if self._roots is None:
             drawn = mean + tf.sqrt(variance) * noise
         else:

@@ -46,9 +46,9 @@ class MultiTypePoisson(QuasiMonteCarloLikelihood):
                 f"`Y` must have a column for each of the {self.num_types} types, not "
                 f"{Y.shape[-1]}. Mark a missing count with NaN."
             )
-        Y = tf.cast(Y, tf.float64)
+        Y = tf.cast(Y, self._dtype)
         missing = tf.math.is_nan(Y)
-        return tf.where(missing, tf.zeros_like(Y), Y), tf.cast(~missing, tf.float64)
+        return tf.where(missing, tf.zeros_like(Y), Y), tf.cast(~missing, self._dtype)
 
     def log_densities(
         self, Fmu: TensorType, Fvar: TensorType, counts: TensorType, volumes: TensorType
@@ -56,7 +56,7 @@ class MultiTypePoisson(QuasiMonteCarloLikelihood):
         """Return the predictive log probability of counts in these volumes. It is internal."""
 
         def log_mean(rates: tf.Tensor, y: tf.Tensor, volume: tf.Tensor) -> tf.Tensor:
-            means = tf.minimum(tf.math.multiply_no_nan(rates, volume), 1e300)
+            means = tf.minimum(tf.math.multiply_no_nan(rates, volume), min(1e300, rates.dtype.max))
             logs = tf.reduce_logsumexp(tf.math.xlogy(y, means) - means, axis=-1)
             return logs - tf.math.lgamma(y[..., 0] + 1) - math.log(NUM_NODES)
 
@@ -73,6 +73,7 @@ class MultiTypePoisson(QuasiMonteCarloLikelihood):
     def _variational_expectations(
         self, X: TensorType, Fmu: TensorType, Fvar: TensorType, Y: TensorType
     ) -> tf.Tensor:
+        self._check_latent_dim(Fmu)
         counts, volumes = self._counts_and_volumes(Y)
         events = tf.math.multiply_no_nan(self.expected_log_rate(Fmu, Fvar), counts)
         expected = tf.math.multiply_no_nan(self.expected_rate(Fmu, Fvar), volumes)
@@ -82,13 +83,14 @@ class MultiTypePoisson(QuasiMonteCarloLikelihood):
     def _predict_log_density(
         self, X: TensorType, Fmu: TensorType, Fvar: TensorType, Y: TensorType
     ) -> tf.Tensor:
+        self._check_latent_dim(Fmu)
         return tf.reduce_sum(self.log_densities(Fmu, Fvar, *self._counts_and_volumes(Y)), axis=-1)
 
     @inherit_check_shapes
     def _predict_mean_and_var(
         self, X: TensorType, Fmu: TensorType, Fvar: TensorType
     ) -> MeanAndVariance:
-        return self.count_moments(Fmu, Fvar, np.float64(1))
+        return self.count_moments(Fmu, Fvar, tf.ones([], self._dtype))
 
     @inherit_check_shapes
     def _log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:

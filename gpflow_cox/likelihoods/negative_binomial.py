@@ -53,8 +53,11 @@ class NegativeBinomial(ScalarLikelihood):
 
     def constant_part(self, Y: TensorType) -> tf.Tensor:
         """Return the terms of the log density that do not depend on f. It is internal."""
-        size = self._size()
-        return tf.math.lgamma(Y + size) - tf.math.lgamma(size) - tf.math.lgamma(Y + 1)
+        # Near the Poisson the first two terms cancel to more digits than float32 has.
+        size = tf.cast(self._size(), tf.float64)
+        Y = tf.cast(Y, tf.float64)
+        terms = tf.math.lgamma(Y + size) - tf.math.lgamma(size) - tf.math.lgamma(Y + 1)
+        return tf.cast(terms, self.dispersion.dtype)
 
     @inherit_check_shapes
     def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:

@@ -62,6 +62,10 @@ class SigmoidPoissonProcess(PoissonProcessLikelihood, QuasiMonteCarloLikelihood)
         likelihood.offset = offset
         return likelihood
 
+    @property
+    def _dtype(self) -> tf.DType:
+        return tf.as_dtype(self.offset.dtype)
+
     def rate(self, F: TensorType) -> tf.Tensor:
         """Return λ given f, elementwise, at the mean of λ*."""
         return self.max_rate * tf.sigmoid(self.offset + F)
