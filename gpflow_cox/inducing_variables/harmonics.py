@@ -8,6 +8,7 @@ from gpflow.base import TensorType
 from gpflow.inducing_variables import InducingVariables
 
 from .._core.checks import Array, as_count, as_number
+from .._core.variables import UntrainableVariable
 
 
 class HarmonicFeatures(InducingVariables):
@@ -23,7 +24,7 @@ class HarmonicFeatures(InducingVariables):
         super().__init__(name=name)
         self.num_frequencies = as_count(num_frequencies, "num_frequencies")
         # A variable, so that a model can move its features without being traced again.
-        self._period = tf.Variable([start, length], trainable=False, dtype=default_float())
+        self._period = UntrainableVariable([start, length], trainable=False, dtype=default_float())
 
     @property
     def num_inducing(self) -> int:
@@ -120,7 +121,7 @@ class PeriodicFeatures(HarmonicFeatures):
     >>> gc.covariances.Kuf(features, kernel, np.array([[3.0]])).numpy().ravel().round(2)
     array([1.  , 0.71, 0.71])
 
-    :param period: the kernel's period.
+    :param period: the kernel's period. Like that, it cannot be trained.
     :param num_frequencies: M, at most the kernel's, which gives 2M + 1 inducing variables.
     :param origin: where the phase is zero. Set it near the data if they are far from zero.
     """

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import gpflow
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from gpflow.covariances import Kuf, Kuu
 from gpflow.kernels import Matern12, Matern32, Matern52, SquaredExponential
 
+import gpflow_cox as gc
 from gpflow_cox import Box
 from gpflow_cox.inducing_variables import (
     FourierFeatures,
@@ -173,3 +175,21 @@ def test_mismatches_are_named():
         FourierFeatures(1, 1, 3)
     with pytest.raises(MemoryError, match="GB"):
         Kuu(ProductFeatures([FourierFeatures(0, 1, 5000)] * 2), Matern32() * Matern32())
+
+
+@pytest.mark.parametrize("origin", ["new", "copied", "pickled", "loaded"])
+def test_the_period_cannot_be_freed(origin, tmp_path):
+    kernel = PeriodicMatern32(2, 3) + Matern32()
+    features = SumFeatures([PeriodicFeatures(2, 3), FourierFeatures(-1, 5, 2)])
+    if origin == "copied":
+        features = gpflow.utilities.deepcopy(features)
+    elif origin == "pickled":
+        features = pickle.loads(pickle.dumps(features))
+    elif origin == "loaded":
+        model = gc.models.VBPP([1.0, 2.5], gc.Box(0, 4), kernel=kernel, inducing_variable=features)
+        gc.save(model, tmp_path / "model")
+        features = gc.load(tmp_path / "model").inducing_variable
+    svgp = gpflow.models.SVGP(kernel, gpflow.likelihoods.Gaussian(), features)
+    gpflow.set_trainable(svgp, True)
+    assert len(svgp.trainable_variables) == len(svgp.parameters)
+    assert features.features[0].period == 2

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ... import kernels, likelihoods
+from ..._core.variables import UntrainableVariable
 from ...inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ...inducing_variables.grid import InducingGrid
 from ...kernels.matern import PersistentMatern
@@ -124,11 +125,19 @@ _HARMONICS = (
     Field("num_frequencies", SIZE, "the number of harmonics"),
     Field("period", variable("2"), "the start and the length of the period", "_period"),
 )
+# A file holds a plain variable, which `gpflow.set_trainable` could free.
+_FIXED = {
+    "_period": lambda features: UntrainableVariable(features.start_and_length, trainable=False)
+}
 _COMBINED = (Field("features", ListOf(INDUCING_VARIABLE), "those of each part of the kernel"),)
 
 INDUCING_VARIABLES = [
-    ByAttributes("FourierFeatures", FourierFeatures, "Inducing variables.", _HARMONICS),
-    ByAttributes("PeriodicFeatures", PeriodicFeatures, "Inducing variables.", _HARMONICS),
+    ByAttributes(
+        "FourierFeatures", FourierFeatures, "Inducing variables.", _HARMONICS, derived=_FIXED
+    ),
+    ByAttributes(
+        "PeriodicFeatures", PeriodicFeatures, "Inducing variables.", _HARMONICS, derived=_FIXED
+    ),
     ByAttributes("ProductFeatures", ProductFeatures, "Inducing variables.", _COMBINED),
     ByAttributes("SumFeatures", SumFeatures, "Inducing variables.", _COMBINED),
     ByAttributes(
