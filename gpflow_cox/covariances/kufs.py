@@ -11,6 +11,7 @@ from gpflow.kernels import Kernel
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ..kernels import GaussianConvolution, PeriodicMatern
 from ..kernels.structure import MATERNS, decay_rate, lengthscale, matern_order, single_axis
+from ..kernels.subclasses import require_stock
 from ..linalg.kronecker import row_kron
 
 
@@ -33,6 +34,7 @@ def _kuf_fourier(features: FourierFeatures, kernel: Kernel, X: TensorType) -> tf
     A Matérn process of order p is Markov in its value and derivatives, so outside the covariance
     is the solution of (d/dr + λ)^(p+1) y = 0 that joins φ smoothly at the nearer end.
     """
+    require_stock(kernel, "Fourier features")
     order = matern_order(kernel)
     start, length = tf.unstack(features.start_and_length)
     phase = (_coordinate(kernel, X) - start) / length
@@ -55,6 +57,7 @@ def _kuf_fourier(features: FourierFeatures, kernel: Kernel, X: TensorType) -> tf
 @Kuf.register(PeriodicFeatures, PeriodicMatern, TensorLike)
 @check_shapes("features: [M, D, 1]", "X: [batch..., N, D]", "return: [M, batch..., N]")
 def _kuf_periodic(features: PeriodicFeatures, kernel: PeriodicMatern, X: TensorType) -> tf.Tensor:
+    require_stock(kernel, "periodic features")
     origin, period = tf.unstack(features.start_and_length)
     phase = tf.math.floormod(_coordinate(kernel, X) - origin, period) / period
     return _features_first(features.at_phase(phase))

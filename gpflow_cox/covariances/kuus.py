@@ -15,6 +15,7 @@ from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatu
 from ..inducing_variables.harmonics import HarmonicFeatures
 from ..kernels import GaussianConvolution, PeriodicMatern
 from ..kernels.structure import MATERNS, decay_rate, lengthscale, matern_order, spectral_density
+from ..kernels.subclasses import require_stock
 from ..linalg.kronecker import kron
 
 
@@ -53,6 +54,7 @@ def matern_gram(
 @Kuu.register(FourierFeatures, MATERNS)
 @check_shapes("features: [M, D, 1]", "return: [M, M]")
 def _kuu_fourier(features: FourierFeatures, kernel: Kernel, *, jitter: float = 0.0) -> tf.Tensor:
+    require_stock(kernel, "Fourier features")
     relative = lengthscale(kernel) / features.start_and_length[1]
     diagonal, rows = matern_gram(features, matern_order(kernel), relative)
     gram = tf.linalg.diag(diagonal) + tf.matmul(rows, rows, transpose_a=True)
@@ -64,6 +66,7 @@ def _kuu_fourier(features: FourierFeatures, kernel: Kernel, *, jitter: float = 0
 def _kuu_periodic(
     features: PeriodicFeatures, kernel: PeriodicMatern, *, jitter: float = 0.0
 ) -> tf.Tensor:
+    require_stock(kernel, "periodic features")
     if not math.isclose(features.period, kernel.period, rel_tol=1e-7):
         raise ValueError(
             f"The features have `period` {features.period} and the kernel {kernel.period}. "

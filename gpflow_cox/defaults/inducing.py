@@ -1,8 +1,9 @@
 """
 The inducing variables of a sparse model, with a kernel to match.
 
-They are Fourier features by default, at a resolution that the pilot estimate sets. A user may ask
-for a grid of inducing points instead, or give inducing variables, which are then checked here.
+They are Fourier features by default, at a resolution that the pilot estimate sets. A kernel that
+has none gets a grid of inducing points. A user may ask for one too, or give inducing variables,
+which are then checked here.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from gpflow import Parameter, set_trainable
 from gpflow.inducing_variables import InducingPoints, InducingVariables
-from gpflow.kernels import Kernel, Product, Sum
+from gpflow.kernels import Cosine, Kernel, Periodic, Product, Sum
 
 from .._core.checks import (
     Array,
@@ -28,9 +29,10 @@ from ..domains.edges import cartesian, cell_centres
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ..inducing_variables.combinations import leaf_pairs
 from ..inducing_variables.grid import InducingGrid
-from ..kernels import PeriodicMatern
+from ..kernels import PeriodicMatern, SpectralMixture
 from ..kernels.checks import check_kernel
 from ..kernels.structure import MATERNS, active_axes, leaves, single_axis
+from ..kernels.subclasses import is_stock, require_stock
 from ..parameters import BoxTransform, retransform
 from ..posteriors.sparse.covariance import DenseBlock
 from ..posteriors.sparse.function import Backend
@@ -40,6 +42,10 @@ from .pilot import DEFAULT_ORDER, Pilot, axis_spectrum
 CovarianceName: TypeAlias = Literal["diagonal", "block", "kronecker", "full"]
 
 _KERNELS_WITH_FEATURES = (*MATERNS, PeriodicMatern)
+_CYCLIC_KERNELS = (Periodic, Cosine, SpectralMixture)
+
+# For 1 to 4 axes: the default number of inducing points on an axis, for a kernel without features.
+DENSE_GRID_SHAPES = (96, 16, 6, 4)
 
 # For 1 to 4 axes: the default number of frequencies on an axis.
 _MIN_FREQUENCIES = (32, 16, 8, 4)
@@ -113,8 +119,11 @@ def choose_components(
     if options.covariance == "full":
         limits = SparseLimits(_FULL_COVARIANCE_BUDGET)
 
-    if options.grid_shape is not None:
-        shape = counts_per_axis(options.grid_shape, box.dim, "grid_shape")
+    grid_shape = options.grid_shape
+    if not given and kernel is not None and _takes_default_grid(kernel, box.dim):
+        grid_shape = DENSE_GRID_SHAPES[box.dim - 1]
+    if grid_shape is not None:
+        shape = counts_per_axis(grid_shape, box.dim, "grid_shape")
         kernel = kernel or kernel_for_points(box, pilot, shape)
         is_kronecker = limits.splits_grids and InducingGrid.suits(kernel, box.dim)
         return kernel, _grid_of_points(box, shape, pilot, is_kronecker=is_kronecker)
@@ -131,9 +140,15 @@ def choose_components(
 def has_features(kernel: Kernel, dim: int) -> bool:
     """Return whether each part of a kernel has Fourier features."""
     return all(
-        isinstance(leaf, _KERNELS_WITH_FEATURES) and len(active_axes(leaf, dim)) == 1
+        is_stock(leaf, _KERNELS_WITH_FEATURES) and len(active_axes(leaf, dim)) == 1
         for leaf in leaves(kernel)
     )
+
+
+def _takes_default_grid(kernel: Kernel, dim: int) -> bool:
+    """Return whether a kernel lacks features, and has no cycles that a grid could fall in with."""
+    has_cycles = any(isinstance(leaf, _CYCLIC_KERNELS) for leaf in leaves(kernel))
+    return not (has_cycles or has_features(kernel, dim))
 
 
 def default_dense_block(
@@ -199,6 +214,8 @@ def _features(
     :param counts: the number of frequencies on each axis.
     :param is_asked: whether the user chose `counts`. If not, a periodic kernel's own count holds.
     """
+    if isinstance(kernel, (Product, Sum, *_KERNELS_WITH_FEATURES)):
+        require_stock(kernel, "Fourier features")
     if isinstance(kernel, Product | Sum):
         parts = [
             _features(part, box, counts, padding, is_asked=is_asked) for part in kernel.kernels

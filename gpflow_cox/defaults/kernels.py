@@ -14,6 +14,7 @@ from .._core.checks import Array
 from ..domains import Box
 from ..kernels import MaternMixture, PeriodicMatern12, PeriodicMatern32, PeriodicMatern52
 from ..kernels.structure import MATERNS, active_axes, leaves
+from ..kernels.subclasses import is_stock
 from ..parameters import ScaleTransform, replace_softplus, weak_prior
 from .grid import Scales
 from .pilot import DEFAULT_ORDER, LENGTHSCALE_LOG_SD, LENGTHSCALE_MODE, Pilot
@@ -101,7 +102,7 @@ def assign_pilot_values(kernel: Kernel, box: Box, pilot: Pilot | Scales) -> None
     for leaf in leaves(kernel):
         if isinstance(leaf, Stationary):
             wanted = pilot.lengthscales[active_axes(leaf, box.dim)]
-            if leaf.lengthscales.shape.num_elements() == 1:
+            if leaf.lengthscales.shape != wanted.shape:
                 wanted = np.exp(np.mean(np.log(wanted)))
             _rescale(leaf.lengthscales, wanted / leaf.lengthscales.numpy())
     _assign_variance(kernel, pilot.variance)
@@ -109,7 +110,7 @@ def assign_pilot_values(kernel: Kernel, box: Box, pilot: Pilot | Scales) -> None
 
 def _assign_variance(kernel: Kernel, variance: float) -> None:
     """Share a variance equally among the terms of a sum. In a product, one free factor takes it."""
-    if isinstance(kernel, Sum):
+    if is_stock(kernel, Sum):
         for term in kernel.kernels:
             _assign_variance(term, variance / len(kernel.kernels))
         return

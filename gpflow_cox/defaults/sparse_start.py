@@ -29,6 +29,7 @@ from ..posteriors.sparse.integration import (
 from ..posteriors.sparse.lattice import node_shape
 from ..posteriors.sparse.rates import whole_shape
 from .inducing import (
+    DENSE_GRID_SHAPES,
     SparseLimits,
     SparseOptions,
     choose_components,
@@ -39,10 +40,9 @@ from .kernels import use_log_scale
 from .pilot import Pilot, SigmoidPilot, offset_prior
 
 # The sigmoid's defaults, for one, two and more axes: the most Fourier features, and for a kernel
-# that has none, the inducing points on each axis of a grid with Kronecker structure and without.
+# that has none, the inducing points on each axis of a grid with Kronecker structure.
 _MAX_SIGMOID_FEATURES = (257, 65**2, 21**3)
 _KRONECKER_GRID_SHAPES = (96, 40, 16)
-_DENSE_GRID_SHAPES = (96, 16, 6)
 _NUM_SCATTERED_POINTS = 128
 
 
@@ -214,5 +214,5 @@ def _with_default_points(options: SparseOptions, measure: Measure) -> SparseOpti
     if kernel is None or has_features(kernel, dim):
         return options
     is_kronecker = InducingGrid.suits(kernel, dim) and options.covariance != "full"
-    shapes = _KRONECKER_GRID_SHAPES if is_kronecker else _DENSE_GRID_SHAPES
+    shapes = _KRONECKER_GRID_SHAPES if is_kronecker else DENSE_GRID_SHAPES
     return options._replace(grid_shape=shapes[dim - 1])

@@ -9,6 +9,7 @@ from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Combination, Kernel, Product, Sum
 
 from ..kernels.structure import on_separate_axes
+from ..kernels.subclasses import require_stock
 from .harmonics import HarmonicFeatures
 
 
@@ -51,6 +52,7 @@ class CombinedFeatures(InducingVariables):
                 f"{type(self).__name__} with {len(self.features)} parts needs a `kernel` that is "
                 f"a {expected.__name__} of as many kernels, in the same order."
             )
+        require_stock(kernel, type(self).__name__)
         return list(zip(self.features, kernel.kernels, strict=True))
 
 

@@ -12,6 +12,7 @@ from gpflow.kernels import Kernel, Product, SquaredExponential
 from .._core.checks import Array
 from ..domains.edges import cartesian
 from ..kernels.structure import active_axes, is_stationary, on_separate_axes
+from ..kernels.subclasses import is_stock
 
 
 class InducingGrid(InducingPoints):
@@ -32,7 +33,7 @@ class InducingGrid(InducingPoints):
         """Return whether Kuu on a grid is a Kronecker product of a matrix for each axis."""
         factors = _factors(kernel)
         splits_by_axis = (
-            type(factor) is SquaredExponential or len(active_axes(factor, dim)) == 1
+            is_stock(factor, SquaredExponential) or len(active_axes(factor, dim)) == 1
             for factor in factors
         )
         return is_stationary(kernel) and on_separate_axes(factors, dim) and all(splits_by_axis)
@@ -51,7 +52,7 @@ class InducingGrid(InducingPoints):
 
 
 def _factors(kernel: Kernel) -> list[Kernel]:
-    return list(kernel.kernels) if isinstance(kernel, Product) else [kernel]
+    return list(kernel.kernels) if is_stock(kernel, Product) else [kernel]
 
 
 def _along_axis(kernel: SquaredExponential, axes: list[int], index: int) -> Kernel:

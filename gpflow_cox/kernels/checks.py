@@ -20,6 +20,7 @@ from ..domains import Box
 from .periodic import PeriodicMatern
 from .spectral_mixture import SpectralMixture
 from .structure import active_axes, leaves
+from .subclasses import require_stock
 
 
 def _is_single_output(kernel: object) -> TypeGuard[Kernel]:
@@ -89,6 +90,7 @@ def count_latent(given: object, kernel: object, name: str) -> int | None:
 def kernel_for_each(kernel: object, count: int, name: str = "kernel") -> list[Any]:
     """Return a user's list of kernels, or one kernel and copies of it, or `count` times None."""
     if isinstance(kernel, SeparateIndependent):
+        require_stock(kernel, "`kernels`", "Pass a list of single-output kernels.")
         kernel = list(kernel.kernels)
     kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel]
     for entry in kernels:

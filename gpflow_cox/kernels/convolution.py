@@ -9,6 +9,7 @@ from gpflow.kernels import IndependentLatent, Kernel, SquaredExponential
 from gpflow.utilities import positive
 
 from .._core.checks import ArrayLike, as_count, as_floats
+from .subclasses import require_stock
 
 
 def _positive(value: ArrayLike, shape: tuple[int, ...], name: str) -> Parameter:
@@ -113,8 +114,13 @@ class GaussianConvolution(IndependentLatent):
     def _latents(self) -> range:
         return range(self.gains.shape[0], sum(self.gains.shape))
 
+    def require_own_covariance(self) -> None:
+        """Refuse a subclass whose covariance the members below would miss. It is internal."""
+        require_stock(self, "latent functions", "Use a GaussianConvolution as it is.")
+
     def latent_output_covariance(self, Z: TensorType, X: TensorType) -> tf.Tensor:
         """Return the covariance [M, Q, N, P] of the latent functions with the outputs. Internal."""
+        self.require_own_covariance()
         return self._blocks(Z, self._latents, X, self._outputs)
 
     def covariance_at_zero(self) -> tf.Tensor:

@@ -23,6 +23,7 @@ from gpflow.kernels import (
 )
 
 from .spectral_mixture import SpectralMixture
+from .subclasses import OF_AXES, OF_DIFFERENCES, changed_methods, is_stock, stock_class
 
 # The half-integer Matérn kernels, by their order.
 MATERNS = (Matern12, Matern32, Matern52)
@@ -30,7 +31,7 @@ MATERNS = (Matern12, Matern32, Matern52)
 
 def leaves(kernel: Kernel) -> list[Kernel]:
     """Return the kernels that nested sums and products combine, in order."""
-    if isinstance(kernel, Product | Sum):
+    if is_stock(kernel, Product | Sum):
         return [leaf for part in kernel.kernels for leaf in leaves(part)]
     return [kernel]
 
@@ -41,7 +42,7 @@ def active_axes(kernel: Kernel, dim: int) -> list[int]:
 
     They are sorted for a sum or product, and otherwise in the order of `active_dims`.
     """
-    if isinstance(kernel, Product | Sum):
+    if is_stock(kernel, Product | Sum):
         return sorted({axis for part in kernel.kernels for axis in active_axes(part, dim)})
     axes = kernel.active_dims
     axes = np.arange(dim)[axes] if isinstance(axes, slice) else np.atleast_1d(axes)
@@ -56,7 +57,8 @@ def active_axes(kernel: Kernel, dim: int) -> list[int]:
             f"The `kernel` {type(kernel).__name__} has {kernel.lengthscales.shape[0]} lengthscales "
             f"but acts on {len(axes)} axes. Give it one lengthscale, or one for each axis."
         )
-    return axes.tolist()
+    # A kernel that selects its axes in a way of its own may read any.
+    return list(range(dim)) if changed_methods(kernel) & OF_AXES else axes.tolist()
 
 
 def single_axis(kernel: Kernel, dim: int) -> int:
@@ -79,8 +81,18 @@ def on_separate_axes(kernels: list[Kernel], dim: int) -> bool:
 
 def is_stationary(kernel: Kernel) -> bool:
     """Return whether the kernel is known not to depend on the origin."""
-    kinds = Stationary, Static, Periodic, SpectralMixture
-    return all(isinstance(leaf, kinds) for leaf in leaves(kernel))
+    return all(map(_is_stationary_leaf, leaves(kernel)))
+
+
+def _is_stationary_leaf(kernel: Kernel) -> bool:
+    changed = changed_methods(kernel)
+    if stock_class(kernel) in (Stationary, Static):
+        # These have no covariance to change, and to derive from them is to declare stationarity.
+        return not changed & OF_AXES
+    if changed & OF_DIFFERENCES:
+        # A new function of the differences may bring a variance of its own.
+        changed -= {*OF_DIFFERENCES, "K_diag"}
+    return isinstance(kernel, Stationary | Static | Periodic | SpectralMixture) and not changed
 
 
 def lengthscale(kernel: Stationary) -> tf.Tensor:
@@ -90,7 +102,7 @@ def lengthscale(kernel: Stationary) -> tf.Tensor:
 
 def matern_order(kernel: Kernel) -> int:
     """Return 0, 1 or 2, for Matérn 1/2, 3/2 or 5/2."""
-    return next(order for order, kind in enumerate(MATERNS) if isinstance(kernel, kind))
+    return MATERNS.index(stock_class(kernel))
 
 
 def decay_rate(order: int, lengthscale: TensorType) -> TensorType:

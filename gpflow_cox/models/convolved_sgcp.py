@@ -97,6 +97,7 @@ def _check_kernel(kernel: object, pattern: PointPattern, num_latent_gps: int | N
             f"`kernel` must be a gpflow_cox.kernels.GaussianConvolution, not "
             f"{type(kernel).__name__}."
         )
+    kernel.require_own_covariance()
     num_outputs, num_latent, dim = kernel.widths.shape
     wanted_latent = num_latent_gps or num_latent
     if (num_outputs, num_latent, dim) != (pattern.num_types, wanted_latent, pattern.dim):

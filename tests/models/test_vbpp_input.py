@@ -185,11 +185,15 @@ def test_bad_events(events, error, message):
     ("options", "error", "message"),
     [
         (
-            {"kernel": SquaredExponential()},
+            {"kernel": SquaredExponential(), "num_frequencies": 4},
             TypeError,
             "`kernel` SquaredExponential .* `grid_shape`",
         ),
-        ({"kernel": Matern32()}, ValueError, r"Matern32\(active_dims=\[0\]\) \*"),
+        (
+            {"kernel": Matern32(), "num_frequencies": 4},
+            ValueError,
+            r"Matern32\(active_dims=\[0\]\) \*",
+        ),
         ({"kernel": Matern32(active_dims=[2])}, ValueError, "only 2 axes"),
         (
             {"kernel": Matern32(active_dims=[0]) * Matern32(active_dims=[0])},

@@ -7,8 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
+from gpflow.kernels import Kernel
 
 from ..._core.checks import Array
+from ...kernels.subclasses import changed_methods, stock_class
 from .archive import ARRAY_KINDS
 from .fields import Mismatch, Size, require
 from .records import RecordType
@@ -141,6 +143,12 @@ class Writer:
         self._kept_alive.append(value)
         self._object_indices[id(value)] = None
         fields = record.take(value)
+        if (
+            isinstance(value, Kernel)
+            and type(value) is stock_class(value)
+            and changed_methods(value)
+        ):
+            self._faults[id(value)] = f"{place} has had a method replaced, which needs a subclass"
         nodes = {
             name: self._node(field, place_of_field(place, name))
             for name, field in record.without_defaults(fields).items()

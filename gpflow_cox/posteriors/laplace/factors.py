@@ -14,6 +14,7 @@ from ...domains.edges import cartesian
 from ...domains.grid import Grid
 from ...domains.measure import Measure
 from ...kernels.structure import active_axes, is_stationary, leaves
+from ...kernels.subclasses import is_stock
 from ...linalg.toeplitz import Toeplitz
 
 # The most cells of a dense factor on several axes.
@@ -123,7 +124,7 @@ class CirculantFactor(GridFactor):
 
 def _factors_of(kernel: Kernel) -> list[Kernel]:
     """Return the kernels of which this one is the product."""
-    if isinstance(kernel, Product):
+    if is_stock(kernel, Product):
         return [leaf for part in kernel.kernels for leaf in _factors_of(part)]
     return [kernel]
 
@@ -134,7 +135,7 @@ def coupled_axes(kernel: Kernel, measure: Measure) -> list[list[int]]:
     coupled = [
         active_axes(part, dim)
         for part in _factors_of(kernel)
-        if type(part) not in (SquaredExponential, Constant)
+        if not is_stock(part, SquaredExponential | Constant)
     ]
     coupled += measure.site_groups()
     groups = [[0]]
