@@ -1,17 +1,77 @@
-"""Ψ and Φ for inducing points: the squared exponential in closed form, and product kernels."""
+"""
+Ψ and Φ for inducing points: which kernels have closed forms, and products over the axes.
+
+Gunter's thesis (section 3.4.2) derives the squared exponential's, and notes that periodic and
+spectral kernels have them too. Those are in `periodic.py` and `spectral.py`.
+"""
 
 import math
 from collections.abc import Callable
 
 import tensorflow as tf
 from check_shapes import check_shapes
+from gpflow.covariances import Kuf
 from gpflow.inducing_variables import InducingPoints
-from gpflow.kernels import Product, SquaredExponential
+from gpflow.kernels import Kernel, Periodic, Product, SquaredExponential, Sum
 
 from ..domains import Box
+from ..kernels import SpectralMixture
 from ..kernels.structure import active_axes, on_separate_axes
+from ..kernels.subclasses import is_stock
+from . import periodic, spectral
 from .dispatch import Phi, Psi
 from .quadrature import phi_by_quadrature, psi_by_quadrature
+
+_MAY_HAVE_CLOSED_FORMS = (SquaredExponential, Periodic, SpectralMixture, Sum, Product)
+
+
+@Psi.register(InducingPoints, _MAY_HAVE_CLOSED_FORMS, Box)
+@check_shapes("points: [M, D, 1]", "return: [M, M]")
+def _psi_points(points: InducingPoints, kernel: Kernel, domain: Box) -> tf.Tensor:
+    if _splits(kernel, domain):
+        return _over_factors(Psi, points, kernel, domain)
+    if _has_plain_kuf(points, kernel):
+        if is_stock(kernel, SquaredExponential):
+            return _psi_squared_exponential(points, kernel, domain)
+        if periodic.applies(kernel):
+            return periodic.psi(points, kernel, domain)
+        if spectral.applies(kernel, domain.dim):
+            return spectral.psi(points, kernel, domain)
+    return psi_by_quadrature(points, kernel, domain)
+
+
+@Phi.register(InducingPoints, _MAY_HAVE_CLOSED_FORMS, Box)
+@check_shapes("points: [M, D, 1]", "return: [M]")
+def _phi_points(points: InducingPoints, kernel: Kernel, domain: Box) -> tf.Tensor:
+    if _splits(kernel, domain):
+        return _over_factors(Phi, points, kernel, domain)
+    if _has_plain_kuf(points, kernel):
+        if is_stock(kernel, SquaredExponential):
+            return _phi_squared_exponential(points, kernel, domain)
+        if periodic.applies(kernel):
+            return periodic.phi(points, kernel, domain)
+        if spectral.applies(kernel, domain.dim):
+            return spectral.phi(points, kernel, domain)
+    return phi_by_quadrature(points, kernel, domain)
+
+
+def _has_plain_kuf(points: InducingPoints, kernel: Kernel) -> bool:
+    """Return whether Kuf is the kernel at the points, and not a case that a user registered."""
+    plain = Kuf.dispatch(InducingPoints, Kernel, tf.Tensor)
+    return Kuf.dispatch(type(points), type(kernel), tf.Tensor) is plain
+
+
+def _splits(kernel: Kernel, domain: Box) -> bool:
+    """Return whether the kernel is a product of kernels on separate axes."""
+    return is_stock(kernel, Product) and on_separate_axes(kernel.kernels, domain.dim)
+
+
+def _over_factors(
+    integral: Callable[..., tf.Tensor], points: InducingPoints, kernel: Product, domain: Box
+) -> tf.Tensor:
+    """Return Ψ or Φ of a product on separate axes, whose mean is the product of the factors'."""
+    means = [integral(points, factor, domain) / domain.volume for factor in kernel.kernels]
+    return domain.volume * math.prod(means)
 
 
 def _scaled_axes(
@@ -31,8 +91,6 @@ def _mean_gaussian(centre: tf.Tensor, length: tf.Tensor) -> tf.Tensor:
     return math.sqrt(math.pi) / 2 * (tf.math.erf(length - centre) + tf.math.erf(centre)) / length
 
 
-@Psi.register(InducingPoints, SquaredExponential, Box)
-@check_shapes("points: [M, D, 1]", "return: [M, M]")
 def _psi_squared_exponential(
     points: InducingPoints, kernel: SquaredExponential, domain: Box
 ) -> tf.Tensor:
@@ -44,8 +102,6 @@ def _psi_squared_exponential(
     return psi
 
 
-@Phi.register(InducingPoints, SquaredExponential, Box)
-@check_shapes("points: [M, D, 1]", "return: [M]")
 def _phi_squared_exponential(
     points: InducingPoints, kernel: SquaredExponential, domain: Box
 ) -> tf.Tensor:
@@ -53,29 +109,3 @@ def _phi_squared_exponential(
     for z, length in _scaled_axes(points, kernel, domain):
         phi *= _mean_gaussian(z / math.sqrt(2), length / math.sqrt(2))
     return phi
-
-
-def _over_factors(
-    integral: Callable[..., tf.Tensor],
-    by_quadrature: Callable[..., tf.Tensor],
-    points: InducingPoints,
-    kernel: Product,
-    domain: Box,
-) -> tf.Tensor:
-    """Return Ψ or Φ of a product. On separate axes its mean is the product of the factors'."""
-    if not on_separate_axes(kernel.kernels, domain.dim):
-        return by_quadrature(points, kernel, domain)
-    means = [integral(points, factor, domain) / domain.volume for factor in kernel.kernels]
-    return domain.volume * math.prod(means)
-
-
-@Psi.register(InducingPoints, Product, Box)
-@check_shapes("points: [M, D, 1]", "return: [M, M]")
-def _psi_product(points: InducingPoints, kernel: Product, domain: Box) -> tf.Tensor:
-    return _over_factors(Psi, psi_by_quadrature, points, kernel, domain)
-
-
-@Phi.register(InducingPoints, Product, Box)
-@check_shapes("points: [M, D, 1]", "return: [M]")
-def _phi_product(points: InducingPoints, kernel: Product, domain: Box) -> tf.Tensor:
-    return _over_factors(Phi, phi_by_quadrature, points, kernel, domain)

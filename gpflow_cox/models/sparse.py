@@ -101,6 +101,7 @@ class SparseGP(Module, KnowsOldNames):
     def renew(self) -> None:
         """Renew the posterior's basis, and the default padding if the ELBO gains enough by it."""
         function = self.latent_function()
+        self._whitening.rule.refine(function.factors())
         posterior = function.posterior()
         if self._settings.adapts_padding:
             repadding = self._repadding()

@@ -90,7 +90,7 @@ def _pair_variables(
     if record is not registry.record_of(saved):
         raise _Different(place)
     if isinstance(ours, tf.Variable):
-        if ours.shape != saved.shape:
+        if not saved.shape.is_subtype_of(ours.shape):
             raise _Different(place)
         yield ours, saved
     elif isinstance(ours, Parameter):

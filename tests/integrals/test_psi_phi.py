@@ -1,3 +1,4 @@
+import gpflow
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -8,6 +9,7 @@ from gpflow.kernels import (
     Matern12,
     Matern32,
     Matern52,
+    Periodic,
     RationalQuadratic,
     SquaredExponential,
 )
@@ -20,7 +22,7 @@ from gpflow_cox.inducing_variables import (
     SumFeatures,
 )
 from gpflow_cox.integrals import Phi, Psi
-from gpflow_cox.kernels import PeriodicMatern32
+from gpflow_cox.kernels import PeriodicMatern32, SpectralMixture
 from gpflow_cox.models import VBPP
 from tests.reference import (
     assert_close,
@@ -133,3 +135,20 @@ def test_quadrature_that_cannot_fit_in_memory_is_refused():
     box = PLANE * PLANE
     with pytest.raises(MemoryError, match=r"Quadrature of 20,000 .* GB"):
         Psi(InducingPoints(uniform(box, 20_000)), Matern32(), box)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: SquaredExponential(2, 0.4),
+        lambda: Matern32(2, 0.1),
+        lambda: Periodic(SquaredExponential(), 0.3),
+        lambda: SpectralMixture(2),
+    ],
+)
+def test_in_float32(make):
+    expected = Psi(points(LINE), make(), LINE)
+    with gpflow.config.as_context(gpflow.config.Config(float=np.float32)):
+        found = Psi(points(LINE), make(), LINE)
+    assert found.dtype == tf.float32
+    assert_close(found, expected, 1e-3)

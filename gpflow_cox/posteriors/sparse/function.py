@@ -1,5 +1,6 @@
 """A view of the latent function of a model on inducing variables."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from gpflow.kernels import Kernel
 
 from ..._core.checks import Array, ArrayLike, require_covariance_memory
 from ..._core.graphs import as_locations
+from ..._core.warnings import ModelWarning
 from ...domains import Box
 from ...domains.measure import Measure
 from . import marginals
@@ -78,7 +80,18 @@ class SparseFunction:
     def rule_for(self, measure: Measure) -> QuadratureRule | None:
         """Return the rule for integrals against a measure, or None for the model's own."""
         if measure is self.whitening.rule.measure:
-            return None
+            shortfall = self.whitening.rule.shortfall(self.factors())
+            if shortfall <= 1:
+                return None
+            # The panels have room for one halving, so only more than that can have misled a fit.
+            if shortfall > 2:
+                warnings.warn(
+                    "The `kernel` now varies too quickly for the quadrature with which the model "
+                    "is trained. Train it with gpflow_cox.fit, or call model.renew() between the "
+                    "runs of your optimiser, or build the model again with this kernel.",
+                    ModelWarning,
+                    stacklevel=2,
+                )
         return QuadratureRule(self.factors(), measure)
 
     def plan_for_training(self, X: Array, device: str) -> marginals.Marginals:

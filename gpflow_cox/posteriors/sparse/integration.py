@@ -15,6 +15,8 @@ import scipy.stats
 import tensorflow as tf
 
 from ..._core.checks import Array, require_memory
+from ..._core.graphs import outside_trace
+from ..._core.variables import UntrainableVariable
 from ...domains import Sites
 from ...domains.measure import Measure
 from ...domains.moments import FourierBasis, InterpolationBasis, PiecewiseLagrangeBasis
@@ -61,15 +63,43 @@ class QuadratureRule(tf.Module):
         if self.members:
             keep = untrained if in_variables else tf.constant
             nodes, weights = self._nodes_and_weights(factors, bases)
-            self.nodes = list(map(keep, nodes))
-            self.weights = keep(weights)
+            if in_variables and self._follows_kernel(factors):
+                self.nodes = [_growing(nodes[0])]
+                self.weights = _growing(weights)
+            else:
+                self.nodes = list(map(keep, nodes))
+                self.weights = keep(weights)
 
     def refresh(self, factors: Sequence[Factor]) -> None:
         """Follow the features to their new intervals, after their padding has changed."""
-        if self.weights is None:
+        if self.weights is None or self._follows_kernel(factors):
             return
         pairs = zip(self._panels, self._choose_bases(factors), strict=True)
-        nodes, weights = self._nodes_and_weights(factors, [old or new for old, new in pairs])
+        self._assign(factors, [old or new for old, new in pairs])
+
+    def shortfall(self, factors: Sequence[Factor]) -> float:
+        """Return how many times more nodes an axis needs, at the kernel's current values."""
+        if not self._follows_kernel(factors):
+            return 1.0
+        columns = np.transpose(outside_trace(lambda: np.array(self.nodes[0])))
+        return max(
+            1.0 if basis is None else len(basis.nodes) / len(np.unique(column))
+            for basis, column in zip(self._choose_bases(factors), columns, strict=True)
+        )
+
+    def refine(self, factors: Sequence[Factor]) -> None:
+        """Take narrower panels if the kernel has come to need them."""
+        # The variables in older files cannot grow.
+        if self.nodes and self.nodes[0].shape[0] is None and self.shortfall(factors) > 1:
+            self._assign(factors, self._choose_bases(factors))
+
+    def _follows_kernel(self, factors: Sequence[Factor]) -> bool:
+        """Return whether the nodes that are needed depend on the kernel's values."""
+        return len(factors) == len(self.members) == 1 and not factors[0].is_harmonic
+
+    def _assign(self, factors: Sequence[Factor], bases: _Bases) -> None:
+        assert self.weights is not None
+        nodes, weights = self._nodes_and_weights(factors, bases)
         for variable, value in zip(self.nodes, nodes, strict=True):
             variable.assign(value)
         self.weights.assign(weights)
@@ -85,6 +115,11 @@ class QuadratureRule(tf.Module):
         nodes, weights = lattice_rule(self.measure, bases, groups)
         others = tuple(i for i in range(len(factors)) if i not in self.members)
         return nodes, np.expand_dims(weights / self.measure.mass, others)
+
+
+def _growing(value: Array) -> tf.Variable:
+    """Return an untrained variable whose number of rows can change under a trace."""
+    return UntrainableVariable(value, trainable=False, shape=[None, *value.shape[1:]])
 
 
 class MidpointRule(QuadratureRule):
@@ -135,6 +170,9 @@ class MidpointRule(QuadratureRule):
 
     def refresh(self, factors: Sequence[Factor]) -> None:
         """Do nothing, since these nodes do not depend on the features' intervals."""
+
+    def _follows_kernel(self, factors: Sequence[Factor]) -> bool:
+        return False
 
     def integrate(self, values: tf.Tensor) -> tf.Tensor:
         """Return the integrals [...] of functions with values [..., n_1, ..., n_D] at the nodes."""
