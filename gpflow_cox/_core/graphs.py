@@ -141,6 +141,27 @@ def _give_gradient_to_graph(operation: tf.Operation) -> None:
     weakref.finalize(gradient, table.pop, name, None)
 
 
+def numpy_function(
+    function: Callable[..., Any], arguments: Sequence[tf.Tensor], dtypes: object
+) -> Any:
+    """
+    Return what `tf.numpy_function` does, but let the function be freed with its traced graph.
+
+    TensorFlow leaves it for good with the graph of the process, and so whatever it refers to.
+    """
+    result = tf.numpy_function(function, arguments, dtypes)
+    if tf.inside_function():
+        graph = tf.compat.v1.get_default_graph()
+        traced = []
+        while graph.building_function:
+            traced.append(graph)
+            graph = graph.outer_graph
+        registered = graph._py_funcs_used_in_graph.pop()
+        for own in traced:
+            own._gpflow_cox_functions = (*getattr(own, "_gpflow_cox_functions", ()), registered)
+    return result
+
+
 @contextlib.contextmanager
 def releasing_graphs() -> Iterator[None]:
     """When the block ends, make TFP's bijectors (as in a log-normal prior) drop traced tensors."""
