@@ -90,7 +90,11 @@ TABLES: dict[str, dict[str, Case]] = {
         "nba_shots, padding=6": partial(cases.in_space_and_time, padding=6, **NBA),
     },
     "transforms": {"nba_shots": partial(scale.transforms, **NBA)},
-    "gradient": {"nba_shots": partial(cases.gradient, **NBA)},
+    "gradient": {"nba_shots": partial(cases.gradient, **NBA)}
+    | {
+        f"{dim}-D": partial(cases.gradient_in_cube, dim=dim, num_frequencies=count)
+        for dim, count in [(1, 200), (2, 100), (4, 10)]
+    },
     "prediction": {
         backend: partial(cases.prediction, backend=backend, **NBA)
         for backend in ("auto", "tensorflow")

@@ -20,6 +20,7 @@ from gpflow_cox._core.checks import Array
 from .data import Pattern, centres, histogram
 
 Row = dict[str, Any]
+Clock = Callable[[], float]
 
 NBA_FREQUENCIES = [35, 35, 25]
 
@@ -29,9 +30,9 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
+def timed(function: Callable[[], Any], clock: Clock = time.perf_counter) -> tuple[Any, float]:
+    start = clock()
+    return function(), clock() - start
 
 
 def timed_fit(build: Any, *arguments: Any, settings: Any = None, **options: Any) -> tuple[Any, Row]:
@@ -110,34 +111,56 @@ def binned_svgp(folder: Path, name: str) -> Row:
     }
 
 
-def time_gradient(model: gc.models.VBPP, repeats: int) -> tuple[float, Array, float]:
-    @tf.function
+def time_gradient(
+    model: gc.models.VBPP,
+    repeats: int,
+    clock: Clock = time.perf_counter,
+    batch: Array | None = None,
+    jit_compile: bool = False,
+) -> tuple[float, Array, float]:
+    @tf.function(autograph=False, jit_compile=jit_compile)
     def evaluate() -> tuple[tf.Tensor, tf.Tensor]:
         with tf.GradientTape() as tape:
-            elbo = model.elbo()
+            elbo = model.elbo(batch)
         gradients = tape.gradient(elbo, model.trainable_variables)
         return elbo, gpflow.optimizers.Scipy.pack_tensors(gradients)
 
     elbo, gradient = evaluate()
-    seconds = np.median([timed(evaluate)[1] for _ in range(repeats)])
+    seconds = np.median([timed(evaluate, clock)[1] for _ in range(repeats)])
     return float(elbo), gradient.numpy(), float(seconds)
 
 
-def gradient(folder: Path, name: str, **options: Any) -> Row:
-    """The ELBO and its gradient at the starting values, by both backends."""
-    events, domain = Pattern(folder, name).in_time()
-    fast, twin = (
-        time_gradient(gc.models.VBPP(events, domain, backend=backend, **options), repeats)
-        for backend, repeats in [("nufft", 9), ("tensorflow", 3)]
+def backends(events: Array, domain: gc.domains.Domain, xla: bool = False, **options: Any) -> Row:
+    """The CPU seconds of the ELBO and its gradient at the starting values, by each way."""
+    model = gc.models.VBPP(events, domain, backend="tensorflow", **options)
+    elbo, gradient, seconds = time_gradient(model, 3, time.process_time)
+    row = {"features": " x ".join(map(str, model.q.mean.shape)), "TensorFlow": seconds}
+    # A batch is always contracted, at a cost in proportion to its size.
+    small, large = (
+        time_gradient(model, 1, time.process_time, events[:size])[2] for size in (1000, 5000)
     )
-    return {
-        "NUFFT seconds": fast[2],
-        "TensorFlow seconds": twin[2],
-        "ratio": twin[2] / fast[2],
-        "relative error of ELBO": f"{abs(fast[0] / twin[0] - 1):.0e}",
-        "of gradient": f"{np.linalg.norm(fast[1] - twin[1]) / np.linalg.norm(twin[1]):.0e}",
-        "peak GB": peak_gigabytes(),
-    }
+    row["contraction"] = small + (large - small) * (len(events) - 1000) / 4000
+    if xla:
+        row["under XLA"] = time_gradient(model, 3, time.process_time, jit_compile=True)[2]
+    if domain.dim <= 3:
+        model = gc.models.VBPP(events, domain, backend="nufft", **options)
+        peer = time_gradient(model, 3, time.process_time)
+        row["FINUFFT"] = peer[2]
+        row["ratio"] = seconds / peer[2]
+        row["relative error of ELBO"] = f"{abs(elbo / peer[0] - 1):.0e}"
+        row["of gradient"] = f"{np.linalg.norm(gradient - peer[1]) / np.linalg.norm(peer[1]):.0e}"
+    return row
+
+
+def gradient(folder: Path, name: str, **options: Any) -> Row:
+    """`backends` with time as a third axis."""
+    return backends(*Pattern(folder, name).in_time(), xla=True, **options)
+
+
+def gradient_in_cube(folder: Path, dim: int, num_frequencies: int) -> Row:
+    """`backends` for 100,000 events around the middle of a unit cube."""
+    events = np.random.default_rng(0).beta(2, 2, (10**5, dim))
+    return backends(events, gc.Box([0] * dim, [1] * dim), num_frequencies=num_frequencies)
 
 
 def prediction(folder: Path, name: str, **options: Any) -> Row:

@@ -21,7 +21,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._core.checks import Array
-from .._core.graphs import custom_gradient
+from .._core.graphs import custom_gradient, numpy_function
 from .kronecker import Tucker, kron_matvec
 
 MAX_DIM = 3
@@ -31,6 +31,13 @@ _MARGIN = 9
 # FINUFFT needs twice the kernel's span.
 _MIN_CELLS = 32
 _POINTS_PER_THREAD = 20_000
+# From so many points on they outgrow the cache, and interpolating to them takes most of the time.
+_MANY_POINTS = 50_000
+# For many points: from so many to each node on, this oversampling repays its finer grid with a
+# narrower kernel. On three axes that spans 8 or 10 cells, in place of 12.
+_FINER_GRIDS = ((1.0, 2.0), (0.03, 1.4))
+# Many points are sorted into at most so many bins, which NumPy does in linear time.
+_MAX_BINS = 2**16 - 1
 
 
 class _Accuracy(NamedTuple):
@@ -38,14 +45,18 @@ class _Accuracy(NamedTuple):
     tolerance: float
 
 
-def _accuracy(num_nodes: Sequence[int], *, precise: bool) -> _Accuracy:
-    """Return a coarse grid and a wide kernel, since the grid costs more than the interpolation."""
+def _accuracy(num_nodes: Sequence[int], num_points: int = 0, *, precise: bool) -> _Accuracy:
+    """Return a coarse grid and a wide kernel, unless the interpolation costs more than the grid."""
     if len(num_nodes) == 1:
         wanted = _Accuracy(2.0, 1e-12)
     elif precise:
         wanted = _Accuracy(1.5, 1e-10)
     else:
         wanted = _Accuracy(1.25, 1e-8 if len(num_nodes) == 2 else 1e-7)
+        if num_points >= _MANY_POINTS:
+            density = num_points / math.prod(num_nodes)
+            finer = [oversampling for least, oversampling in _FINER_GRIDS if density >= least]
+            wanted = wanted._replace(oversampling=max(finer, default=wanted.oversampling))
     # A point's place among the cells is itself rounded. FINUFFT 2.6 refuses to promise less error.
     rounding = wanted.oversampling * sum(num_nodes) * np.finfo(float).eps
     least = 10.0 ** math.ceil(math.log10(rounding))
@@ -85,9 +96,21 @@ def _cells_per_period(num_nodes: int, accuracy: _Accuracy) -> int:
 
 
 def grid_size(num_nodes: Sequence[int]) -> int:
-    """Return the most cells that the training grid of these polynomials can have."""
+    """Return the most cells of these polynomials' training grid, unless the points are many."""
     accuracy = _accuracy(num_nodes, precise=False)
     return math.prod(_cells_per_period(n, accuracy) for n in num_nodes)
+
+
+def _spatial_order(points: Array) -> Array | slice:
+    """Return an order in which neighbours are together, which spares FINUFFT many cache misses."""
+    if len(points) < _MANY_POINTS:
+        return slice(None)
+    num_bins = int(_MAX_BINS ** (1 / points.shape[1]))
+    keys = np.zeros(len(points), np.uint16)
+    for x in points.T:
+        shares = (x - x.min()) / (np.ptp(x) or 1)
+        keys = keys * num_bins + (shares * (num_bins - 1)).astype(np.uint16)
+    return np.argsort(keys, kind="stable")
 
 
 class _Layout:
@@ -123,6 +146,7 @@ class NonUniformFFT:
 
     def __init__(self, points: Array, num_nodes: Sequence[int], *, precise: bool = False) -> None:
         self._points = points
+        self._order = _spatial_order(points)
         self._num_nodes = tuple(num_nodes)
         self._precise = precise
         self._lock = threading.Lock()
@@ -144,7 +168,7 @@ class NonUniformFFT:
         """
         dtypes = [tf.float64] * len(self._num_nodes)
         periods = tf.stop_gradient(periods)
-        matrices = tf.nest.flatten(tf.numpy_function(self._matrices, [periods], dtypes))
+        matrices = tf.nest.flatten(numpy_function(self._matrices, [periods], dtypes))
         for matrix, count in zip(matrices, self._num_nodes, strict=True):
             matrix.set_shape([None, count])
 
@@ -158,12 +182,12 @@ class NonUniformFFT:
         def interpolate(real: tf.Tensor, imag: tf.Tensor) -> tuple[tuple, Callable]:
             def gradient(*upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
                 arguments = [periods, tf.complex(*upstream)]
-                grid = tf.numpy_function(self._spread, arguments, tf.complex128)
+                grid = numpy_function(self._spread, arguments, tf.complex128)
                 grid.set_shape(real.shape)
                 return tf.math.real(grid), tf.math.imag(grid)
 
             arguments = [periods, tf.complex(real, imag)]
-            values = tf.numpy_function(self._interpolate, arguments, tf.complex128)
+            values = numpy_function(self._interpolate, arguments, tf.complex128)
             values.set_shape([len(self._points)])
             return (tf.math.real(values), tf.math.imag(values)), gradient
 
@@ -173,8 +197,9 @@ class NonUniformFFT:
         """Return the layout for these periods, which is kept until they change."""
         if self._cached is None or self._cached[0] != periods.tobytes():
             start, length = periods
-            accuracy = _accuracy(self._num_nodes, precise=self._precise)
-            layout = _Layout((self._points - start) / length, self._num_nodes, accuracy)
+            accuracy = _accuracy(self._num_nodes, len(self._points), precise=self._precise)
+            phases = (self._points[self._order] - start) / length
+            layout = _Layout(phases, self._num_nodes, accuracy)
             self._cached = periods.tobytes(), layout
         return self._cached[1]
 
@@ -184,9 +209,11 @@ class NonUniformFFT:
             return [matrix.copy() for matrix in self._layout(periods).matrices]
 
     def _interpolate(self, periods: Array, grid: Array) -> Array:
+        values = np.empty(len(self._points), complex)
         with self._lock:
-            return self._layout(periods).plan.execute(grid)
+            values[self._order] = self._layout(periods).plan.execute(grid)
+        return values
 
     def _spread(self, periods: Array, values: Array) -> Array:
         with self._lock:
-            return self._layout(periods).plan.execute_adjoint(values)
+            return self._layout(periods).plan.execute_adjoint(values[self._order])

@@ -35,10 +35,13 @@ def test_a_fit_traces_once_and_leaves_nothing_behind(name, graphs):
     options = {"backend": "nufft"} if name == "VBPP" else {"grid_shape": 16}
     model = getattr(gc.models, name)(TIMES, gc.Box(0, 10), **options)
     fit_briefly(model, max_iterations=30, tolerance=1e-9)
+    # FINUFFT's transform holds the events and its plan, but not the model.
+    held = weakref.ref(model.pattern.events)
     alive, model = weakref.ref(model), None
     for _ in range(2):
         garbage.collect()
     assert len(graphs) == 1 and graphs[0]() is None and alive() is None
+    assert held() is None
 
 
 @pytest.mark.parametrize("name", BUILDERS)

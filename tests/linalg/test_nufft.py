@@ -1,4 +1,5 @@
 import copy
+import gc
 
 import numpy as np
 import pytest
@@ -90,6 +91,25 @@ def test_a_traced_transform_follows_the_periods_in_chunks(jit_compile, monkeypat
         expected = derivatives(NonUniformFFT(points, [21, 13], precise=True))
         for actual, wanted in zip(*map(tf.nest.flatten, [traced(), expected]), strict=True):
             assert_close(actual, wanted, 1e-7)
+
+
+@pytest.mark.parametrize("degrees", [(9,), (12, 10), (2, 1, 2), (8, 6, 5)], ids=str)
+def test_many_points_keep_their_order_and_accuracy(degrees, monkeypatch):
+    monkeypatch.setattr(nufft, "_MANY_POINTS", 1)
+    test_equals_the_dense_contraction(NonUniformFFT, degrees, precise=False, tolerance=1e-6)
+
+
+def test_a_trace_keeps_its_transform_alive():
+    nodes = Tucker(tf.constant([2.0, 0, 0], tf.float64), [waves(np.arange(3) / 3, 1)])
+    periods = tf.constant([[0.0], [1.0]], tf.float64)
+
+    def evaluate():
+        return NonUniformFFT(np.array([[0.3]]), [3])(periods, nodes, [nodes])[0]
+
+    outer = tf.function(lambda: tf.function(evaluate, autograph=False)(), autograph=False)
+    traced = outer.get_concrete_function()
+    gc.collect()
+    assert_close(traced(), [2.0], 1e-10)
 
 
 def test_the_tiled_transform_has_second_derivatives():
