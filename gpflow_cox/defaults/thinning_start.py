@@ -9,8 +9,8 @@ import numpy as np
 import scipy.special
 import tensorflow_probability as tfp
 from gpflow import Parameter
+from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
-from gpflow.utilities import positive
 
 from .._core.checks import Array, as_choice, as_count
 from .._core.graphs import restoring
@@ -65,6 +65,7 @@ class ThinnedState:
     V: Parameter
     thinning: Thinning
     pilot: SigmoidPilot
+    mean_function: MeanFunction | None = None
 
 
 def refuse_many_events(pattern: PointPattern, names: Alternative) -> None:
@@ -207,7 +208,7 @@ def sigmoid_likelihood(
     rate = of_pilots([pilot.prior[1] for pilot in pilots])
     max_rate = Parameter(
         of_pilots([pilot.max_rate for pilot in pilots]),
-        transform=positive(base="exp"),
+        transform=tfp.bijectors.Exp(),
         prior=tfp.distributions.Gamma(concentration[()], rate[()]),
     )
     if offsets is None:

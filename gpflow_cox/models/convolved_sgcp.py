@@ -3,6 +3,8 @@
 from typing import Literal
 
 import tensorflow_probability as tfp
+from gpflow.functions import MeanFunction
+from gpflow.kernels import Kernel
 
 from .._core.checks import ArrayLike, as_optional_count
 from ..defaults.thinning_start import (
@@ -44,6 +46,8 @@ class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
     :param domain: the window, without periodic axes.
     :param num_latent_gps: the number of latent functions, Q. By default 1.
     :param kernel: a `GaussianConvolution`. By default one from the events.
+    :param mean_function: the prior mean of the f_p, with a column for each type or one for all. The
+        latent functions keep the mean zero.
     :param max_rate_prior: one for all types, or a dict or a list with one for each.
     :param offset: fixed values of β: one number, or one for each type.
     """
@@ -55,6 +59,7 @@ class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
         *,
         num_latent_gps: int | None = None,
         kernel: GaussianConvolution | None = None,
+        mean_function: MeanFunction | None = None,
         max_rate_prior: tfp.distributions.Gamma | PerType | None = None,
         offset: PerType | ArrayLike | None = None,
         num_levels: int = 1,
@@ -84,7 +89,11 @@ class ConvolvedSGCP(ThinnedProcess, MultiTypeProcess):
         latent_outputs = range(pattern.num_types, pattern.num_types + kernel.num_latent_gps)
         settings = thinning_settings(pattern, pilots, whole, latent_outputs, num_levels, thinning)
         likelihood = sigmoid_likelihood(pilots, fixed_offsets, shape=(pattern.num_types,))
-        self._assemble(thinning_start(pattern, kernel, likelihood, settings, whole, names))
+        state = thinning_start(pattern, kernel, likelihood, settings, whole, names)
+        self._begin(state, mean_function)
+
+    def _check_kernel(self, kernel: Kernel) -> None:
+        _check_kernel(kernel, self.pattern, self.num_latent_gps)
 
     def _type_posterior(self, index: int) -> ThinnedRates:
         return self._rates_of(self.pattern.of_type(index), [index])

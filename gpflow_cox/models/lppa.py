@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow import Module, Parameter
 from gpflow.base import MeanAndVariance
+from gpflow.functions import MeanFunction
 from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel, SeparateIndependent
 
@@ -30,16 +31,20 @@ from ..posteriors.mixing.topics import TopicLatents
 from ..posteriors.mixing.weights import Shares
 from ..posteriors.sparse.function import Backend
 from ..posteriors.sparse.gaussian import Posterior
+from ..posteriors.sparse.prior_mean import PriorMean
 from ..posteriors.sparse.rates import SparseRates
 from ..special import expected_log_square
 from .base import refuse_likelihood, require_float64
+from .computed import ComputedTopics
 from .multitype import MultiTypeProcess
+from .settings import as_mean_function, mean_to_save, scale_mean_function
 from .sparse import (
     MAX_SQUARE_LINK_DIM,
     SparseGP,
     align_workers,
     as_share,
     join_workers,
+    mean_integral_warnings,
     square_link_log_rates,
     sum_over_devices,
 )
@@ -47,6 +52,14 @@ from .sparse import (
 # For a new type: the most updates of its weights, and the change for each event that ends them.
 _MAX_UPDATES = 10_000
 _SETTLED_CHANGE = 1e-7
+_LIKELIHOOD_CURES = {
+    "offsets": "Each topic's is the parameter `model.topics[t].likelihood.offset`.",
+    "weight_posterior": "Its parameters are `model.q.roots` and `model.q.concentration`.",
+}
+_KERNELS_STAY = (
+    "The `kernel` of a topic cannot be replaced, since LPPA lists it too. Assign to the parameters "
+    "of `model.topics[t].kernel`, or build a new model with kernel=..."
+)
 
 
 class Topic(SparseGP, SparseRates):
@@ -58,8 +71,15 @@ class Topic(SparseGP, SparseRates):
     :param places: the distinct places of the events, [U, D].
     """
 
+    _components = SparseGP._components - {"mean_function"}
+
     def __init__(
-        self, state: TopicState, pattern: PointPattern, places: Array, workers: Workers
+        self,
+        state: TopicState,
+        pattern: PointPattern,
+        prior_mean: PriorMean,
+        places: Array,
+        workers: Workers,
     ) -> None:
         Module.__init__(self)
         # Which of the events belong to the topic is not known.
@@ -67,7 +87,21 @@ class Topic(SparseGP, SparseRates):
         self.workers = workers
         self._list_first(state.function)
         self.likelihood = state.likelihood
-        self._hold(state.function, places)
+        self._hold(state.function, prior_mean, places)
+
+    def hold_prior_mean(self, prior_mean: PriorMean) -> None:
+        """Take on this topic's column of the model's new mean function. It is internal."""
+        self._prior_mean = prior_mean
+
+    def _check_component(self, name: str, value: Any) -> Any:
+        if name == "mean_function":
+            raise AttributeError(
+                "A topic has no `mean_function` of its own. Set that of the LPPA, with a column "
+                "for each topic."
+            )
+        if name == "kernel":
+            raise AttributeError(_KERNELS_STAY)
+        return super()._check_component(name, value)
 
     @property
     def _model(self) -> "Topic":
@@ -100,6 +134,7 @@ class LPPAState:
     topics: list[TopicState]
     shares: Shares
     avoid_nodal_lines: bool
+    mean_function: MeanFunction | None = None
 
 
 class LPPA(MultiTypeProcess):
@@ -121,6 +156,7 @@ class LPPA(MultiTypeProcess):
     :param events: a dict or a list with the events [N_p, D] of each type. A type may have none.
     :param num_topics: by default as many as the types can be seen to differ in, up to 8.
     :param kernel: one for each topic, or one that is copied for the topics after the first.
+    :param mean_function: the prior mean of the f_t, with a column for each topic or one for all.
     :param grid_shape: use a grid of inducing points. It has Kronecker structure if the kernel is
         a squared exponential or a product over the axes, unless `covariance` is "full".
     :param concentration: that of the Dirichlet prior on the types' shares γ of each topic:
@@ -140,6 +176,7 @@ class LPPA(MultiTypeProcess):
         *,
         num_topics: int | None = None,
         kernel: Kernel | Sequence[Kernel] | None = None,
+        mean_function: MeanFunction | None = None,
         num_frequencies: int | Sequence[int] | None = None,
         padding: float | Sequence[float] | None = None,
         grid_shape: int | Sequence[int] | None = None,
@@ -169,7 +206,11 @@ class LPPA(MultiTypeProcess):
             pattern, options, kernel, num_topics, concentration, rng, workers
         )
 
-        self._assemble(LPPAState(pattern, topics, shares, avoid_nodal_lines), workers)
+        self._assemble(
+            LPPAState(pattern, topics, shares, avoid_nodal_lines, mean_function), workers
+        )
+        information = topics[0].function.whitening.information
+        scale_mean_function(self.mean_function, domain.bounds, information)
         for topic in self.topics:
             topic.initialise()
         align_workers(self, avoid_nodal_lines)
@@ -180,9 +221,14 @@ class LPPA(MultiTypeProcess):
         places, self._place_of_event = distinct_rows(pattern.events, range(pattern.dim))
         self._places_of_devices = workers.parts(len(places))
         self.q = state.shares
-        self.topics = [Topic(topic, pattern, places, workers) for topic in state.topics]
+        num_topics = len(state.topics)
+        mean_function = as_mean_function(state.mean_function, pattern.measure.bounds, num_topics)
+        self.topics = [
+            Topic(topic, pattern, PriorMean(mean_function, index), places, workers)
+            for index, topic in enumerate(state.topics)
+        ]
         kernel = SeparateIndependent([topic.kernel for topic in self.topics])
-        super().__init__(pattern, kernel, None, num_latent_gps=len(self.topics))
+        super().__init__(pattern, kernel, None, mean_function, num_topics)
         self.workers = workers
         self.avoid_nodal_lines = state.avoid_nodal_lines
         self._log_exposure = float(workers.total(pattern.log_exposure()))
@@ -190,7 +236,21 @@ class LPPA(MultiTypeProcess):
 
     def get_state(self) -> LPPAState:
         topics = [topic.get_state() for topic in self.topics]
-        return LPPAState(self.pattern, topics, self.q, self.avoid_nodal_lines)
+        return LPPAState(self.pattern, topics, self.q, self.avoid_nodal_lines, mean_to_save(self))
+
+    def _check_component(self, name: str, value: Any) -> Any:
+        if name == "mean_function":
+            return as_mean_function(value, self.pattern.measure.bounds, len(self.topics))
+        if name == "inducing_variable":
+            raise AttributeError(
+                "LPPA has no `inducing_variable` of its own. Set that of `model.topics[t]`."
+            )
+        return super()._check_component(name, value)
+
+    def _follow_component(self, name: str) -> None:
+        for index, topic in enumerate(self.topics):
+            topic.hold_prior_mean(PriorMean(self.mean_function, index))
+        self._topic_posteriors = Cache[list[Posterior]]()
 
     def _mixture(self, weights: WeightDistribution) -> TopicPoisson:
         """Return the likelihood that mixes the topics with these weights."""
@@ -200,7 +260,15 @@ class LPPA(MultiTypeProcess):
         """Return the mixture of the topics, with the shares' posterior as it is now."""
         return self._mixture(self.q.distribution())
 
-    likelihood = property(_current_likelihood, refuse_likelihood)
+    def _sealed_likelihood(self) -> TopicPoisson:
+        """Return the same, in the form that refuses settings that would be lost."""
+        mixture = self._current_likelihood()
+        likelihood = ComputedTopics(mixture.weight_posterior, mixture.offsets)
+        likelihood.sources = [*(topic.likelihood for topic in self.topics), self.q]
+        likelihood.seal(_LIKELIHOOD_CURES)
+        return likelihood
+
+    likelihood = property(_sealed_likelihood, refuse_likelihood)
 
     @no_autograph
     def elbo(self) -> tf.Tensor:
@@ -224,6 +292,9 @@ class LPPA(MultiTypeProcess):
         return self._bound(penalise=self.avoid_nodal_lines)
 
     def _bound(self, *, penalise: bool) -> tf.Tensor:
+        if list(map(id, self.kernel.kernels)) != [id(topic.kernel) for topic in self.topics]:
+            raise ValueError(_KERNELS_STAY)
+
         def on_device(part: int, weight: float) -> tf.Tensor:
             shares = self.q.distribution()
             other_terms = self._log_exposure - self.q.prior_kl(shares)
@@ -254,6 +325,9 @@ class LPPA(MultiTypeProcess):
         restarted = [topic.restart() for topic in self.topics]
         return any(restarted)
 
+    def diagnose(self) -> list[str]:
+        return [text for topic in self.topics for text in mean_integral_warnings(topic)][:1]
+
     def _latents(self) -> TopicLatents:
         return TopicLatents(self.topics, self.pattern.measure, self._topic_posteriors)
 
@@ -261,11 +335,13 @@ class LPPA(MultiTypeProcess):
         return self._latents().predict(X, full_cov)
 
     def rate_posterior(self) -> MixtureRates:
-        return MixtureRates(self.pattern, self._latents(), lambda: self.likelihood)
+        return MixtureRates(self.pattern, self._latents(), self._current_likelihood)
 
     def _type_posterior(self, index: int) -> MixtureRates:
         pattern = self.pattern.of_type(index)
-        return MixtureRates(pattern, self._latents(), lambda: self.likelihood.of_types([index]))
+        return MixtureRates(
+            pattern, self._latents(), lambda: self._current_likelihood().of_types([index])
+        )
 
     def integral_draws(self, measure: Measure, num_samples: int, rng: np.random.Generator) -> Array:
         # Mixing the topics' integrals spares a rate for every type in every cell.
@@ -344,4 +420,4 @@ class LPPA(MultiTypeProcess):
     def _expected_log_topics(self, events: Array) -> Array:
         """Return E[log (f_t + β_t)²] at some events, [N, T]."""
         mean, variance = self._latent_moments(events, full_cov=False)
-        return expected_log_square(mean + self.likelihood.offsets, variance).numpy()
+        return expected_log_square(mean + self._current_likelihood().offsets, variance).numpy()

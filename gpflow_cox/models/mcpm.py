@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, RegressionData
+from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel, SeparateIndependent
 from gpflow.likelihoods import Poisson
 from gpflow.utilities import assert_params_false
@@ -29,6 +30,7 @@ from ..domains.base import as_domain
 from ..domains.exposure import Exposure
 from ..domains.grid import Grid
 from ..domains.measure import Measure
+from ..kernels.checks import check_grid_kernel
 from ..likelihoods.counts import check_counts
 from ..likelihoods.mixed_counts import MixedCounts
 from ..likelihoods.mixed_poisson import MixedPoisson
@@ -43,12 +45,25 @@ from ..posteriors.mixing.priors import CorrelatedPrior, WeightPrior, as_descript
 from ..posteriors.mixing.rates import MixtureRates
 from ..posteriors.mixing.regression import GridRegression, PosteriorMoments, renew_directions
 from ..posteriors.mixing.weights import stack_moments
+from ..posteriors.sparse.prior_mean import PriorMean, is_zero
 from . import diagnostics
 from .base import refuse_likelihood, require_float64
+from .computed import ComputedMixture
 from .multitype import MultiTypeProcess
+from .settings import as_mean_function, mean_to_save, scale_mean_function
 
 # The share of a function's inducing variables that the counts may inform before `diagnose` warns.
 _MAX_INFORMED_SHARE = 0.7
+_WEIGHTS_CURE = (
+    "Their priors are `model.weight_priors[:-1]`, and the argument `weights` fixes them."
+)
+_OFFSETS_CURE = "Their prior is `model.weight_priors[-1]`, and the argument `offset` fixes them."
+_LIKELIHOOD_CURES = {
+    "weights": _WEIGHTS_CURE,
+    "weight_variances": _WEIGHTS_CURE,
+    "offsets": _OFFSETS_CURE,
+    "offset_variances": _OFFSETS_CURE,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +80,7 @@ class MCPMState:
     counts: MixedCounts
     components: MixtureComponents
     directions: list[list[tf.Variable]]
+    mean_function: MeanFunction | None = None
 
 
 class MCPM(MultiTypeProcess):
@@ -89,6 +105,8 @@ class MCPM(MultiTypeProcess):
     :param num_latent_gps: the number of latent functions, Q. By default that of the types, up to 4.
     :param kernel: one for each latent function, or one that is copied for those after the first.
         Each is a product over the axes, or over groups of them with at most 4,096 cells.
+    :param mean_function: the prior mean of the f_q, with a column for each or one for all. The
+        weights multiply it too. Its parameters are rescaled, in place.
     :param weights: "random" gives them a Gaussian prior. A matrix [P, Q] fixes them. "lgcp" is the
         identity, so that the types are independent, and "mlgcp" adds a function common to all.
         "icm" estimates them without uncertainty, and by default shares one kernel.
@@ -116,6 +134,7 @@ class MCPM(MultiTypeProcess):
         *,
         num_latent_gps: int | None = None,
         kernel: Kernel | Sequence[Kernel] | None = None,
+        mean_function: MeanFunction | None = None,
         weights: Literal["random", "icm", "lgcp", "mlgcp"] | ArrayLike = "random",
         offset: PerType | ArrayLike | None = None,
         descriptors: PerType | ArrayLike | None = None,
@@ -149,7 +168,13 @@ class MCPM(MultiTypeProcess):
         directions = first_directions(components, counts.grid, rank)
 
         observed = MixedCounts.on_grid(counts, pattern.num_observations)
-        self._assemble(MCPMState(pattern, counts.grid, observed, components, directions))
+        state = MCPMState(pattern, counts.grid, observed, components, directions, mean_function)
+        self._assemble(state)
+        if not is_zero(self.mean_function):
+            scale_mean_function(self.mean_function, domain.bounds, self.num_data)
+            # The first estimate is of f, and the posterior is that of f less its prior mean.
+            centre = self.q.latents.centre
+            centre.assign(2 * centre - self._with_prior_mean(centre))
         self.renew()
         self._scale_kernels()
 
@@ -167,7 +192,9 @@ class MCPM(MultiTypeProcess):
     def _assemble(self, state: MCPMState) -> None:
         components = state.components
         kernel = SeparateIndependent(components.kernels)
-        super().__init__(state.pattern, kernel, None, num_latent_gps=len(components.kernels))
+        count = len(components.kernels)
+        mean_function = as_mean_function(state.mean_function, state.pattern.measure.bounds, count)
+        super().__init__(state.pattern, kernel, None, mean_function, count)
         self.num_data = float(state.counts.counts.sum())
         self.weight_priors = components.weight_priors
         self.q = components.q
@@ -182,7 +209,30 @@ class MCPM(MultiTypeProcess):
             list(self.kernel.kernels), list(self.weight_priors), self.q, self._settings
         )
         directions = [list(along) for along in self._directions]
-        return MCPMState(self.pattern, self._grid, self._counts, components, directions)
+        return MCPMState(
+            self.pattern, self._grid, self._counts, components, directions, mean_to_save(self)
+        )
+
+    def _check_component(self, name: str, value: Any) -> Any:
+        box = self.pattern.measure.bounds
+        if name == "mean_function":
+            return as_mean_function(value, box, self.num_latent_gps)
+        if name != "kernel":
+            return super()._check_component(name, value)
+
+        def layout(kernels: Sequence[Kernel]) -> list[list[list[int]]]:
+            return [[factor.axes for factor in factorise(kernel, self._grid)] for kernel in kernels]
+
+        kernels = value.kernels if isinstance(value, SeparateIndependent) else []
+        for kernel in kernels:
+            check_grid_kernel(kernel, box)
+        if layout(kernels) != layout(self.kernel.kernels):
+            problem = "can only change to a SeparateIndependent of as many, with the same factors"
+            raise self._needs_new_model(name, problem)
+        return value
+
+    def _follow_component(self, name: str) -> None:
+        self._latent_cells = Cache[LatentCells]()
 
     def _scale_kernels(self) -> None:
         """Make a unit step of each kernel's parameters about a standard error."""
@@ -215,13 +265,19 @@ class MCPM(MultiTypeProcess):
     @property
     def weights(self) -> tf.Tensor:
         """The posterior means [P, Q] of w. Their variances and the offsets are `likelihood`'s."""
-        return self.likelihood.weights
+        return self._current_likelihood().weights
 
     def _latent_posteriors(self) -> list[GridRegression]:
-        """Return q(f) of each latent function, at the current parameters."""
+        """Return the posterior of each latent function less its prior mean."""
         precisions, products = map(tf.unstack, self.q.latent_observations())
         factors = [factorise(kernel, self._grid) for kernel in self.kernel.kernels]
         return list(map(GridRegression, factors, self._directions, precisions, products))
+
+    def _with_prior_mean(self, values: tf.Tensor) -> tf.Tensor:
+        """Return values [Q, n] on the grid, with the mean function added."""
+        if is_zero(self.mean_function):
+            return values
+        return values + tf.transpose(self.mean_function(tf.constant(self._grid.centres())))
 
     def _weight_columns(self) -> Iterator[tuple[WeightPrior, tf.Tensor, tf.Tensor]]:
         """Return each column's prior, with its pseudo-observations' precisions and products."""
@@ -233,23 +289,32 @@ class MCPM(MultiTypeProcess):
         return [prior.posterior(*observations) for prior, *observations in self._weight_columns()]
 
     def _mixture(
-        self, mean: tf.Tensor, variance: tf.Tensor, roots: tf.Tensor | None = None
+        self,
+        mean: tf.Tensor,
+        variance: tf.Tensor,
+        roots: tf.Tensor | None = None,
+        cls: type[MixedPoisson] = MixedPoisson,
     ) -> MixedPoisson:
         """Return the likelihood whose weights and offsets have these moments [Q + 1, P]."""
         level = np.r_[np.zeros(self.num_latent_gps), self._settings.level]
-        return MixedPoisson.from_posterior(
-            tf.transpose(mean) + level, tf.transpose(variance), roots
-        )
+        return cls.from_posterior(tf.transpose(mean) + level, tf.transpose(variance), roots)
 
-    def _current_likelihood(self) -> MixedPoisson:
+    def _current_likelihood(self, cls: type[MixedPoisson] = MixedPoisson) -> MixedPoisson:
         """Return the mixture of the latent functions, with the weights' posterior as it is now."""
         roots = None
         if self._settings.descriptors is not None:
             roots = tf.stack([prior.root(*given) for prior, *given in self._weight_columns()])
         mean, variance = stack_moments(self._weight_posteriors())
-        return self._mixture(mean, variance, roots)
+        return self._mixture(mean, variance, roots, cls)
 
-    likelihood = property(_current_likelihood, refuse_likelihood)
+    def _sealed_likelihood(self) -> MixedPoisson:
+        """Return the same, in the form that refuses settings that would be lost."""
+        likelihood = self._current_likelihood(ComputedMixture)
+        assert isinstance(likelihood, ComputedMixture)
+        likelihood.seal(_LIKELIHOOD_CURES)
+        return likelihood
+
+    likelihood = property(_sealed_likelihood, refuse_likelihood)
 
     @no_autograph
     def elbo(self, batch: ArrayLike | None = None) -> tf.Tensor:
@@ -283,16 +348,20 @@ class MCPM(MultiTypeProcess):
         weights = self._weight_posteriors()
         mixture = self._mixture(*stack_moments(weights))
         mean, variance = stack_moments(latents)
+        mean = self._with_prior_mean(mean)
         fit = self._counts.expected_log_likelihood(mixture, mean, variance, batch, exact=exact)
         return fit - tf.add_n([posterior.kl for posterior in (*latents, *weights)])
 
     def renew(self) -> None:
         """Centre and scale the posterior's parameters afresh, and renew the inducing variables."""
+        if not self.q.trainable_parameters:
+            return
 
         def expected_counts(
             f: tf.Tensor, f_variance: tf.Tensor, w: tf.Tensor, w_variance: tf.Tensor
         ) -> tf.Tensor:
-            return self._counts.expected_counts(self._mixture(w, w_variance), f, f_variance)
+            mixture = self._mixture(w, w_variance)
+            return self._counts.expected_counts(mixture, self._with_prior_mean(f), f_variance)
 
         posteriors = self._latent_posteriors()
         latents = [posterior.on_grid.moments for posterior in posteriors]
@@ -304,7 +373,8 @@ class MCPM(MultiTypeProcess):
         mixture = self._mixture(*stack_moments(self._weight_posteriors()))
         with tf.GradientTape() as tape:
             tape.watch(mean)
-            fit = self._counts.expected_log_likelihood(mixture, mean, variance, exact=False)
+            whole = self._with_prior_mean(mean)
+            fit = self._counts.expected_log_likelihood(mixture, whole, variance, exact=False)
         precisions = self.q.latents.precisions
         products = precisions * mean + tape.gradient(fit, mean)
         for index, posterior in enumerate(posteriors):
@@ -342,8 +412,22 @@ class MCPM(MultiTypeProcess):
     def _in_cells(self) -> LatentCells:
         """Return the latent functions at the current parameters, computed once."""
         return self._latent_cells.get(
-            [self.kernel, self.q], lambda: LatentCells(self._latent_posteriors(), self._grid)
+            [self.kernel, self.mean_function, self.q],
+            lambda: LatentCells(self._posteriors_of_f(), self._grid),
         )
+
+    def _posteriors_of_f(self) -> list[GridRegression]:
+        """Return q(f) of each latent function, with its prior mean, for predictions."""
+        posteriors = self._latent_posteriors()
+        if is_zero(self.mean_function):
+            return posteriors
+        centres = self._grid.centres()
+        for index, posterior in enumerate(posteriors):
+            posterior.prior_mean = PriorMean(self.mean_function, index)
+            moments = posterior.on_grid.moments
+            mean = posterior.prior_mean.add(moments.mean, centres)
+            posterior.on_grid.moments = moments._replace(mean=mean)
+        return posteriors
 
     def _latents(self) -> GridLatents:
         return GridLatents(self._grid, self.num_latent_gps, self._in_cells)
@@ -352,11 +436,13 @@ class MCPM(MultiTypeProcess):
         return self._latents().predict(X, full_cov)
 
     def rate_posterior(self) -> MixtureRates:
-        return MixtureRates(self.pattern, self._latents(), lambda: self.likelihood)
+        return MixtureRates(self.pattern, self._latents(), self._current_likelihood)
 
     def _type_posterior(self, index: int) -> MixtureRates:
         pattern = self.pattern.of_type(index)
-        return MixtureRates(pattern, self._latents(), lambda: self.likelihood.of_types([index]))
+        return MixtureRates(
+            pattern, self._latents(), lambda: self._current_likelihood().of_types([index])
+        )
 
     def predict_new_type(self, descriptors: ArrayLike) -> MixtureRates:
         """
@@ -392,7 +478,7 @@ class MCPM(MultiTypeProcess):
 
         def moments(X: Array | tf.Tensor) -> MeanAndVariance:
             mean, variance, volumes = self._latents().in_cells(np.asarray(X), self.pattern)
-            return self.likelihood.count_moments(mean, variance, volumes)
+            return self._current_likelihood().count_moments(mean, variance, volumes)
 
         points = as_locations(Xnew, self.pattern.dim)
         return call_eagerly(moments, [points], [[None, self.pattern.num_types]] * 2)
@@ -428,5 +514,7 @@ class MCPM(MultiTypeProcess):
                 f"`Y` has a count of type {self.types[column]!r} at {X[row].tolist()}, in a cell "
                 "outside the domain or without exposure. Check the order of `X` and `Y`."
             )
-        densities = self.likelihood.log_densities(mean, variance, counts, volumes * is_observed)
+        densities = self._current_likelihood().log_densities(
+            mean, variance, counts, volumes * is_observed
+        )
         return tf.reduce_sum(densities, axis=1)

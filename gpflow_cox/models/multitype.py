@@ -9,10 +9,10 @@ from gpflow.base import MeanAndVariance
 from .._core.checks import Array, ArrayLike
 from .._core.graphs import as_locations, no_autograph
 from ..posteriors.base import RatePosterior
-from .base import CoxProcess
+from .settings import CheckedProcess
 
 
-class MultiTypeProcess(CoxProcess):
+class MultiTypeProcess(CheckedProcess):
     """
     A Cox process for each of P types, whose rates depend on the same L latent functions.
 

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 import tensorflow_probability as tfp
 from gpflow.base import MeanAndVariance
+from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 from gpflow.utilities import assert_params_false
 
@@ -46,6 +47,8 @@ class SGCP(ThinnedProcess):
     :param domain: the window in which they were observed, with 1 to 4 axes.
     :param kernel: any of GPflow's, for the logit f. By default the squared exponential. A trainable
         parameter without a prior gets a log-normal one around a first estimate from the events.
+    :param mean_function: the prior mean of f. Its trainable parameters are sampled too, and need
+        priors of your own. They are rescaled, in place.
     :param max_rate_prior: a Gamma distribution for λ*, as in `STVB`.
     :param offset: a fixed β. By default it is sampled.
     :param num_levels: the number of levels of adaptive thinning. With more than 1, fewer events are
@@ -62,6 +65,7 @@ class SGCP(ThinnedProcess):
         domain: Domain,
         *,
         kernel: Kernel | None = None,
+        mean_function: MeanFunction | None = None,
         max_rate_prior: tfp.distributions.Gamma | None = None,
         offset: float | None = None,
         num_levels: int = 1,
@@ -82,7 +86,11 @@ class SGCP(ThinnedProcess):
         check_kernel(kernel, domain.bounds)
         settings = thinning_settings(pattern, [pilot], pilot, [0], num_levels, thinning)
         likelihood = sigmoid_likelihood([pilot], fixed_offset, shape=())
-        self._assemble(thinning_start(pattern, kernel, likelihood, settings, pilot, names))
+        state = thinning_start(pattern, kernel, likelihood, settings, pilot, names)
+        self._begin(state, mean_function)
+
+    def _check_kernel(self, kernel: Kernel) -> None:
+        check_kernel(kernel, self.pattern.measure.bounds)
 
     def predict_f(
         self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
@@ -90,7 +98,7 @@ class SGCP(ThinnedProcess):
         """
         Return the mean [N, 1] of f over the draws, and its variance [N, 1] or covariance [1, N, N].
 
-        The offset, `model.likelihood.offset`, is not included.
+        The `mean_function` is included, and the offset, `model.likelihood.offset`, is not.
         """
         assert_params_false(self.predict_f, full_output_cov=full_output_cov)
         return self._latent_moments(Xnew, full_cov)

@@ -1,12 +1,16 @@
 """What the models on inducing variables share: the latent function, and sums over the events."""
 
 import abc
+import contextlib
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import tensorflow as tf
-from gpflow import Module, Parameter
+from gpflow import Parameter
 from gpflow.base import MeanAndVariance
+from gpflow.inducing_variables import InducingPoints
 from gpflow.kernels import Kernel
 from gpflow.utilities import assert_params_false
 
@@ -17,19 +21,25 @@ from ..defaults.kernels import assign_pilot_values
 from ..defaults.padding import Repadding
 from ..defaults.sparse_start import SparseState
 from ..integrals.quadrature import mean_prior_variance
+from ..kernels.checks import check_kernel
+from ..kernels.structure import is_stationary
 from ..likelihoods.poisson_process import SquareLinkPoissonProcess
 from ..patterns.pattern import PointPattern
 from ..posteriors.sparse import marginals
 from ..posteriors.sparse.function import SparseFunction
 from ..posteriors.sparse.gaussian import Posterior
+from ..posteriors.sparse.prior_mean import MeanRule, PriorMean
 from ._old_names import KnowsOldNames
 from .base import CoxProcess
+from .settings import Replaceable, as_mean_function
 
 # The most axes of a model with the square link.
 MAX_SQUARE_LINK_DIM = 4
+# The relative error of the count, from integrating a mean function, above which `diagnose` warns.
+_MAX_MEAN_ERROR = 0.005
 
 
-class SparseGP(Module, KnowsOldNames):
+class SparseGP(Replaceable, KnowsOldNames):
     """
     A mixin for one latent function f + β, with a variational posterior on inducing variables.
 
@@ -40,6 +50,7 @@ class SparseGP(Module, KnowsOldNames):
     pattern: PointPattern
     kernel: Kernel
     workers = ALONE
+    _components = Replaceable._components | {"inducing_variable"}
 
     @property
     @abc.abstractmethod
@@ -51,13 +62,14 @@ class SparseGP(Module, KnowsOldNames):
         self.kernel = state.kernel
         self.inducing_variable = state.inducing_variable
 
-    def _hold(self, state: SparseState, places: Array) -> None:
+    def _hold(self, state: SparseState, prior_mean: PriorMean, places: Array) -> None:
         """Take on a latent function, and plan how its moments are found at points [N, D]."""
         self.kernel = state.kernel
         self.inducing_variable = state.inducing_variable
         self._whitening = state.whitening
         self.q = state.q
         self._settings = state.settings
+        self._prior_mean = prior_mean
         # The plans are not part of the state, since the fast path depends on the machine.
         function = self.latent_function()
         shares = zip(self.workers.devices, self.workers.parts(len(places)), strict=True)
@@ -69,6 +81,43 @@ class SparseGP(Module, KnowsOldNames):
             self.kernel, self.inducing_variable, self._whitening, self.q, self._settings
         )
 
+    def _check_component(self, name: str, value: Any) -> Any:
+        box = self.pattern.measure.bounds
+        if name == "mean_function":
+            return as_mean_function(value, box)
+        if name == "likelihood":
+            return _as_square_link(value)
+        if name == "kernel":
+            check_kernel(value, box)
+            self._check_layout(value)
+            return value
+        old = self.inducing_variable
+        are_points = type(value) is type(old) is InducingPoints
+        if not are_points or value.Z.shape != old.Z.shape:
+            raise self._needs_new_model(name, "can only change from InducingPoints to as many")
+        return value
+
+    def _check_layout(self, kernel: Kernel) -> None:
+        """Refuse a kernel for which the inducing variables and the rule would have been others."""
+        function = self.latent_function()
+        error = self._needs_new_model(
+            "kernel", "can only change to one that suits its inducing variables, on the same axes"
+        )
+        try:
+            factors = dataclasses.replace(function, kernel=kernel).factors()
+            for factor in factors:
+                factor.kuu()
+        except (NotImplementedError, TypeError, ValueError) as cause:
+            raise error from cause
+        if [factor.axes for factor in factors] != [factor.axes for factor in function.factors()]:
+            raise error
+        if len(self._whitening.rule.members) > 1 and not is_stationary(kernel):
+            raise error
+
+    def _follow_component(self, name: str) -> None:
+        if name == "mean_function":
+            self._prior_mean = PriorMean(self.mean_function)
+
     def latent_function(self) -> SparseFunction:
         """Return f + β, as a view that reads the current parameters."""
         return SparseFunction(
@@ -77,6 +126,7 @@ class SparseGP(Module, KnowsOldNames):
             self._whitening,
             self.q,
             self._offset,
+            self._prior_mean,
             self._settings.is_dense,
             self._settings.backend,
         )
@@ -92,7 +142,7 @@ class SparseGP(Module, KnowsOldNames):
         """
         Return the mean [N, 1] of f, and its variance [N, 1] or covariance [1, N, N].
 
-        The offset, `model.likelihood.offset`, is not included.
+        The `mean_function` is included, and the offset, `model.likelihood.offset`, is not.
         """
         assert_params_false(self.predict_f, full_output_cov=full_output_cov)
         function = self.latent_function()
@@ -100,6 +150,8 @@ class SparseGP(Module, KnowsOldNames):
 
     def renew(self) -> None:
         """Renew the posterior's basis, and the default padding if the ELBO gains enough by it."""
+        if not self.q.trainable_parameters:
+            return
         function = self.latent_function()
         self._whitening.rule.refine(function.factors())
         posterior = function.posterior()
@@ -132,7 +184,15 @@ class SparseGP(Module, KnowsOldNames):
         pilot = self._settings.pilot
         assign_pilot_values(self.kernel, self.pattern.measure.bounds, pilot)
         if self._offset.trainable:
-            self._offset.assign(pilot.offset)
+            function = self.latent_function()
+            level = (
+                np.mean(function.lattice().prior_mean(function.expansion()))
+                if self._prior_mean
+                else 0.0
+            )
+            # A transform may keep β from going so low.
+            with contextlib.suppress(tf.errors.InvalidArgumentError):
+                self._offset.assign(pilot.offset - level)
         repadding = self._repadding() if self._settings.adapts_padding else None
         self._start_near(pilot.latent(self.latent_function().lattice().axes), repadding)
 
@@ -186,6 +246,35 @@ class SparseGP(Module, KnowsOldNames):
         if points.shape[0] == 0 and len(self.pattern.events):
             raise ValueError("`batch` is empty. Give at least one event, or leave it out for all.")
         return tf.convert_to_tensor(points)
+
+
+def _as_square_link(likelihood: object) -> SquareLinkPoissonProcess:
+    """Return a user's `likelihood`, checked to have the rate whose integral the bound takes."""
+    link = SquareLinkPoissonProcess
+    if not isinstance(likelihood, link) or type(likelihood).expected_rate is not link.expected_rate:
+        raise TypeError(
+            f"`likelihood` must be a SquareLinkPoissonProcess with the rate (f + β)², not "
+            f"{type(likelihood).__name__}. For other links use STVB or LGCP."
+        )
+    return likelihood
+
+
+def mean_integral_warnings(model: SparseGP) -> list[str]:
+    """Return a warning if a square-link model's mean function is too sharp for its quadrature."""
+    function = model.latent_function()
+    if not function.prior_mean:
+        return []
+    posterior = function.posterior()
+    measure = model.pattern.measure
+    own = posterior.prior_mean_terms(function.prior_mean.own_rule(posterior.factors, measure))
+    other = posterior.prior_mean_terms(MeanRule(posterior.factors, measure, extra_panels=1))
+    error = float(measure.mass * (other - own) / posterior.integrated_rate())
+    if abs(error) <= _MAX_MEAN_ERROR:
+        return []
+    return [
+        f"The `mean_function` is too sharp for the nodes that integrate it: other ones change the "
+        f"expected count by {error:+.1%}. Raise `num_frequencies`, or use an `exposure` instead."
+    ]
 
 
 def square_link_log_rates(

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Parameter
+from gpflow.functions import Constant, MeanFunction
 from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel
 
@@ -19,6 +20,7 @@ from ..defaults.pilot import MAX_DIM, SigmoidPilot
 from ..defaults.sparse_start import SparseState, sigmoid_offset, sigmoid_start
 from ..domains import Domain
 from ..domains.exposure import Exposure
+from ..kernels.structure import active_axes
 from ..likelihoods.logistic import expected_log_sigmoid, expected_sigmoid, expected_slope
 from ..likelihoods.sigmoid import SigmoidPoissonProcess
 from ..patterns.pattern import PointPattern, check_window
@@ -28,9 +30,12 @@ from ..posteriors.sparse.gaussian import Posterior
 from ..posteriors.sparse.integration import MidpointRule
 from ..posteriors.sparse.latent_events import LatentEvents
 from ..posteriors.sparse.lattice import node_shape
+from ..posteriors.sparse.prior_mean import PriorMean
 from ..posteriors.sparse.rates import SigmoidRates, logits_at_nodes
 from . import diagnostics
-from .base import CoxProcess, refuse_likelihood, require_float64
+from .base import refuse_likelihood, require_float64
+from .computed import ComputedSigmoid
+from .settings import CheckedProcess, as_mean_function, mean_to_save, scale_mean_function
 from .sparse import SparseGP
 
 _DEFAULT_NUM_COMPONENTS = 5
@@ -38,6 +43,11 @@ _DEFAULT_NUM_COMPONENTS = 5
 _STALE_SHARE = 0.1
 # The relative error of the integral on the nodes above which `diagnose` warns.
 _MAX_INTEGRAL_ERROR = 0.02
+_LIKELIHOOD_CURES = {
+    "max_rate": "For its prior, build the model with `max_rate_prior`.",
+    "concentration": "For the prior of λ*, build the model with `max_rate_prior`.",
+    "offset": "Replace `model.offset` instead.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +65,10 @@ class STVBState:
     max_rate_prior: tuple[float, float]
     num_nodes: int | None
     latent_events: LatentEvents | None
+    mean_function: MeanFunction | None = None
 
 
-class STVB(SparseGP, CoxProcess):
+class STVB(SparseGP, CheckedProcess):
     """
     A Cox process with rate λ* σ(f + β), where σ is the logistic function.
 
@@ -75,6 +86,7 @@ class STVB(SparseGP, CoxProcess):
     :param domain: the window, with 1 to 10 axes.
     :param kernel: the covariance of the logit f. One without Fourier features gets inducing points
         by default.
+    :param mean_function: the prior mean of the logit f, to which β is added.
     :param bound: "collapsed" gives the latent events their best density. "mixture" is the paper's.
     :param num_components: the number of truncated Gaussians in that mixture. By default 5.
     :param max_rate_prior: a Gamma distribution for λ*. By default its mean is twice the mean rate,
@@ -92,6 +104,7 @@ class STVB(SparseGP, CoxProcess):
         domain: Domain,
         *,
         kernel: Kernel | None = None,
+        mean_function: MeanFunction | None = None,
         num_frequencies: int | Sequence[int] | None = None,
         padding: float | Sequence[float] | None = None,
         grid_shape: int | Sequence[int] | None = None,
@@ -121,7 +134,9 @@ class STVB(SparseGP, CoxProcess):
         beta = sigmoid_offset(offset, pilot)
         function = sigmoid_start(pattern, options, pilot, num_nodes)
 
-        self._assemble(STVBState(pattern, function, beta, pilot.prior, num_nodes, None))
+        state = STVBState(pattern, function, beta, pilot.prior, num_nodes, None, mean_function)
+        self._assemble(state)
+        scale_mean_function(self.mean_function, domain.bounds, function.whitening.information)
         self.initialise()
         if bound == "mixture":
             num_candidates = pattern.num_observations * pattern.measure.mass * pilot.max_rate
@@ -131,8 +146,10 @@ class STVB(SparseGP, CoxProcess):
 
     def _assemble(self, state: STVBState) -> None:
         self.offset = state.offset
-        super().__init__(state.pattern, state.function.kernel, None)
-        self._hold(state.function, state.pattern.events)
+        kernel = state.function.kernel
+        mean_function = _as_mean_on_nodes(state.mean_function, kernel, state.pattern)
+        super().__init__(state.pattern, kernel, None, mean_function)
+        self._hold(state.function, PriorMean(mean_function), state.pattern.events)
         self.latent_events = state.latent_events
         self._max_rate_prior = state.max_rate_prior
         self._num_nodes = state.num_nodes
@@ -147,7 +164,17 @@ class STVB(SparseGP, CoxProcess):
             self._max_rate_prior,
             self._num_nodes,
             self.latent_events,
+            mean_to_save(self),
         )
+
+    def _check_component(self, name: str, value: Any) -> Any:
+        if name == "mean_function":
+            return _as_mean_on_nodes(value, self.kernel, self.pattern)
+        return super()._check_component(name, value)
+
+    def _follow_component(self, name: str) -> None:
+        super()._follow_component(name)
+        self._mean_max_rate = Cache[tf.Tensor]()
 
     @property
     def _offset(self) -> Parameter:
@@ -169,7 +196,10 @@ class STVB(SparseGP, CoxProcess):
         cache = self._mean_max_rate
         mean = cache.get([self], posterior_mean) if tf.executing_eagerly() else posterior_mean()
         shape = self._max_rate_prior[0] + len(self.events)
-        return SigmoidPoissonProcess.from_posterior(mean, shape, self.offset)
+        likelihood = ComputedSigmoid.from_posterior(mean, shape, self.offset)
+        assert isinstance(likelihood, ComputedSigmoid)
+        likelihood.seal(_LIKELIHOOD_CURES)
+        return likelihood
 
     likelihood = property(_current_likelihood, refuse_likelihood)
 
@@ -224,7 +254,8 @@ class STVB(SparseGP, CoxProcess):
 
     def renew(self) -> None:
         """Renew the Fisher information that scales the posterior, its basis and the padding."""
-        self._renew_information()
+        if self.q.trainable_parameters:
+            self._renew_information()
         super().renew()
 
     def _start_near(self, latent: Array, repadding: Repadding | None = None) -> None:
@@ -281,6 +312,18 @@ class STVB(SparseGP, CoxProcess):
             cure += ' Or use bound="collapsed".'
         expected = self.num_observations * max_rate * float(coarse)
         return messages + diagnostics.low_max_rate_warnings(expected, num_events, cure)
+
+
+def _as_mean_on_nodes(value: object, kernel: Kernel, pattern: PointPattern) -> MeanFunction:
+    """Return a user's `mean_function`, if the nodes follow every axis along which it may vary."""
+    function = as_mean_function(value, pattern.measure.bounds)
+    unread = sorted(set(range(pattern.dim)) - set(active_axes(kernel, pattern.dim)))
+    if unread and not isinstance(function, Constant):
+        raise ValueError(
+            f"STVB integrates only along the axes that its `kernel` reads, so its `mean_function` "
+            f"cannot vary. Multiply the kernel by one with active_dims={unread}, or use VBPP."
+        )
+    return function
 
 
 def _as_num_components(num_components: int | None, bound: str) -> int:

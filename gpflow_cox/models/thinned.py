@@ -1,28 +1,34 @@
 """What `SGCP` and `ConvolvedSGCP` share: they differ only in how they are built."""
 
+import abc
+import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, RegressionData
+from gpflow.functions import MeanFunction
+from gpflow.kernels import Kernel
 
 from .._core.checks import Array, ArrayLike, as_points
 from .._core.graphs import no_autograph
 from ..defaults.kernels import assign_pilot_values
 from ..defaults.thinning_start import ThinnedState
+from ..likelihoods.sigmoid import SigmoidPoissonProcess
 from ..patterns.pattern import PointPattern
 from ..samplers.chains import Chains
 from ..samplers.thinning.mcmc import ThinningMCMC
 from ..samplers.thinning.rates import Sample, ThinnedRates
 from . import diagnostics
-from .base import CoxProcess
+from .settings import CheckedProcess, as_mean_function, mean_to_save, scale_mean_function
 
 # The share of the events under a capped rate above which `diagnose` warns.
 _MAX_CAPPED_SHARE = 0.01
 
 
-class ThinnedProcess(CoxProcess):
+class ThinnedProcess(CheckedProcess):
     """
     Rates λ*_p σ(f_p + β_p), sampled together with the events that σ thinned away.
 
@@ -31,9 +37,17 @@ class ThinnedProcess(CoxProcess):
 
     max_map_size = ThinnedRates.max_map_size
 
+    def _begin(self, state: ThinnedState, mean_function: MeanFunction | None) -> None:
+        """Take on the state of a new model, with a user's `mean_function`."""
+        self._assemble(dataclasses.replace(state, mean_function=mean_function))
+        # With f free to follow, the data say about as much of the mean as the prior of f does.
+        scale_mean_function(self.mean_function, self.pattern.measure.bounds, information=1.0)
+
     def _assemble(self, state: ThinnedState) -> None:
         num_latent_gps = len(state.thinning.settings.latent_outputs)
-        super().__init__(state.pattern, state.kernel, state.likelihood, None, num_latent_gps)
+        pattern = state.pattern
+        mean = as_mean_function(state.mean_function, pattern.measure.bounds, pattern.num_types)
+        super().__init__(pattern, state.kernel, state.likelihood, mean, num_latent_gps)
         self.V = state.V
         self._thinning = state.thinning
         self._pilot = state.pilot
@@ -41,8 +55,41 @@ class ThinnedProcess(CoxProcess):
 
     def get_state(self) -> ThinnedState:
         return ThinnedState(
-            self.pattern, self.kernel, self.likelihood, self.V, self._thinning, self._pilot
+            self.pattern,
+            self.kernel,
+            self.likelihood,
+            self.V,
+            self._thinning,
+            self._pilot,
+            mean_to_save(self),
         )
+
+    @abc.abstractmethod
+    def _check_kernel(self, kernel: Kernel) -> None:
+        """Refuse a kernel that cannot take the place of the model's."""
+
+    def _check_component(self, name: str, value: Any) -> Any:
+        if name == "mean_function":
+            return as_mean_function(value, self.pattern.measure.bounds, self.pattern.num_types)
+        if name == "kernel":
+            self._check_kernel(value)
+            return value
+        if name != "likelihood":
+            return super()._check_component(name, value)
+        shape = self.likelihood.max_rate.shape
+        is_sigmoid = type(value) is SigmoidPoissonProcess
+        if not (is_sigmoid and value.max_rate.shape == value.offset.shape == shape):
+            raise TypeError(
+                f"`likelihood` must be a SigmoidPoissonProcess whose `max_rate` and `offset` have "
+                f"the shape {list(shape)}, since the chains thin by that link. For another use "
+                "VBPP or LGCP."
+            )
+        return value
+
+    def _follow_component(self, name: str) -> None:
+        # The draws were those of another model.
+        self._samples = Chains.empty(self)
+        self._thinning.replace_residuals(np.zeros((0, self.pattern.dim + 3)))
 
     @no_autograph
     def maximum_log_likelihood_objective(self) -> tf.Tensor:

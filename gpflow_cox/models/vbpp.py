@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import tensorflow as tf
 from gpflow import Parameter
+from gpflow.functions import MeanFunction
 from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel
 
@@ -22,16 +23,19 @@ from ..likelihoods.poisson_process import SquareLinkPoissonProcess
 from ..patterns.pattern import PointPattern, check_window
 from ..posteriors.sparse.function import Backend
 from ..posteriors.sparse.gaussian import Posterior
+from ..posteriors.sparse.prior_mean import PriorMean
 from ..posteriors.sparse.rates import SparseRates
 from . import diagnostics
-from .base import CoxProcess, require_float64
+from .base import require_float64
 from .diagnostics import NodalLines
+from .settings import CheckedProcess, as_mean_function, mean_to_save, scale_mean_function
 from .sparse import (
     MAX_SQUARE_LINK_DIM,
     SparseGP,
     align_workers,
     as_share,
     join_workers,
+    mean_integral_warnings,
     square_link_log_rates,
     sum_over_devices,
 )
@@ -45,9 +49,10 @@ class VBPPState:
     function: SparseState
     likelihood: SquareLinkPoissonProcess
     avoid_nodal_lines: bool
+    mean_function: MeanFunction | None = None
 
 
-class VBPP(SparseGP, CoxProcess):
+class VBPP(SparseGP, CheckedProcess):
     """
     A Cox process with rate (f + β)², fitted by variational inference.
 
@@ -67,6 +72,8 @@ class VBPP(SparseGP, CoxProcess):
     :param kernel: the covariance of f, in the units of the coordinates and of the root of the rate.
         Fourier features need a Matérn or periodic Matérn on each axis, multiplied or added.
         Inducing points take any. Its softplus transforms become logarithmic ones, in place.
+    :param mean_function: the prior mean of f, to which β is added. Its parameters are rescaled, in
+        place.
     :param num_frequencies: the number of Fourier frequencies, for all axes or for each.
     :param padding: how far the features reach past both ends, for all axes or for each, in the
         units of the axis. By default it follows the lengthscale.
@@ -96,6 +103,7 @@ class VBPP(SparseGP, CoxProcess):
         domain: Domain,
         *,
         kernel: Kernel | None = None,
+        mean_function: MeanFunction | None = None,
         num_frequencies: int | Sequence[int] | None = None,
         padding: float | Sequence[float] | None = None,
         grid_shape: int | Sequence[int] | None = None,
@@ -119,21 +127,28 @@ class VBPP(SparseGP, CoxProcess):
         pilot = Pilot(pattern.events, pattern.measure, pattern.num_observations, workers=workers)
         function, likelihood = square_link_start(pattern, options, self._LIMITS, pilot)
 
-        self._assemble(VBPPState(pattern, function, likelihood, avoid_nodal_lines), workers)
+        state = VBPPState(pattern, function, likelihood, avoid_nodal_lines, mean_function)
+        self._assemble(state, workers)
+        scale_mean_function(self.mean_function, domain.bounds, function.whitening.information)
         self.initialise()
         align_workers(self, avoid_nodal_lines)
 
     def _assemble(self, state: VBPPState, workers: Workers = ALONE) -> None:
         self._list_first(state.function)
-        super().__init__(state.pattern, state.function.kernel, state.likelihood)
+        mean_function = as_mean_function(state.mean_function, state.pattern.measure.bounds)
+        super().__init__(state.pattern, state.function.kernel, state.likelihood, mean_function)
         self.workers = workers
         self.avoid_nodal_lines = state.avoid_nodal_lines
         self._log_exposure = float(workers.total(state.pattern.log_exposure()))
-        self._hold(state.function, state.pattern.events)
+        self._hold(state.function, PriorMean(mean_function), state.pattern.events)
 
     def get_state(self) -> VBPPState:
         return VBPPState(
-            self.pattern, self._sparse_state(), self.likelihood, self.avoid_nodal_lines
+            self.pattern,
+            self._sparse_state(),
+            self.likelihood,
+            self.avoid_nodal_lines,
+            mean_to_save(self),
         )
 
     @property
@@ -218,4 +233,5 @@ class VBPP(SparseGP, CoxProcess):
     def diagnose(self) -> list[str]:
         lines = self.nodal_lines()
         cure = "a higher resolution" if self.avoid_nodal_lines else "avoid_nodal_lines=True"
-        return [f"{lines} Fit again with {cure}."] if lines else []
+        messages = [f"{lines} Fit again with {cure}."] if lines else []
+        return messages + mean_integral_warnings(self)

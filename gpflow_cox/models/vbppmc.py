@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+import tensorflow_probability as tfp
 from gpflow import Parameter, set_trainable
 from gpflow.base import MeanAndVariance
+from gpflow.functions import MeanFunction
 from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel
 from gpflow.utilities import assert_params_false
@@ -22,10 +24,11 @@ from ..domains.exposure import Exposure
 from ..parameters import ScaleTransform, add_priors, gamma_prior, named_parameters, retransform
 from ..posteriors.sparse.function import Backend
 from ..posteriors.sparse.gaussian import Posterior
+from ..posteriors.sparse.prior_mean import is_zero
 from ..samplers.chains import Chains, unconstrained_variables, whitened_variables
 from ..samplers.sparse_hmc import SparseHMC
 from ..samplers.sparse_rates import SampledRates
-from .base import CoxProcess
+from .settings import CheckedProcess
 from .vbpp import VBPP, VBPPState
 
 
@@ -66,14 +69,15 @@ class VBPPMCState:
     V: Parameter
 
 
-class VBPPMC(CoxProcess):
+class VBPPMC(CheckedProcess):
     """
     A Cox process with rate (f + β)², by the sparse MCMC of John and Hensman (2018, section 3.2).
 
     `fit` samples the whitened inducing variables `V`, the kernel's parameters and the offset.
     Those without a prior get a Gamma prior whose mean is a first estimate from the events. The
     predictions average over the draws. The arguments are those of `VBPP`, but inducing points are
-    fixed, and the default resolution is lower.
+    fixed, and the default resolution is lower. The trainable parameters of a `mean_function` are
+    sampled too, and need priors of your own.
 
     >>> coal = gc.datasets.coal_mining()
     >>> model = gc.models.VBPPMC(coal.events, coal.domain)
@@ -83,12 +87,15 @@ class VBPPMC(CoxProcess):
     (4, 400)
     """
 
+    _components = CheckedProcess._components | {"inducing_variable"}
+
     def __init__(
         self,
         events: ArrayLike,
         domain: Domain,
         *,
         kernel: Kernel | None = None,
+        mean_function: MeanFunction | None = None,
         num_frequencies: int | Sequence[int] | None = None,
         padding: float | Sequence[float] | None = None,
         grid_shape: int | Sequence[int] | None = None,
@@ -102,6 +109,7 @@ class VBPPMC(CoxProcess):
             events,
             domain,
             kernel=kernel,
+            mean_function=mean_function,
             num_frequencies=num_frequencies,
             padding=padding,
             grid_shape=grid_shape,
@@ -119,8 +127,9 @@ class VBPPMC(CoxProcess):
 
     def _assemble(self, state: VBPPMCState, start: _InitialVBPP | None = None) -> None:
         function = state.start.function
-        super().__init__(state.start.pattern, function.kernel, state.start.likelihood)
-        self._unlisted = _Unlisted(start or _InitialVBPP.from_state(state.start))
+        start = start or _InitialVBPP.from_state(state.start)
+        super().__init__(start.pattern, start.kernel, start.likelihood, start.mean_function)
+        self._unlisted = _Unlisted(start)
         # The draws are relative to this basis, so TensorFlow's checkpoints have to hold it too.
         self._whitening = function.whitening
         self.inducing_variable = function.inducing_variable
@@ -130,6 +139,16 @@ class VBPPMC(CoxProcess):
 
     def get_state(self) -> VBPPMCState:
         return VBPPMCState(self._start.get_state(), self.V)
+
+    def _check_component(self, name: str, value: Any) -> Any:
+        # The variational model evaluates the objective, so it checks and holds the component too.
+        setattr(self._start, name, value)
+        return getattr(self._start, name)
+
+    def _follow_component(self, name: str) -> None:
+        # The draws were those of another model.
+        self._traced = Cache[Callable[..., Any]]()
+        self._samples = Chains.empty(self)
 
     @property
     def _start(self) -> _InitialVBPP:
@@ -198,17 +217,24 @@ class VBPPMC(CoxProcess):
 
 
 def _prepare_for_sampling(model: VBPP, settings: SparseSettings) -> None:
-    """Fix the inducing points, keep β positive, and give each hyperparameter a prior."""
+    """Fix the inducing points, and give β and each of the kernel's parameters a prior."""
     pilot = settings.pilot
     set_trainable(model.inducing_variable, False)
-    step = min(pilot.offset_error / pilot.offset, 0.5)
-    model.likelihood.offset = retransform(model.likelihood.offset, ScaleTransform(step, log=True))
+    offset = model.likelihood.offset
+    if is_zero(model.mean_function):
+        step = min(pilot.offset_error / pilot.offset, 0.5)
+        model.likelihood.offset = retransform(offset, ScaleTransform(step, log=True))
+    else:
+        # Beside a mean function β may have either sign. This is as wide as the Gamma prior.
+        offset.prior = tfp.distributions.Normal(offset.numpy(), np.float64(pilot.offset / 2))
     if not settings.has_user_kernel:
         for parameter in model.kernel.parameters:
             parameter.prior = None
 
     named = named_parameters(model)
-    hyperparameters = {name: named[name] for name in named if not name.startswith(".q.")}
+    hyperparameters = {
+        name: named[name] for name in named if not name.startswith((".q.", ".mean_function."))
+    }
     with restoring(model.kernel.trainable_variables):
         assign_pilot_values(model.kernel, model.domain.bounds, pilot)
         add_priors(hyperparameters, gamma_prior)

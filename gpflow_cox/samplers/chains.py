@@ -119,6 +119,11 @@ class Chains(tf.Module):
 
     def view(self, model: Module) -> Draws:
         """Return the draws, in a form that can evaluate the model at each."""
+        if not model.parameters:
+            raise TypeError(
+                f"This {type(model).__name__} has no parameters to take the values of its draws, "
+                "as after gpflow.utilities.freeze. Keep a sampled model with deepcopy or gc.save."
+            )
         return Draws(model.parameters, self.values.numpy())
 
     def by_name(self, model: Module) -> dict[str, Array]:

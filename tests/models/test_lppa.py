@@ -181,7 +181,7 @@ def test_a_grid_of_inducing_points_has_kronecker_structure(kernel):
     points = topic.inducing_variable.Z.numpy().reshape(4, 3, 2).transpose(1, 0, 2).reshape(-1, 2)
     with gpflow.config.as_context(gpflow.config.Config(jitter=1e-13)):
         elbo, posterior = model.elbo(), topic.latent_function().posterior()
-        topic.inducing_variable = gpflow.inducing_variables.InducingPoints(points)
+        vars(topic)["inducing_variable"] = gpflow.inducing_variables.InducingPoints(points)
         assert_close(elbo, DenseVBPP(topic, posterior).elbo(), 1e-6)
 
 

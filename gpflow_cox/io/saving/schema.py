@@ -89,6 +89,9 @@ _DRAWS = Field(
     "each parameter's unconstrained draws by its name in GPflow, or from format 1 all in one",
 )
 _AVOID_NODAL_LINES = Field("settings.avoid_nodal_lines", ANY, "true if f + β < 0 is penalised")
+_MEAN_FUNCTION = Field(
+    "parameters.mean_function", MEAN_FUNCTION | NONE, "the mean of f, unless it is 0", default=None
+)
 
 
 def _within(attribute: str, fields: Sequence[Field]) -> list[Field]:
@@ -154,7 +157,7 @@ _SQUARE_LINK_FUNCTION = (
     *_sparse_function(PILOT),
     Field("parameters.likelihood", SQUARE_LINK.sharing(), "the link, with its offset"),
 )
-_VBPP = (_PATTERN, *_SQUARE_LINK_FUNCTION, _AVOID_NODAL_LINES)
+_VBPP = (_PATTERN, *_SQUARE_LINK_FUNCTION, _MEAN_FUNCTION, _AVOID_NODAL_LINES)
 
 VBPP = ByState("VBPP", models.VBPP, "A model.", [*_VBPP, _DRAWS], VBPPState, rules=_check_sparse)
 VBPPMC = ByState(
@@ -177,6 +180,7 @@ STVB = ByState(
         _PATTERN,
         *_sparse_function(SIGMOID_PILOT),
         Field("parameters.offset", SCALAR, "β"),
+        _MEAN_FUNCTION,
         Field(
             "parameters.latent_events",
             LATENT_EVENTS.sharing("D", "F", "M", "W") | NONE,
@@ -200,6 +204,7 @@ LPPA = ByState(
         _PATTERN,
         Field("parameters.topics", ListOf(TOPIC.sharing("D"), "Q"), "the topics"),
         Field("parameters.shares", SHARES.sharing("P", "Q"), "the types' shares of each"),
+        _MEAN_FUNCTION,
         _AVOID_NODAL_LINES,
         _DRAWS,
     ],
@@ -349,6 +354,7 @@ MCPM = ByState(
         _PATTERN,
         Field("settings.grid", GRID.sharing("D", "n"), "the cells"),
         *_within("components", _MIXTURE_COMPONENTS),
+        _MEAN_FUNCTION,
         Field("state.counts", MIXED_COUNTS.sharing("P"), "the counts"),
         Field(
             "state.directions",
@@ -383,6 +389,7 @@ _THINNED = (
     _PATTERN,
     Field("parameters.kernel", Instance(Kernel, "D", "P"), "the covariance of the logits"),
     Field("parameters.likelihood", SIGMOID.sharing(), "the link, with λ* and β"),
+    _MEAN_FUNCTION,
     Field("parameters.V", parameter("J"), "the whitened inducing variables"),
     Field("settings.pilot", SIGMOID_PILOT.sharing("D"), "the first look at all the events"),
     Field("state.thinning", THINNING.sharing("D", "J", "P", "Q"), "its levels and residuals"),

@@ -30,7 +30,8 @@ def draw(
     for size in residual.batches(count):
         weights = posterior.weight_draws(standard_normal([size, *posterior.mean.shape], rng))
         pairs = zip(point_sets, residual(size, rng), strict=True)
-        yield [add_residual(posterior, points, weights, noise) for points, noise in pairs]
+        centred = [add_residual(posterior, points, weights, noise) for points, noise in pairs]
+        yield list(map(posterior.prior_mean.add, centred, sets))
 
 
 def add_residual(

@@ -21,6 +21,7 @@ from .gaussian import Posterior, VariationalGaussian, Whitening
 from .integration import QuadratureRule
 from .lattice import Lattice
 from .marginals import Backend as Backend
+from .prior_mean import PriorMean
 
 
 def check_backend(backend: Backend, factors: Sequence[Factor]) -> None:
@@ -47,6 +48,7 @@ class SparseFunction:
     whitening: Whitening
     q: VariationalGaussian
     offset: Parameter
+    prior_mean: PriorMean
     is_dense: bool
     backend: Backend
 
@@ -70,12 +72,13 @@ class SparseFunction:
         :param collapsed: return the prior given the inducing variables at their posterior mean.
         """
         offset = tf.convert_to_tensor(self.offset)
-        posterior = Posterior(self.factors(), self.whitening, offset, self.q)
+        posterior = Posterior(self.factors(), self.whitening, offset, self.prior_mean, self.q)
         return posterior.given(posterior.mean) if collapsed else posterior
 
     def expansion(self) -> Posterior:
         """Return the basis functions of f, whose weights are still to be chosen with `given`."""
-        return Posterior(self.factors(), self.whitening, tf.convert_to_tensor(self.offset))
+        offset = tf.convert_to_tensor(self.offset)
+        return Posterior(self.factors(), self.whitening, offset, self.prior_mean)
 
     def rule_for(self, measure: Measure) -> QuadratureRule | None:
         """Return the rule for integrals against a measure, or None for the model's own."""

@@ -27,6 +27,7 @@ from ...linalg.orthonormal import orthonormalise
 from .basis import Expansion, Factor
 from .covariance import Covariance, CovarianceFamily, DenseBlock, Precision, untrained
 from .integration import PsiStatistics, QuadratureRule
+from .prior_mean import MeanRule, PriorMean
 
 _Self = TypeVar("_Self", bound="GaussianExpansion")
 
@@ -75,8 +76,13 @@ class VariationalGaussian(Module):
 
 
 class GaussianExpansion(Expansion):
-    """Basis functions whose weights [M_1, ..., M_D] are Gaussian, with this mean and covariance."""
+    """
+    Basis functions whose weights [M_1, ..., M_D] are Gaussian, with this mean and covariance.
 
+    :ivar prior_mean: what is added to their sum.
+    """
+
+    prior_mean = PriorMean()
     mean: tf.Tensor
     covariance: Covariance
 
@@ -105,11 +111,13 @@ class Posterior(GaussianExpansion):
         factors: Sequence[Factor],
         whitening: Whitening,
         offset: tf.Tensor,
+        prior_mean: PriorMean,
         q: VariationalGaussian | None = None,
     ) -> None:
         self.factors = factors
         self.whitening = whitening
         self.offset = offset
+        self.prior_mean = prior_mean
         self.transforms = list(map(self._transform, factors, whitening.bases))
         if q is not None:
             self.covariance = q.covariance(self.precision)
@@ -166,6 +174,11 @@ class Posterior(GaussianExpansion):
         means = self._means if rule is None else PsiStatistics(self.factors, self.transforms, rule)
         linear = 2 * tf.reduce_sum(self.mean * means.functions())
         squared_mean = means.square(self.mean) + self.offset * (linear + self.offset)
+        if self.prior_mean and rule is None:
+            own = self.prior_mean.own_rule(self.factors, self.whitening.rule.measure)
+            squared_mean += self.prior_mean_terms(own)
+        elif self.prior_mean and rule is not None:
+            squared_mean += self.prior_mean_terms(MeanRule(self.factors, rule.measure))
         roots, scales, _, blocks = self.covariance
         of_weights = tf.reduce_sum(scales * means.squares(roots))
         if blocks is not None:
@@ -176,6 +189,12 @@ class Posterior(GaussianExpansion):
         variance = tf.nn.relu(of_weights) + tf.maximum(prior - means.captured(), 1e-14 * prior)
         mass = (rule or self.whitening.rule).measure.mass
         return mass * tf.nn.relu(squared_mean), mass * variance
+
+    def prior_mean_terms(self, rule: MeanRule) -> tf.Tensor:
+        """Return the mean under a rule of m (m + 2 bᵀw + 2β), which m adds to (E[f] + β)²."""
+        added = self.prior_mean(rule.points)
+        rest = kron_matvec(self.columns(rule.nodes), self.mean) + self.offset
+        return tf.reduce_sum(rule.weights * added * (added + 2 * rest[..., None]))
 
     def integrated_rate(self, rule: QuadratureRule | None = None) -> tf.Tensor:
         """Return E ∫ (f + β)² · exposure dx (John and Hensman 2018, eq. 9)."""

@@ -96,5 +96,7 @@ class LatentEvents(Module):
         """Return E[μ log μ] − E[μ] log E[μ], from fixed draws of the weights."""
         weights = posterior.weight_draws(self._noise)
         draws = kron_matvec(posterior.columns(nodes.nodes), weights)
+        if posterior.prior_mean:
+            draws += posterior.prior_mean.on_lattice(posterior.factors, nodes.nodes)
         volumes = nodes.integrate(tf.sigmoid(-draws - posterior.offset))
         return tf.reduce_mean(volumes * tf.math.log(volumes / tf.reduce_mean(volumes)))

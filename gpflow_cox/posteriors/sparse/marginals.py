@@ -118,14 +118,18 @@ def by_contraction(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVarianc
 
     tensors = _tensors(posterior)
     width = sum(contraction_width(core.shape) for core in tensors.cores[1:])
-    return tuple(tf.unstack(map_rows(moments, X, tensors, width), 2, axis=1))
+    mean, variance = tf.unstack(map_rows(moments, X, tensors, width), 2, axis=1)
+    return posterior.prior_mean.add(mean, X), variance
 
 
 def on_lattice(posterior: GaussianExpansion, rows: Sequence[tf.Tensor]) -> MeanAndVariance:
     """Return the mean and variance [n_1, ..., n_D] on the lattice of each factor's rows."""
-    return _moments(
+    mean, variance = _moments(
         posterior, _tensors(posterior), rows, lambda form: kron_matvec(form.columns, form.core)
     )
+    if posterior.prior_mean:
+        mean += posterior.prior_mean.on_lattice(posterior.factors, rows)
+    return mean, variance
 
 
 def residual_covariance(posterior: Expansion, X: tf.Tensor) -> tf.Tensor:
@@ -146,7 +150,7 @@ def joint(posterior: GaussianExpansion, X: tf.Tensor) -> MeanAndVariance:
         inside = row_kron([column[:, -size:] for column, size in zip(columns, sizes, strict=True)])
         by_block = DenseBlock(sizes, sizes, blocks.dense_block.coupled).take(inside)
         of_weights += tf.tensordot(by_block, blocks.matrices @ by_block, [[0, 1], [0, 1]])
-    mean = contract_rows(Tucker(posterior.mean, columns))
+    mean = posterior.prior_mean.add(contract_rows(Tucker(posterior.mean, columns)), X)
     return mean, residual_covariance(posterior, X) + of_weights
 
 
@@ -158,16 +162,21 @@ class ByNufft:
     non-uniform FFT finds both from their values at a few even nodes.
 
     :param transform: the FFT to the points' coordinates on each factor's axis.
+    :param X: the points, for a mean function.
     """
 
     def __init__(
-        self, factors: Sequence[Factor], transform: nufft.NonUniformFFT | tiled_nufft.TiledFFT
+        self,
+        factors: Sequence[Factor],
+        transform: nufft.NonUniformFFT | tiled_nufft.TiledFFT,
+        X: Array,
     ) -> None:
         self._at_nodes = [
             factor.inducing_variable.at_phase(np.arange(count) / count)
             for factor, count in zip(factors, _num_nodes(factors), strict=True)
         ]
         self._transform = transform
+        self._X = X
 
     def __call__(self, posterior: Posterior) -> MeanAndVariance:
         columns = list(map(tf.matmul, self._at_nodes, posterior.transforms))
@@ -178,7 +187,7 @@ class ByNufft:
         of_mean, *of_variance = _tucker_forms(posterior, _tensors(posterior), columns, priors)
         periods = [factor.inducing_variable.start_and_length for factor in posterior.factors]
         mean, variance = self._transform(tf.stack(periods, axis=1), of_mean, of_variance)
-        return mean, tf.nn.relu(variance)
+        return posterior.prior_mean.add(mean, self._X), tf.nn.relu(variance)
 
     @staticmethod
     def applies(factors: Sequence[Factor]) -> bool:
@@ -235,7 +244,7 @@ class Plan:
         if self._suits_finufft(factors):
             points = self._on_axes(factors)
             transform = nufft.NonUniformFFT(points, _num_nodes(factors), precise=once)
-            self._by_finufft = ByNufft(factors, transform)
+            self._by_finufft = ByNufft(factors, transform, X)
 
     def __call__(self, posterior: Posterior) -> MeanAndVariance:
         if self._by_finufft is not None and not is_traced_for_xla():
@@ -274,7 +283,7 @@ class Plan:
             passes = 1 if self._once else _PASSES_OF_CONTRACTION
             if is_asked_for or (work.fits and work.cost < passes * self._cost_of_contraction):
                 transform = tiled_nufft.TiledFFT(points, work.group_size, precise=self._once)
-                return ByNufft(factors, transform)
+                return ByNufft(factors, transform, self._X)
         return functools.partial(by_contraction, X=tf.identity(self._X))
 
 
@@ -292,10 +301,13 @@ def prepare(
     :param box: where the non-uniform FFT is valid.
     """
     points = as_points_of(factors, X)
+
+    def by_lattice(posterior: Posterior) -> MeanAndVariance:
+        mean, variance = points.map(functools.partial(_moments, posterior, _tensors(posterior)))
+        return posterior.prior_mean.add(mean, X), variance
+
     if points.on_lattice:
-        return lambda posterior: points.map(
-            functools.partial(_moments, posterior, _tensors(posterior))
-        )
+        return by_lattice
     is_inside = box.contains(X)
     if not (ByNufft.applies(factors) and is_inside.any()):
         return functools.partial(by_contraction, X=tf.constant(X))

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.special
 import tensorflow as tf
 import tensorflow_probability as tfp
-from gpflow import Module
+from gpflow import Module, Parameter
+from gpflow.base import PriorOn
 from gpflow.optimizers import Scipy
 
 from ..._core.checks import Array, ArrayLike
@@ -110,7 +111,7 @@ class ThinningMCMC:
     """
     The chains of `SGCP` and `ConvolvedSGCP`. See `models.base.MCMC` for the first five members.
 
-    :param model: the sampled model, with its `pattern`, `kernel`, `likelihood` and `V`.
+    :param model: the sampled model, with its `pattern`, its components and `V`.
     :param start_kernel: gives the kernel the values from which the chains should start.
     """
 
@@ -134,12 +135,15 @@ class ThinningMCMC:
     def check(self, num_draws: int) -> None:
         model = self._model
         self.chains.check(model, num_draws)
-        sampled = {id(p) for p in (*model.kernel.parameters, *model.likelihood.parameters, model.V)}
+        sampled = {
+            id(p) for p in (*self.process().parameters, *model.likelihood.parameters, model.V)
+        }
         for name, parameter in named_parameters(model).items():
             if parameter.trainable and id(parameter) not in sampled:
                 raise ValueError(
-                    f"The chains sample only the kernel, the likelihood and `V`, and not the "
-                    f"parameter {name} of `model`. Fix it with gpflow.set_trainable."
+                    f"The chains sample only the kernel, the mean function, the likelihood and "
+                    f"`V`, and not the parameter {name} of `model`. Fix it with "
+                    "gpflow.set_trainable."
                 )
 
     def store(self, progress: Progress) -> None:
@@ -200,7 +204,11 @@ class ThinningMCMC:
         settings = self._settings
         origin = self._pattern.measure.bounds.lower
         return ProcessFamily(
-            self._model.kernel, settings.inducing_points, settings.cell_centres(), origin
+            self._model.kernel,
+            settings.inducing_points,
+            settings.cell_centres(),
+            origin,
+            self._model.mean_function,
         )
 
     def envelope(self) -> Envelope:
@@ -212,6 +220,7 @@ class ThinningMCMC:
         """Return the priors of λ* and β, checked to be those that the sampler can use."""
         max_rate = self._model.likelihood.max_rate
         offset = self._model.likelihood.offset
+        _check_parameterisation(max_rate, offset)
         gamma = None
         if max_rate.trainable:
             name = "The prior of `model.likelihood.max_rate`"
@@ -245,7 +254,7 @@ class ThinningMCMC:
             function = FunctionDraw(thetas[i], weights[i], entries[:, 1:-1], entries[:, -1])
             draws.append(Draw(function, offsets[i], max_rates[i]))
         conditionals = self._thinning.conditionals.get(
-            [model.kernel], lambda: Conditionals(process)
+            [model.kernel, model.mean_function], lambda: Conditionals(process)
         )
         return Sample(draws, conditionals, self.envelope())
 
@@ -259,7 +268,8 @@ class ThinningMCMC:
             types = rows[:, -1].astype(int)
             max_rate = tf.gather(tf.reshape(model.likelihood.max_rate, [-1]), types)
             offset = tf.gather(tf.reshape(model.likelihood.offset, [-1]), types)
-            return max_rate * tf.sigmoid(tf.linalg.matvec(features, model.V) + offset)
+            f = current.add_mean(tf.linalg.matvec(features, model.V), tf.constant(rows))
+            return max_rate * tf.sigmoid(f + offset)
 
         events = self.event_rows()
         at_events = rates(events, current.features(tf.constant(events)))
@@ -343,6 +353,25 @@ class ThinningMCMC:
         sizes = [[record.num_points for record in chain] for chain in by_chain]
         quantities = {"the rate": np.array(rates), "the number of thinned events": np.array(sizes)}
         return assess_mixing(self.chains.hyperparameters(self._model) | quantities)
+
+
+def _check_parameterisation(max_rate: Parameter, offset: Parameter) -> None:
+    """Refuse a transform or a `prior_on` of λ* or β that their conjugate draws would ignore."""
+    bijectors = tfp.bijectors
+    for name, parameter, kind in [
+        ("max_rate", max_rate, bijectors.Exp),
+        ("offset", offset, bijectors.Identity),
+    ]:
+        if not isinstance(parameter.transform, kind):
+            raise TypeError(
+                f"The transform of `model.likelihood.{name}` must be tfp.bijectors."
+                f"{kind.__name__}, not {type(parameter.transform).__name__}. Change its prior."
+            )
+    if max_rate.trainable and max_rate.prior_on == PriorOn.UNCONSTRAINED:
+        raise ValueError(
+            'The `prior_on` of `model.likelihood.max_rate` must be "constrained", since its Gamma '
+            "prior is conjugate only there."
+        )
 
 
 def _by_chain(records: Sequence[Sequence[tuple]]) -> list[list[_Record]]:

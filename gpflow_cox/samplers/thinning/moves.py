@@ -125,7 +125,8 @@ class FunctionMoves:
 
     def _design(self, theta: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the `_linear_map` at the cells' centres."""
-        return self._linear_map(self._centres, self._family.at(theta).centre_features)
+        process = self._family.at(theta)
+        return self._linear_map(process, self._centres, process.centre_features)
 
     def _extend(
         self,
@@ -142,7 +143,7 @@ class FunctionMoves:
         residual = process.draw_residual(
             old_rows, old_residual, rows, features, noise, process.is_rough
         )
-        return residual, self._smooth_logits(rows, features, weights) + residual
+        return residual, self._smooth_logits(process, rows, features, weights) + residual
 
     def _follow(
         self,
@@ -161,7 +162,7 @@ class FunctionMoves:
         before = self._standardisation(process, old)
         after = self._standardisation(process, new)
         moved = after.to_weights(before.to_z(weights))
-        design, _ = self._linear_map(rows, process.features(rows))
+        design, _ = self._linear_map(process, rows, process.features(rows))
         change = tf.linalg.matvec(design, moved - weights)
         return moved, change, after.log_prior(moved) - before.log_prior(weights)
 
@@ -196,7 +197,9 @@ class FunctionMoves:
             """Return the weights, the smooth logits at the cells' centres, and z's log prior."""
             standard = self._standardisation(process, data)
             weights = standard.to_weights(z)
-            at_centres = self._smooth_logits(self._centres, process.centre_features, weights)
+            at_centres = self._smooth_logits(
+                process, self._centres, process.centre_features, weights
+            )
             return weights, at_centres, standard.log_prior(weights)
 
         def state_at(
@@ -204,7 +207,7 @@ class FunctionMoves:
         ) -> tuple[FunctionState, tf.Tensor]:
             """Return a state, and what binning leaves out of its log density."""
             weights, at_centres, _ = at_z(process)
-            logits = self._smooth_logits(rows, features, weights) + residual
+            logits = self._smooth_logits(process, rows, features, weights) + residual
             error = events.log_likelihood(logits) - binned.log_likelihood(at_centres)
             state = FunctionState(theta, weights, residual, logits, at_centres, process.is_rough)
             return state, error
@@ -250,7 +253,7 @@ class FunctionMoves:
         The thesis draws its ellipses from the prior. Here z's come from the surrogate's posterior.
         """
         size = self.num_weights
-        design, constant = self._linear_map(events.rows, features)
+        design, constant = self._linear_map(process, events.rows, features)
         noise_seed, slice_seed = tfp.random.split_seed(seed)
         shape = [size + tf.shape(events.rows)[0], _NUM_SLICES]
         noise = tf.random.stateless_normal(shape, noise_seed, dtype=tf.float64)
@@ -275,21 +278,25 @@ class FunctionMoves:
         _, state = tf.while_loop(lambda index, _: index < _NUM_SLICES, step, (0, start))
         return tf.ensure_shape(state[:size], [size]), state[size:]
 
-    def _linear_map(self, rows: tf.Tensor, features: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _linear_map(
+        self, process: Process, rows: tf.Tensor, features: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """Return A and b, where the logits at the rows are A u + b + the residual."""
         means, deviations = self._offsets
         indicators = tf.one_hot(outputs_of(rows), len(means), dtype=tf.float64)
         design = tf.concat([features, indicators * deviations], axis=1)
-        return design, tf.linalg.matvec(indicators, means)
+        return design, process.add_mean(tf.linalg.matvec(indicators, means), rows)
 
-    def _smooth_logits(self, rows: tf.Tensor, features: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    def _smooth_logits(
+        self, process: Process, rows: tf.Tensor, features: tf.Tensor, weights: tf.Tensor
+    ) -> tf.Tensor:
         """Return the logits at the rows, without the residual."""
-        design, constant = self._linear_map(rows, features)
+        design, constant = self._linear_map(process, rows, features)
         return tf.linalg.matvec(design, weights) + constant
 
     def _standardisation(self, process: Process, data: SurrogateData) -> _Standardisation:
         """Return the map under which z is standard normal, given the surrogate's data."""
-        design, constant = self._linear_map(self._centres, process.centre_features)
+        design, constant = self._linear_map(process, self._centres, process.centre_features)
         products = data.products - data.precisions * constant
         information = tf.matmul(design, data.precisions[:, None] * design, transpose_a=True)
         root = tf.linalg.cholesky(information + np.eye(self.num_weights))

@@ -15,12 +15,14 @@ import numpy as np
 import tensorflow as tf
 from gpflow import Parameter, default_jitter
 from gpflow.base import MeanAndVariance, PriorOn, TensorType
+from gpflow.functions import MeanFunction, Zero
 from gpflow.kernels import Kernel
 from gpflow.optimizers import Scipy
 
 from ..._core.checks import Array
 from ...kernels import GaussianConvolution
 from ...kernels.structure import is_stationary
+from ...posteriors.sparse.prior_mean import is_zero
 
 # The share of the prior variance below which the residual's correlations are ignored.
 _NEGLIGIBLE_VARIANCE = 1e-4
@@ -38,27 +40,35 @@ def outputs_of(rows: tf.Tensor) -> tf.Tensor:
 
 class ProcessFamily:
     """
-    The processes of one kernel, for all values θ of its parameters.
+    The processes of one kernel and mean function, for all values θ of their parameters.
 
     :param inducing_points: the rows [J, D + 1] at which v holds the process.
     :param cell_centres: rows between those, at which the residual's variance is judged.
     :param origin: the point [D] from which a stationary kernel is given its coordinates.
+    :param mean_function: has a column for each type, or one for all.
     """
 
     def __init__(
-        self, kernel: Kernel, inducing_points: Array, cell_centres: Array, origin: Array
+        self,
+        kernel: Kernel,
+        inducing_points: Array,
+        cell_centres: Array,
+        origin: Array,
+        mean_function: MeanFunction | None = None,
     ) -> None:
         self.kernel = kernel
+        self.mean_function = mean_function or Zero()
         self.inducing_points = inducing_points
         self.cell_centres = cell_centres
         can_shift = is_stationary(kernel) or isinstance(kernel, GaussianConvolution)
         self.origin = origin if can_shift else np.zeros_like(origin)
-        self.parameters: Sequence[Parameter] = kernel.parameters
+        both = (*kernel.parameters, *self.mean_function.parameters)
+        self.parameters: Sequence[Parameter] = list({id(p): p for p in both}.values())
         self._variables = [parameter.unconstrained_variable for parameter in self.parameters]
         self._sizes = [math.prod(variable.shape) for variable in self._variables]
 
     def current(self) -> tf.Tensor:
-        """Return θ as the kernel has it now."""
+        """Return θ as the model has it now."""
         return Scipy.pack_tensors([tf.zeros([0], tf.float64), *self._variables])
 
     def trainable(self) -> Array:
@@ -91,10 +101,13 @@ class ProcessFamily:
     def at(self, theta: tf.Tensor) -> "Process":
         """Return the process under θ. No variable is assigned, so chains can run side by side."""
         # The copy shares the kernel's other variables, and has tensors in place of its parameters.
-        memo = {id(variable): variable for variable in self.kernel.variables}
+        memo = {
+            id(variable): variable
+            for variable in (*self.kernel.variables, *self.mean_function.variables)
+        }
         for parameter, free in self.parts(theta):
             memo[id(parameter)] = parameter.bijector.forward(free)
-        return Process(self, copy.deepcopy(self.kernel, memo))
+        return Process(self, *copy.deepcopy((self.kernel, self.mean_function), memo))
 
 
 class Process:
@@ -105,8 +118,10 @@ class Process:
     :ivar is_rough: whether the residual's correlations count, as a boolean tensor.
     """
 
-    def __init__(self, family: ProcessFamily, kernel: Kernel) -> None:
+    def __init__(self, family: ProcessFamily, kernel: Kernel, mean_function: MeanFunction) -> None:
         self._kernel = kernel
+        self._mean_function = mean_function
+        self._num_types = int(family.cell_centres[-1, -1]) + 1
         self._origin = family.origin
         self._inducing_points = tf.constant(family.inducing_points)
         identity = np.eye(len(family.inducing_points))
@@ -124,6 +139,13 @@ class Process:
         """Return Φ [n, J] at some rows."""
         kfu = self._prior_covariance(rows, self._inducing_points)
         return tf.matmul(kfu, self._inverse_root, transpose_b=True)
+
+    def add_mean(self, values: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+        """Return values [n] at the rows, plus the mean function. A convolved latent has none."""
+        if is_zero(self._mean_function):
+            return values
+        indicators = tf.one_hot(outputs_of(rows), self._num_types, dtype=tf.float64)
+        return values + tf.reduce_sum(indicators * self._mean_function(rows[:, :-1]), axis=1)
 
     def is_rough_at(self, rows: tf.Tensor, features: tf.Tensor) -> tf.Tensor:
         """Return whether the residual's variance is more than negligible at any of the rows."""

@@ -32,7 +32,7 @@ class FunctionDraw(NamedTuple):
     """
     What one state of a chain says about f.
 
-    :ivar theta: the kernel's unconstrained parameters.
+    :ivar theta: the unconstrained parameters of the kernel and the mean function.
     :ivar weights: the whitened values at the inducing points, [J].
     :ivar event_rows: the observed and thinned events [n, D + 1], or none if f is not rough.
     :ivar residual: the residual at those, [n].
@@ -77,7 +77,7 @@ class Conditionals:
         mean, variance = process.conditional(
             f.event_rows, f.residual, rows, features, full_cov=full_cov
         )
-        return mean + tf.linalg.matvec(features, f.weights), variance
+        return process.add_mean(mean + tf.linalg.matvec(features, f.weights), rows), variance
 
     def _draw(self, f: FunctionDraw, rows: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         """Return values that are joint at the first rows, and elsewhere independent given those."""
@@ -90,7 +90,7 @@ class Conditionals:
         residual = process.draw_residual(
             f.event_rows, f.residual, first, features, noise[:_MAX_JOINT_ROWS], is_rough
         )
-        at_first = residual + tf.linalg.matvec(features, f.weights)
+        at_first = process.add_mean(residual + tf.linalg.matvec(features, f.weights), first)
 
         num_given = tf.where(is_rough & (tf.size(later) > 0), tf.shape(first)[0], 0)
         extended = f._replace(
