@@ -1,6 +1,7 @@
 """What `LGCP` and `KroneckerLaplace` share: a Gaussian process on a grid, by Laplace's method."""
 
 import abc
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from .._core.graphs import Cache, as_locations, call_eagerly, no_autograph
 from ..defaults.grid_start import GridComponents
 from ..defaults.kernels import assign_pilot_values
 from ..domains import Domain
+from ..kernels.checks import check_grid_kernel
 from ..likelihoods.counts import CellLikelihood, check_counts, dispersion_of, is_for_counts
 from ..likelihoods.negative_binomial import count_moments
 from ..patterns.counts import Counts, Edges
@@ -32,7 +34,7 @@ from ..posteriors.laplace.rates import CellRates, GridRates
 from ..posteriors.linear import Coefficients, PixelTerms
 from ..posteriors.log_gaussian import LogGaussianRates
 from . import diagnostics
-from .base import CoxProcess
+from .settings import CheckedProcess, as_mean_function
 
 # How far a mean function may start from the logarithm of the mean rate.
 _MAX_MEAN_ERROR = 100
@@ -70,7 +72,7 @@ class GridState:
         return cls(pattern, components, options, [], LastMode(zeros, zeros))
 
 
-class GridProcess(CoxProcess):
+class GridProcess(CheckedProcess):
     """
     A Gaussian process f on the cells of a grid, integrated out by Laplace's approximation.
 
@@ -96,10 +98,30 @@ class GridProcess(CoxProcess):
         self._options = state.options
         self._directions = state.directions
         self._last_mode = state.last_mode
+        self._follow_component("mean_function")
+
+    def _check_component(self, name: str, value: Any) -> Any:
+        box = self.pattern.measure.bounds
+        if name == "mean_function":
+            function = as_mean_function(value, box)
+            if self._terms.has_intercept and not isinstance(function, Constant):
+                raise self._needs_new_model(name, "with the default intercept has to stay Constant")
+            return function
+        if name != "kernel":
+            return super()._check_component(name, value)
+        check_grid_kernel(value, box)
+        trial = copy.copy(self)
+        object.__setattr__(trial, "kernel", value)
+        new = type(self)._factors(trial)
+        if [factor.axes for factor in new] != [factor.axes for factor in self._factors()]:
+            raise self._needs_new_model(name, "can only change to one with the same factors")
+        return value
+
+    def _follow_component(self, name: str) -> None:
         self._solved_rates = Cache[CellRates]()
         is_constant = isinstance(self.mean_function, Constant)
         self._mean_points = tf.constant(
-            self.domain.bounds.lower[None] if is_constant else parts.grid.centres()
+            self.domain.bounds.lower[None] if is_constant else self._grid.centres()
         )
 
     def get_state(self) -> GridState:
