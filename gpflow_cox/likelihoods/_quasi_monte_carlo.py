@@ -13,6 +13,7 @@ from gpflow.base import TensorType
 
 from .._core.arrays import row_slices
 from .._core.checks import Array, ArrayLike, as_probabilities
+from .._core.graphs import custom_gradient
 from .base import RateLikelihood
 
 # The usual number of nodes.
@@ -21,6 +22,9 @@ NUM_NODES = 2**11
 _MIN_NODES_IN_TAIL = 20
 _MAX_NODES = 2**17
 _FLOATS_PER_CHUNK = 2**22
+# The scale of the logistic kernel that gives a share its gradient, in deviations of the log rates.
+# It widens the distribution by 0.4%, and spans some hundred nodes.
+_BANDWIDTH = 0.05
 
 # This takes the latent means and variances, each [N, L], to the rates [N, P, K] at K nodes.
 RatesAtNodes = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
@@ -60,7 +64,7 @@ class QuasiMonteCarloLikelihood(RateLikelihood):
         """Return P(λ > threshold) [N, P], for a threshold that broadcasts to that shape."""
 
         def share_above(rates: tf.Tensor, level: tf.Tensor) -> tf.Tensor:
-            return tf.reduce_mean(tf.cast(rates > level, rates.dtype), axis=-1)
+            return _share_above(rates, level + tf.zeros_like(rates[..., :1]))
 
         levels = tf.convert_to_tensor(threshold, dtype_hint=tf.float64)
         return self._summarise(share_above, NUM_NODES, Fmu, Fvar, levels)
@@ -104,6 +108,26 @@ def _normal_nodes(num_nodes: int, dim: int) -> Array:
     order = np.argsort(scipy.stats.qmc.Sobol(dim, seed=0).random(num_nodes).T, axis=1)
     ranks = np.argsort(order, axis=1)
     return scipy.special.ndtri((ranks + 0.5) / num_nodes)
+
+
+@custom_gradient
+def _share_above(rates: tf.Tensor, level: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    """
+    Return the share [...] of rates [..., K] that are above a level [..., 1].
+
+    The share rises in steps, so its gradient is taken from a smoothed one.
+    """
+
+    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        limits = np.finfo(rates.dtype.as_numpy_dtype)
+        logs = tf.math.log(tf.clip_by_value(rates, limits.tiny, limits.max))
+        width = _BANDWIDTH * tf.math.reduce_std(logs, axis=-1, keepdims=True) + limits.eps
+        above = tf.sigmoid((logs - tf.math.log(level)) / width)
+        by_log = upstream[..., None] * above * (1 - above) / (width * rates.shape[-1])
+        by_level = -tf.reduce_sum(by_log, axis=-1, keepdims=True)
+        return tf.math.divide_no_nan(by_log, rates), tf.math.divide_no_nan(by_level, level)
+
+    return tf.reduce_mean(tf.cast(rates > level, rates.dtype), axis=-1), gradient
 
 
 def _quantile(values: tf.Tensor, level: float) -> tf.Tensor:

@@ -184,7 +184,9 @@ class MixedPoisson(MultiTypePoisson):
     def _rate_variance(self, Fmu: TensorType, Fvar: TensorType) -> tf.Tensor:
         second = self.rate_moment(Fmu, Fvar, 2)
         first, _ = self.unchecked_moment(Fmu, Fvar, 1)
-        return tf.nn.relu(second - tf.where(tf.math.is_inf(second), 0, tf.square(first)))
+        return tf.nn.relu(
+            second - tf.where(tf.math.is_inf(second), np.float64(0), tf.square(first))
+        )
 
     def bounded_counts(
         self, Fmu: TensorType, Fvar: TensorType, counts: TensorType, volumes: TensorType
