@@ -33,6 +33,12 @@ def as_floats(value: object, name: str, *, booleans: bool = False) -> Array:
             f"`{name}` has rows of different lengths, but must be one rectangular array. Join "
             "several observations with np.concatenate and pass `num_observations`."
         ) from error
+    except NotImplementedError as error:  # This is how TensorFlow's symbolic tensors refuse.
+        raise TypeError(
+            f"`{name}` cannot be an input of a compiled function here, since its values are needed "
+            "in NumPy, as in all draws and in the predictions of sampled models. Make this call "
+            f"outside tf.function, or give `{name}` as numbers."
+        ) from error
     cure = "Select the numeric columns, and turn dates into numbers such as days since a start."
     allowed_kinds = "fiuOb" if booleans else "fiuO"
     if array.dtype.kind not in allowed_kinds:

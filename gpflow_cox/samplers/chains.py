@@ -115,6 +115,11 @@ class Chains(tf.Module):
     @property
     def is_empty(self) -> bool:
         """Whether there are no draws."""
+        if not tf.executing_eagerly():
+            raise TypeError(
+                "The predictions of sampled models average over their draws in NumPy, and cannot "
+                "be compiled. Predict outside tf.function."
+            )
         return not tf.size(self.values)
 
     def view(self, model: Module) -> Draws:
