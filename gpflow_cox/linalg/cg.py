@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import tensorflow as tf
 
 from .._core.checks import Array
+from .._core.graphs import is_traced_for_xla
 
 # A linear function from rows [S, n] to rows [S, n].
 Operator: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
@@ -123,12 +124,11 @@ def shifted_conjugate_gradients(
         return _max_norm(state.squared_norm) > tolerance
 
     def iterate(
-        state: _State, shifted: _Shifted, basis: tf.TensorArray
-    ) -> tuple[_State, _Shifted, tf.TensorArray]:
+        state: _State, shifted: _Shifted, basis: tf.TensorArray, count: tf.Tensor
+    ) -> tuple[_State, _Shifted, tf.TensorArray, tf.Tensor]:
         state, step, beta, preconditioned = state.advance(multiply, precondition)
         step = step[..., None]
         beta = beta[..., None]
-        count = basis.size()
         ratio = 1 / (1 + step * (shifts[:, None] + shifted.carry))
         scale = shifted.scale * ratio
         shifted = _Shifted(
@@ -137,22 +137,25 @@ def shifted_conjugate_gradients(
             x=shifted.x + step * ratio * shifted.direction,
             direction=scale * one_hot[1 + count] + beta * ratio**2 * shifted.direction,
         )
-        return state, shifted, basis.write(count, preconditioned)
+        return state, shifted, basis.write(count, preconditioned), count + 1
 
     def run_block(state: _State, shifted: _Shifted) -> tuple[_State, _Shifted]:
         # The first coefficient belongs to the direction with which the block starts.
         block = shifted._replace(x=ones * tf.zeros_like(one_hot[0]), direction=ones * one_hot[0])
-        basis = tf.TensorArray(rhs.dtype, 0, dynamic_size=True, element_shape=rhs.shape)
-        state, block, basis = tf.while_loop(
+        # XLA needs room for a whole block, whose unused vectors are zeros.
+        size = _ITERATIONS_PER_BLOCK if is_traced_for_xla() else 0
+        basis = tf.TensorArray(rhs.dtype, size, dynamic_size=not size, element_shape=rhs.shape)
+        state, block, basis, _ = tf.while_loop(
             is_unsolved,
             iterate,
-            (state, block, basis),
+            (state, block, basis, 0),
             maximum_iterations=_ITERATIONS_PER_BLOCK,
             parallel_iterations=1,
         )
         vectors = tf.transpose(basis.stack(), [1, 0, 2])
         move, direction = (
-            weights[..., :1] * shifted.direction + weights[..., 1 : 1 + basis.size()] @ vectors
+            weights[..., :1] * shifted.direction
+            + weights[..., 1 : 1 + (size or basis.size())] @ vectors
             for weights in (block.x, block.direction)
         )
         return state, block._replace(x=shifted.x + move, direction=direction)

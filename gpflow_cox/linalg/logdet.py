@@ -8,7 +8,7 @@ import scipy.optimize
 import tensorflow as tf
 
 from .._core.checks import Array
-from .._core.graphs import custom_gradient
+from .._core.graphs import custom_gradient, is_traced_for_xla
 from .kronecker import flat_outer
 from .toeplitz import Toeplitz
 
@@ -49,7 +49,8 @@ def fiedler_bound(matrices: Sequence[tf.Tensor | Toeplitz], weights: tf.Tensor) 
     :param matrices: the Kronecker factors of K.
     :param weights: the diagonal of W, [n].
     """
-    by_numpy = weights.shape[0] > _MAX_TENSORFLOW_SORT and not tf.config.get_visible_devices("GPU")
+    may_call_python = not (is_traced_for_xla() or tf.config.get_visible_devices("GPU"))
+    by_numpy = weights.shape[0] > _MAX_TENSORFLOW_SORT and may_call_python
     sort = _sort_by_numpy if by_numpy else tf.sort
     values = sort(flat_outer([_eigenvalues(matrix) for matrix in matrices]))
     return tf.reduce_sum(tf.math.log1p(values * sort(weights)))
