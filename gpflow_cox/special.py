@@ -15,6 +15,8 @@ __all__ = ["expected_log_square", "square_exceedance", "square_quantile"]
 # The table behind `expected_log_square` has this many polynomial pieces, of this degree.
 _NUM_PIECES = 512
 _DEGREE = 5
+# After a relative step this short a quantile errs by its square, and so does the next step's slope.
+_LAST_STEP = 1e-5
 
 
 def piecewise_polynomial(coefficients: tf.Tensor, position: tf.Tensor) -> tf.Tensor:
@@ -122,12 +124,17 @@ def square_quantile(mean: TensorType, variance: TensorType, q: TensorType) -> tf
     centre = tf.where(folds, tf.abs(mean) / tf.where(folds, sd, ones), 50 * ones)
     z = tf.math.ndtri(q)
 
+    # The search has no gradient. One more step from its result has the root's, which is implicit.
+    held_centre, held_q, held_z = map(tf.stop_gradient, (centre, q, z))
+
     def improve(radius: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        step = _newton_step(radius, centre, q)
-        return radius + step, tf.reduce_any(tf.abs(step) > 1e-8 * radius)
+        step = _newton_step(radius, held_centre, held_q)
+        return radius + step, tf.reduce_any(tf.abs(step) > _LAST_STEP * radius)
 
     # Both candidates are lower bounds and both tails are log-concave, so Newton's method is safe.
     at_zero_mean = tf.where(q < 1e-4, q * math.sqrt(math.pi / 2), -tf.math.ndtri((1 - q) / 2))
-    start = (tf.maximum(centre + z, at_zero_mean), tf.constant(True))
+    start = (tf.maximum(held_centre + held_z, tf.stop_gradient(at_zero_mean)), tf.constant(True))
     radius, _ = tf.while_loop(lambda _, moving: moving, improve, start, maximum_iterations=200)
+    radius = tf.stop_gradient(radius)
+    radius += _newton_step(radius, centre, q)
     return tf.cast(tf.square(tf.where(folds, radius * sd, tf.abs(mean) + z * sd)), dtype)

@@ -13,7 +13,7 @@ from tests.marks import slow
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
-    slow(page) if page.stem in ("log-gaussian", "many-types", "mcmc") else page
+    slow(page) if page.stem in ("log-gaussian", "many-types", "mcmc", "serving") else page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text("utf-8"))
 ]

@@ -3,7 +3,7 @@ Helpers for code that runs both eagerly and within TensorFlow's traced graphs.
 
 They cross between the two modes, watch and restore variables, and let a graph be freed with its
 model. TensorFlow and TFP each have a table for the whole process that would keep the graph. Neither
-table is public, so tests/test_graphs.py watches over this file when their versions change.
+table is public, so tests/core/test_graphs.py watches over this file when their versions change.
 """
 
 import concurrent.futures
@@ -13,6 +13,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.optimizers import Scipy
@@ -24,6 +25,11 @@ _Result = TypeVar("_Result")
 
 # Python never branches on a tensor here, and converting the code would double the time to trace.
 no_autograph = tf.autograph.experimental.do_not_convert
+
+_CHANGED = (
+    "The model's parameters have changed since this function was traced. Make the tf.function "
+    "again, after the fit."
+)
 
 
 def is_traced_for_xla() -> bool:
@@ -43,25 +49,6 @@ def as_locations(X: ArrayLike | tf.Tensor, dim: int, name: str = "X") -> Array |
     return tf.ensure_shape(tf.cast(points, tf.float64), [None, dim])
 
 
-def call_eagerly(
-    function: Callable[..., Sequence[tf.Tensor]],
-    arguments: Sequence[Array | tf.Tensor],
-    shapes: Sequence[Sequence[int | None]],
-) -> tuple[tf.Tensor, ...]:
-    """
-    Return the results of a function that cannot be traced, even within a compiled function.
-
-    It runs at every call, so it sees the current parameters.
-
-    :param shapes: the shape of each of its results, which are all float64.
-    """
-    if tf.executing_eagerly():
-        return tuple(function(*arguments))
-    dtypes = [tf.float64] * len(shapes)
-    results = tf.py_function(lambda *given: list(function(*given)), list(arguments), dtypes)
-    return tuple(map(tf.ensure_shape, results, shapes))
-
-
 def outside_trace(function: Callable[[], _Result]) -> _Result:
     """
     Return what a function gives when it is run eagerly, even while a graph is being traced.
@@ -72,6 +59,55 @@ def outside_trace(function: Callable[[], _Result]) -> _Result:
         return function()
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
         return thread.submit(function).result()
+
+
+def require_rows(is_valid: tf.Tensor, message: str) -> tf.Tensor:
+    """
+    Make a compiled function fail with a message unless all of some rows [N] are valid.
+
+    XLA cannot fail on what its inputs hold, so this returns zeros [N] with NaN for the invalid
+    rows, which the caller adds to its results.
+    """
+    tf.debugging.Assert(tf.reduce_all(is_valid), [message])
+    return tf.where(is_valid, np.float64(0), np.float64(np.nan))
+
+
+def _variables_of(modules: Sequence[tf.Module]) -> list[tf.Variable]:
+    return [variable for module in modules for variable in module.variables]
+
+
+def _are_as_traced(variables: Sequence[tf.Variable]) -> tf.Tensor:
+    """Return whether the variables, when the graph runs, have the values that they have now."""
+    values = outside_trace(lambda: [variable.numpy() for variable in variables])
+    return tf.reduce_all([tf.reduce_all(match) for match in map(tf.equal, variables, values)])
+
+
+def require_unchanged(modules: Sequence[tf.Module]) -> None:
+    """Make the function that is being traced fail once any of the modules' variables changes."""
+    variables = _variables_of(modules)
+    if not variables:
+        return
+    is_current = _are_as_traced(variables)
+    if is_traced_for_xla():
+        # XLA drops assertions. But it compiles again when a variable that decides a shape changes,
+        # and this shape then fails. Its error shows nothing of ours but the name.
+        name = "the_parameters_have_changed_so_make_the_tf_function_again"
+        is_current = tf.reshape(True, [tf.cast(is_current, tf.int32)], name=name)[0]
+    tf.debugging.Assert(is_current, [_CHANGED])
+
+
+def held_or_solved(
+    modules: Sequence[tf.Module], held: _Result, solve: Callable[[], _Result]
+) -> _Result:
+    """
+    Return a nest of tensors within a trace, without a gradient, for the modules' current variables.
+
+    :param held: the nest for the variables as they are while the function is traced.
+    :param solve: computes it in the graph, which is done only in calls at which they differ.
+    """
+    variables = _variables_of(modules)
+    result = tf.cond(_are_as_traced(variables), lambda: held, solve) if variables else held
+    return tf.nest.map_structure(tf.stop_gradient, result)
 
 
 @contextlib.contextmanager

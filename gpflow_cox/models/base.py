@@ -15,6 +15,7 @@ from gpflow.models import GPModel
 from gpflow.models.training_mixins import InternalDataTrainingLossMixin
 
 from .._core.checks import Array, ArrayLike
+from .._core.graphs import no_autograph
 from .._core.workers import ALONE
 from ..domains.cells import Cells
 from ..domains.measure import Measure
@@ -205,9 +206,11 @@ class CoxProcess(GPModel, KnowsOldNames, InternalDataTrainingLossMixin, RatePost
 
     # The predictions, which `RatePosterior` documents.
 
+    @no_autograph
     def predict_intensity(self, X: ArrayLike) -> tf.Tensor:
         return self.rate_posterior().predict_intensity(X)
 
+    @no_autograph
     def predict_intensity_quantiles(self, X: ArrayLike, q: ArrayLike) -> tf.Tensor:
         return self.rate_posterior().predict_intensity_quantiles(X, q)
 

@@ -14,12 +14,19 @@ from gpflow.functions import Constant
 from gpflow.utilities import assert_params_false, deepcopy
 
 from .._core.checks import Array, ArrayLike, as_floats, as_points, require_memory
-from .._core.graphs import Cache, as_locations, call_eagerly, no_autograph
+from .._core.graphs import (
+    Cache,
+    as_locations,
+    is_traced_for_xla,
+    no_autograph,
+    outside_trace,
+    require_unchanged,
+)
 from ..defaults.grid_start import GridComponents
 from ..defaults.kernels import assign_pilot_values
 from ..domains import Domain
 from ..kernels.checks import check_grid_kernel
-from ..likelihoods.counts import CellLikelihood, check_counts, dispersion_of, is_for_counts
+from ..likelihoods.counts import CellLikelihood, check_counts, is_for_counts
 from ..likelihoods.negative_binomial import count_moments
 from ..patterns.counts import Counts, Edges
 from ..patterns.pattern import PointPattern
@@ -28,10 +35,11 @@ from ..posteriors.laplace.approximation import LaplaceApproximation, LastMode
 from ..posteriors.laplace.circulant import Directions, choose_directions, realign_directions
 from ..posteriors.laplace.factors import GridFactor
 from ..posteriors.laplace.fisher import Curvature, InformationSource
-from ..posteriors.laplace.mode import UNSOLVED
+from ..posteriors.laplace.mode import UNSOLVED, warn_unless_converged
 from ..posteriors.laplace.prior import Spectrum, spectra
 from ..posteriors.laplace.rates import CellRates, GridRates
 from ..posteriors.linear import Coefficients, PixelTerms
+from ..posteriors.locations import counted_cells
 from ..posteriors.log_gaussian import LogGaussianRates
 from . import diagnostics
 from .settings import CheckedProcess, as_mean_function
@@ -252,6 +260,10 @@ class GridProcess(CheckedProcess):
         """Return the posterior for the current parameters."""
 
     @abc.abstractmethod
+    def _traced_rates(self, rates: Any) -> CellRates:
+        """Return the posterior within a trace, by `held_or_solved` from that of `_solve_rates`."""
+
+    @abc.abstractmethod
     def _log_rate(self, X: ArrayLike) -> MeanAndVariance:
         """Return the mean and variance [N, 1] of the log rate at points, which it checks."""
 
@@ -306,6 +318,12 @@ class GridProcess(CheckedProcess):
         num_probes = self._num_probes()
         return self._laplace().log_marginal_likelihood_error(num_probes) if num_probes else 0.0
 
+    def _record_solve(self, converged: tf.Tensor) -> None:
+        """Note a solve that did not converge. Outside a compiled function, also warn of it."""
+        is_solved = self._last_mode.is_solved
+        is_solved.assign(is_solved * tf.cast(converged, is_solved.dtype))
+        warn_unless_converged(converged)
+
     def loss_error(self) -> float:
         return self.log_marginal_likelihood_error()
 
@@ -350,10 +368,22 @@ class GridProcess(CheckedProcess):
 
     # The predictions.
 
+    def _parameter_holders(self) -> list[tf.Module]:
+        """Return the modules on whose parameters the posterior depends."""
+        return [self.kernel, self.likelihood, self.mean_function]
+
     def _rates(self) -> CellRates:
-        """Return the posterior for the current parameters, computed once."""
-        modules = [self.kernel, self.likelihood, self.mean_function]
-        return self._solved_rates.get(modules, self._solve_rates)
+        """Return the posterior for the current parameters, computed once, even within a trace."""
+        modules = self._parameter_holders()
+        rates = outside_trace(lambda: self._solved_rates.get(modules, self._solve_rates))
+        if tf.executing_eagerly():
+            return rates
+        if not is_traced_for_xla():
+            return self._traced_rates(rates)
+        # XLA would compile the solver again for each number of rows, and only to leave it unused.
+        require_unchanged(modules)
+        outside_trace(rates.posterior.settle)
+        return rates
 
     def rate_posterior(self) -> LogGaussianRates:
         if not self.has_rate:
@@ -375,6 +405,7 @@ class GridProcess(CheckedProcess):
         mean, covariance = self._rates().posterior.coefficients()
         return self._terms.coefficients(mean, covariance)
 
+    @no_autograph
     def predict_y(
         self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
@@ -387,15 +418,16 @@ class GridProcess(CheckedProcess):
         if not self.has_rate:
             return super().predict_y(points, full_cov, full_output_cov)
         assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
-
-        def moments(X: Array | tf.Tensor) -> MeanAndVariance:
-            mean, variance, volumes = self._in_cells(np.asarray(X))
-            log_mean = mean + tf.math.log(volumes)
-            return count_moments(
-                log_mean[:, None], variance[:, None], dispersion_of(self.likelihood)
-            )
-
-        return call_eagerly(moments, [points], [[None, 1]] * 2)
+        if tf.executing_eagerly():
+            mean, variance, volumes = self._in_cells(np.asarray(points))
+        else:
+            flat, unknown = counted_cells(self._grid, tf.convert_to_tensor(points))
+            mean, variance = self._on_grid(flat)
+            _, masses = self._grid.histogram([])
+            volumes = self.num_observations * tf.gather(masses.ravel(), flat) + unknown
+        log_mean = mean + tf.math.log(volumes)
+        dispersion = tf.cast(getattr(self.likelihood, "dispersion", 0.0), tf.float64)
+        return count_moments(log_mean[:, None], variance[:, None], dispersion)
 
     def predict_log_density(
         self, data: RegressionData, full_cov: bool = False, full_output_cov: bool = False
@@ -429,6 +461,10 @@ class GridProcess(CheckedProcess):
         offset = np.log(np.where(is_observed, volumes, 1.0))
         new = CellLikelihood(self.likelihood, tf.constant(values), offset, None, tf.constant(X))
         return new.log_predictive_density(mean, variance) * is_observed
+
+    def _on_grid(self, flat: tf.Tensor) -> MeanAndVariance:
+        """Return the mean and variance [N] of f in the grid's cells [N], within a trace."""
+        return self._rates().on_grid(flat)
 
     def _in_cells(self, X: Array) -> tuple[tf.Tensor, tf.Tensor, Array]:
         """Return the mean and variance [N] of f in the points' cells, and those cells' volumes."""

@@ -1,5 +1,6 @@
 """The log-Gaussian Cox process on a grid, by Laplace's approximation."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Literal
@@ -13,7 +14,7 @@ from gpflow.likelihoods import Likelihood
 from gpflow.utilities import assert_params_false
 
 from .._core.checks import Array, ArrayLike, as_choice, as_optional_count, require_covariance_memory
-from .._core.graphs import as_locations, call_eagerly, no_autograph
+from .._core.graphs import as_locations, held_or_solved, is_traced_for_xla, no_autograph, restoring
 from ..defaults.grid import choose_grid, halved_cells
 from ..defaults.grid_start import GridOptions, RankRule, grid_start
 from ..defaults.kernels import kernel_for_grid
@@ -25,8 +26,10 @@ from ..patterns.covariates import CovariateSources
 from ..patterns.pattern import PointPattern
 from ..posteriors.laplace import fisher
 from ..posteriors.laplace.factors import GridFactor, coupled_axes, factorise, is_too_large_to_form
-from ..posteriors.laplace.mode import warn_unless_converged
-from ..posteriors.laplace.posterior import GridPosterior, KroneckerPosterior
+from ..posteriors.laplace.kriged import KrigedPosterior, Moments
+from ..posteriors.laplace.mode import warn_even_if_compiled, warn_unless_converged
+from ..posteriors.laplace.pathwise import Pathwise
+from ..posteriors.laplace.posterior import GridPosterior, KroneckerPosterior, KroneckerTables
 from ..posteriors.laplace.rates import CellRates
 from . import diagnostics
 from .base import require_float64
@@ -145,9 +148,8 @@ class KroneckerLaplace(GridProcess):
             lower bound on that approximation.
         """
         choice = as_choice(log_determinant, [None, *_LOG_DETERMINANTS], "log_determinant")
-        return self._laplace().log_marginal_likelihood(
-            self._num_probes(choice), warn_unless_converged
-        )
+        on_solve = self._record_solve if is_traced_for_xla() else warn_even_if_compiled
+        return self._laplace().log_marginal_likelihood(self._num_probes(choice), on_solve)
 
     def _num_probes(self, log_determinant: str | None = None) -> int | None:
         if (log_determinant or self._options["log_determinant"]) != "stochastic":
@@ -159,41 +161,71 @@ class KroneckerLaplace(GridProcess):
             return super().diagnose()
         return diagnostics.averaged_covariate_warnings(self._terms.covariates)
 
-    def _solve_rates(self) -> CellRates:
+    def _num_samples(self) -> int:
+        """Return the number of draws from which the posterior variance is estimated."""
         cells_in_draws = 2**21 if self.num_data < _MANY_EVENTS else 2**20
-        default_samples = int(np.clip(cells_in_draws // self._grid.size, 32, 256))
-        num_samples = self._options["num_samples"] or default_samples
-        corrects_mean = self._options["correct_mean"] and self.has_rate
+        default = int(np.clip(cells_in_draws // self._grid.size, 32, 256))
+        return self._options["num_samples"] or default
+
+    def _corrects_mean(self) -> bool:
+        return self._options["correct_mean"] and self.has_rate
+
+    def _circulant_moments(self) -> tuple[Moments, Pathwise]:
+        """Return the posterior's moments and the source of its draws, if a factor is circulant."""
+        counts = self._data if self._corrects_mean() else None
+        moments, pathwise = self._laplace().moments(self._num_samples(), counts)
+        warn_unless_converged(moments.covariance.converged)
+        return moments, pathwise
+
+    def _dense_posterior(self, like: KroneckerPosterior | None = None) -> KroneckerPosterior:
+        """Return the posterior if all factors are dense. See `KroneckerPosterior` for `like`."""
+        laplace = self._laplace()
+        _, mean, mode = laplace.find_mode()
+        warn_unless_converged(mode.converged)
+        posterior = KroneckerPosterior(
+            laplace.factors,
+            tf.stop_gradient(mean),
+            laplace.features,
+            self._data,
+            mode,
+            self._options["rank"] or _RANK_FOR_POSTERIOR,
+            self._num_samples(),
+            like,
+        )
+        if self._corrects_mean():
+            posterior.correct_mean(laplace.last.alpha, laplace.last.f)
+        return posterior
+
+    def _solve_rates(self) -> CellRates:
         laplace = self._laplace()
         posterior: GridPosterior
         if laplace.has_circulant:
-            moments, pathwise = laplace.moments(num_samples, self._data if corrects_mean else None)
-            warn_unless_converged(moments.covariance.converged)
-            posterior = laplace.kriged(moments, pathwise)
+            posterior = laplace.kriged(*self._circulant_moments())
         else:
-            _, mean, mode = laplace.find_mode()
-            warn_unless_converged(mode.converged)
-            rank = self._options["rank"] or _RANK_FOR_POSTERIOR
-            posterior = KroneckerPosterior(
-                laplace.factors,
-                tf.stop_gradient(mean),
-                laplace.features,
-                self._data,
-                mode,
-                rank,
-                num_samples,
-            )
-            if corrects_mean:
-                posterior.correct_mean()
+            posterior = self._dense_posterior()
         return CellRates(posterior, self._grid, self._mean_at, self._terms)
+
+    def _traced_rates(self, rates: CellRates) -> CellRates:
+        modules = self._parameter_holders()
+        held = rates.posterior
+        if isinstance(held, KrigedPosterior):
+            moments = held_or_solved(modules, held.moments, lambda: self._circulant_moments()[0])
+            return dataclasses.replace(rates, posterior=self._laplace().kriged(moments, None))
+        assert isinstance(held, KroneckerPosterior)
+
+        def solve() -> KroneckerTables:
+            # The next start is put back, so that every call gives the very same answer.
+            with restoring([self._last_mode.alpha, self._last_mode.f]):
+                return self._dense_posterior(held).tables()
+
+        tables = held_or_solved(modules, held.tables(), solve)
+        return dataclasses.replace(rates, posterior=held.with_tables(tables))
 
     @no_autograph
     def _log_rate(self, X: ArrayLike) -> MeanAndVariance:
-        def moments(X: Array | tf.Tensor) -> MeanAndVariance:
-            mean, variance, _ = self._rates().log_rate(np.asarray(X))[..., None]
-            return tf.constant(mean), tf.constant(variance)
-
-        return call_eagerly(moments, [as_locations(X, self.pattern.dim)], [[None, 1]] * 2)
+        points = as_locations(X, self.pattern.dim)
+        mean, variance, _ = tf.unstack(self._rates().log_rate(points)[..., None], 3)
+        return mean, variance
 
     @no_autograph
     def predict_f(
@@ -205,21 +237,15 @@ class KroneckerLaplace(GridProcess):
         It includes the mean function and the covariates, so for counts it is the log rate.
         """
         assert_params_false(self.predict_f, full_output_cov=full_output_cov)
-
-        def moments(X: Array | tf.Tensor) -> MeanAndVariance:
-            posterior = self._rates().posterior
-            covariates = self._terms.covariates
-            values = covariates.at(np.asarray(X))
-            covariates.require(values, np.asarray(X))
-            if full_cov:
-                require_covariance_memory(len(X))
-                mean, covariance = posterior.joint(X, self._terms(values))
-                return (mean + self._mean_at(X))[:, None], covariance[None]
-            mean, variance, _ = posterior.marginals(X, self._terms(values))
-            return (mean + self._mean_at(X))[:, None], variance[:, None]
-
-        shapes = [[None, 1], [1, None, None] if full_cov else [None, 1]]
-        return call_eagerly(moments, [as_locations(Xnew, self.pattern.dim)], shapes)
+        X = as_locations(Xnew, self.pattern.dim)
+        rates = self._rates()
+        features = rates.features_at(X)
+        if full_cov:
+            require_covariance_memory(X.shape[0] or 0)
+            mean, covariance = rates.posterior.joint(X, features)
+            return (mean + self._mean_at(X))[:, None], covariance[None]
+        mean, variance, _ = rates.posterior.marginals(X, features)
+        return (mean + self._mean_at(X))[:, None], variance[:, None]
 
 
 def _counts_on_grid(

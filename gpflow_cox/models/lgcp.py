@@ -15,7 +15,7 @@ from gpflow.likelihoods import Likelihood
 from gpflow.utilities import assert_params_false, deepcopy
 
 from .._core.checks import Array, ArrayLike, as_choice, require_covariance_memory
-from .._core.graphs import Cache, as_locations, no_autograph, outside_trace
+from .._core.graphs import Cache, as_locations, no_autograph, outside_trace, require_unchanged
 from ..defaults.grid_start import (
     GridOptions,
     RankRule,
@@ -26,7 +26,6 @@ from ..defaults.map_notes import notes_on_map
 from ..defaults.map_start import choose_components, uses_fft
 from ..domains import Domain
 from ..domains.exposure import Exposure
-from ..likelihoods.negative_binomial import count_moments
 from ..parameters import replace_softplus
 from ..patterns.counts import Counts, Edges, pattern_to_count
 from ..patterns.covariates import CovariateSources
@@ -36,7 +35,6 @@ from ..patterns.ties import Ties, find_ties
 from ..posteriors.laplace import fisher
 from ..posteriors.laplace.factors import GridFactor, factorise
 from ..posteriors.laplace.fisher import Curvature, InformationSource
-from ..posteriors.laplace.mode import warn_unless_converged
 from ..posteriors.laplace.spline_rates import SplineRates
 from ..posteriors.laplace.spline_solver import SplineSolver
 from ..posteriors.log_gaussian import LogGaussianRates
@@ -283,13 +281,6 @@ class LGCP(GridProcess):
         of_patches = (patch.log_marginal_likelihood_error() for patch in self._patches)
         return math.hypot(super().log_marginal_likelihood_error(), *of_patches)
 
-    def _record_solve(self, converged: tf.Tensor) -> None:
-        """Note a solve that did not converge. Outside a compiled function, also warn of it."""
-        is_solved = self._last_mode.is_solved
-        is_solved.assign(is_solved * tf.cast(converged, is_solved.dtype))
-        if tf.executing_eagerly():
-            warn_unless_converged(converged)
-
     def _effective_size(self) -> float:
         """Return the number of events, but no more than the cells can make use of."""
         return min(self._data.total, _MAX_EVENTS_PER_CELL * self._grid.size)
@@ -353,11 +344,8 @@ class LGCP(GridProcess):
     def _solve_rates(self) -> SplineRates:
         return self._solver().solve()
 
-    def _rates(self) -> SplineRates:
-        """Return the posterior for the current parameters, outside the patches."""
-        rates = outside_trace(super()._rates)
-        assert isinstance(rates, SplineRates)
-        return rates if tf.executing_eagerly() else self._solver().traced(rates)
+    def _traced_rates(self, rates: SplineRates) -> SplineRates:
+        return self._solver().traced(rates)
 
     def rate_posterior(self) -> LogGaussianRates:
         whole = super().rate_posterior()
@@ -390,34 +378,38 @@ class LGCP(GridProcess):
     def _predict_on_grid(self, X: Array | tf.Tensor, full_cov: bool) -> MeanAndVariance:
         """Return what `predict_f` would without the patches."""
         rates = self._rates()
+        assert isinstance(rates, SplineRates)
         mean, variance = rates.moments(X) if self.has_rate else rates.kriged_moments(X)
         if full_cov:
             return mean[:, None], rates.covariance(X, variance)[None]
         return mean[:, None], variance[:, None]
 
-    @no_autograph
-    def predict_y(
-        self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
-    ) -> MeanAndVariance:
-        """
-        Return the mean and variance [N, 1] of a new observation at each point.
+    def _on_grid(self, flat: tf.Tensor) -> MeanAndVariance:
+        if not self._patches:
+            return super()._on_grid(flat)
 
-        Under a likelihood of counts, that is the count in the point's cell.
-        """
-        if tf.executing_eagerly() or self._patches or not self.has_rate:
-            return super().predict_y(Xnew, full_cov, full_output_cov)
-        assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
-        mean, variance = self._rates().log_counts(as_locations(Xnew, self.pattern.dim))
-        mean += math.log(self.num_observations)
-        dispersion = tf.cast(getattr(self.likelihood, "dispersion", 0.0), tf.float64)
-        return count_moments(mean[:, None], variance[:, None], dispersion)
+        def tabulate() -> MeanAndVariance:
+            moments = self._rates().on_grid(tf.range(self._grid.size))
+            return self._with_patches(self._grid.centres(), moments)
+
+        # The patches' counts in the cells are integrated in NumPy, so they cannot be solved afresh.
+        require_unchanged(self._parameter_holders_with_patches())
+        mean, variance = outside_trace(tabulate)
+        return tf.gather(mean, flat), tf.gather(variance, flat)
+
+    def _parameter_holders_with_patches(self) -> list[tf.Module]:
+        of_patches = (m for patch in self._patches for m in patch._parameter_holders_with_patches())
+        return [*self._parameter_holders(), *of_patches]
 
     def _in_cells(self, X: Array) -> tuple[tf.Tensor, tf.Tensor, Array]:
         mean, variance, volumes = super()._in_cells(X)
+        return *self._with_patches(X, (mean, variance)), volumes
+
+    def _with_patches(self, X: Array, moments: MeanAndVariance) -> MeanAndVariance:
+        """Return the moments [N] of f in the cells of points, with the patches' shares of those."""
         for patch in self._patches:
-            rates = patch.rate_posterior()
-            mean, variance = patched_cells(self._grid, X, (mean, variance), rates)
-        return mean, variance, volumes
+            moments = patched_cells(self._grid, X, moments, patch.rate_posterior())
+        return moments
 
 
 def _patches(pattern: PointPattern, counts: MapCounts, ties: str, integrates: bool) -> list[LGCP]:

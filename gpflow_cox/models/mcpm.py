@@ -15,7 +15,7 @@ from gpflow.likelihoods import Poisson
 from gpflow.utilities import assert_params_false
 
 from .._core.checks import Array, ArrayLike, Seed, as_floats, as_points, as_rng
-from .._core.graphs import Cache, as_locations, call_eagerly, no_autograph
+from .._core.graphs import Cache, as_locations, no_autograph
 from ..defaults.kernels import assign_pilot_values
 from ..defaults.mixture_start import (
     MixtureComponents,
@@ -410,11 +410,14 @@ class MCPM(MultiTypeProcess):
         return list(dict.fromkeys(messages))
 
     def _in_cells(self) -> LatentCells:
-        """Return the latent functions at the current parameters, computed once."""
-        return self._latent_cells.get(
-            [self.kernel, self.mean_function, self.q],
-            lambda: LatentCells(self._posteriors_of_f(), self._grid),
-        )
+        """Return the latent functions at the current parameters. A graph computes them anew."""
+
+        def compute() -> LatentCells:
+            return LatentCells(self._posteriors_of_f(), self._grid)
+
+        if not tf.executing_eagerly():
+            return compute()
+        return self._latent_cells.get([self.kernel, self.mean_function, self.q], compute)
 
     def _posteriors_of_f(self) -> list[GridRegression]:
         """Return q(f) of each latent function, with its prior mean, for predictions."""
@@ -470,18 +473,15 @@ class MCPM(MultiTypeProcess):
         pattern = PointPattern.without_events(self.pattern.measure, self.num_observations)
         return MixtureRates(pattern, self._latents(), mixture)
 
+    @no_autograph
     def predict_y(
         self, Xnew: ArrayLike, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
         """Return the mean and variance [N, P] of the counts in each point's cell, if seen anew."""
         assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
-
-        def moments(X: Array | tf.Tensor) -> MeanAndVariance:
-            mean, variance, volumes = self._latents().in_cells(np.asarray(X), self.pattern)
-            return self._current_likelihood().count_moments(mean, variance, volumes)
-
         points = as_locations(Xnew, self.pattern.dim)
-        return call_eagerly(moments, [points], [[None, self.pattern.num_types]] * 2)
+        mean, variance, volumes = self._latents().in_cells(points, self.pattern)
+        return self._current_likelihood().count_moments(mean, variance, volumes)
 
     def predict_log_density(
         self, data: RegressionData, full_cov: bool = False, full_output_cov: bool = False

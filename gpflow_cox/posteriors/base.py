@@ -26,7 +26,7 @@ from .._core.checks import (
     as_rng,
     require_memory,
 )
-from .._core.graphs import as_locations
+from .._core.graphs import as_locations, no_autograph
 from .._core.warnings import ConvergenceWarning, warn_caller
 from ..domains import Domain, Raster
 from ..domains.cells import Cells, fitting_shape
@@ -208,6 +208,7 @@ class RatePosterior(RateEstimate):
         batches = self.predictive_draws([points], num_samples, rng)
         return np.concatenate([tf.reduce_sum(rates * weights, axis=1) for (rates,) in batches])
 
+    @no_autograph
     def predict_exceedance(self, X: ArrayLike, threshold: ArrayLike) -> tf.Tensor:
         """
         Predict the posterior probability that the rate is above a threshold.
@@ -406,13 +407,18 @@ def _scatter(cells: Cells, rates: Array, measure: Measure, rng: np.random.Genera
     return weighted.scatter(cells.spread(rates)[weighted.kept], rng)
 
 
-def _as_threshold(threshold: ArrayLike, num_points: int | None, num_types: int) -> Array:
+def _as_threshold(
+    threshold: ArrayLike, num_points: int | None, num_types: int
+) -> Array | tf.Tensor:
     """Return a user's `threshold` as a table that broadcasts to [N, P]."""
+    if tf.is_symbolic_tensor(threshold):
+        tensor = tf.cast(threshold, tf.float64)
+        return tensor if tensor.shape.rank == 2 else tf.reshape(tensor, [-1, 1])
     levels = as_floats(threshold, "threshold")
     table = levels.reshape(-1, 1) if levels.ndim < 2 else levels
     num_rows = table.shape[0]
     num_columns = math.prod(table.shape[1:])
-    fits = num_rows in (1, num_points) and num_columns in (1, num_types)
+    fits = (num_points is None or num_rows in (1, num_points)) and num_columns in (1, num_types)
     if not fits or not np.all(table >= 0):
         by_type = f", or of shape [1, {num_types}] with one for each type" if num_types > 1 else ""
         raise ValueError(

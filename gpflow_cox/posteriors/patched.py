@@ -8,6 +8,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
 from .._core.checks import Array
+from .._core.graphs import is_traced_for_xla
 from ..domains import Box, Domain, Polygon
 from ..domains.cells import Cells
 from ..domains.grid import Grid
@@ -59,6 +60,16 @@ def patched_moments(
     for window, predict in patches:
         is_inside = _is_in(_hull_of(window), X)
         if tf.executing_eagerly() and not np.any(is_inside):
+            continue
+        if is_traced_for_xla():
+            # XLA needs fixed shapes, so the patch is asked at all points, moved into its box.
+            box = window.bounds
+            new_mean, new_variance = predict(tf.clip_by_value(X, box.lower, box.upper), full_cov)
+            column = is_inside[:, None]
+            mean = tf.where(column, new_mean, mean)
+            if full_cov:
+                variance = tf.where(column | is_inside, np.float64(0), variance)
+            variance = tf.where(column & is_inside if full_cov else column, new_variance, variance)
             continue
         rows = tf.where(is_inside)
         new_mean, new_variance = predict(tf.gather_nd(X, rows), full_cov)

@@ -111,14 +111,17 @@ class KrigedPosterior:
         """The predictor along each factor."""
         return list(map(Kriging, self._factors))
 
+    def settle(self) -> None:
+        # One prediction computes all that this and its moves keep.
+        self.marginals(tf.constant(self._grid.centres([])), self._features[:, :1])
+
     def coefficients(self) -> MeanAndVariance:
         return self.moments.coefficients, self.feature_covariances()[0]
 
     def feature_covariances(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the covariances of the features' weights among them [C, C], and with f [C, n]."""
         among, with_f, converged = feature_covariances(self._system())
-        if tf.executing_eagerly():
-            warn_unless_converged(converged)
+        warn_unless_converged(converged)
         field, weights, _ = self.moments.shifts
         among += tf.matmul(weights, weights, transpose_a=True)
         return among, with_f + tf.matmul(
@@ -257,8 +260,7 @@ class KrigedPosterior:
         system = self._system()
         rows = system.root * with_grid
         solution, converged = system.solve(rows, _TOLERANCE_OF_COVARIANCE)
-        if tf.executing_eagerly():
-            warn_unless_converged(converged)
+        warn_unless_converged(converged)
         product = solution + system.root * system.prior.multiply(system.root * solution)
         half = tf.matmul(rows - product / 2, solution, transpose_b=True)
         predictors = self._predictors(X, [None] * len(self._sizes))

@@ -42,17 +42,23 @@ class Mode(NamedTuple):
     converged: tf.Tensor
 
 
+def _warn() -> bool:
+    warnings.warn(UNSOLVED, SolverWarning, stacklevel=2)
+    return False
+
+
 def warn_unless_converged(converged: tf.Tensor) -> None:
-    """Warn of a solve that failed. A compiled function calls Python only in that case."""
+    """Warn of a solve that failed, unless it is being traced."""
+    if tf.executing_eagerly() and not converged:
+        _warn()
 
-    def warn() -> bool:
-        warnings.warn(UNSOLVED, SolverWarning, stacklevel=2)
-        return False
 
-    if not tf.executing_eagerly():
-        tf.cond(converged, lambda: tf.constant(True), lambda: tf.numpy_function(warn, [], tf.bool))
-    elif not converged:
-        warn()
+def warn_even_if_compiled(converged: tf.Tensor) -> None:
+    """Warn of a solve that failed. A graph calls Python only then, but XLA cannot compile that."""
+    if tf.executing_eagerly():
+        warn_unless_converged(converged)
+    else:
+        tf.cond(converged, lambda: tf.constant(True), lambda: tf.numpy_function(_warn, [], tf.bool))
 
 
 def tolerance_scale(data: CellLikelihood) -> float:

@@ -1,5 +1,6 @@
 """The Gaussian posterior around a mode: its interface, and its form when all factors are dense."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
@@ -10,8 +11,9 @@ from gpflow.base import MeanAndVariance
 
 from ..._core.arrays import row_slices
 from ..._core.checks import Array, require_memory
+from ..._core.graphs import restoring
 from ...likelihoods.counts import CellLikelihood
-from ...linalg.chunks import batch_sizes
+from ...linalg.chunks import batch_sizes, map_rows
 from ...linalg.kronecker import Tucker, contract_rows, row_kron
 from ...linalg.points import Contraction
 from ..sparse.basis import Expansion
@@ -25,8 +27,15 @@ from .variance import TOLERANCE_OF_DRAWS, low_rank_covariance, low_rank_variance
 
 # As a share of a factor's largest.
 _MIN_EIGENVALUE = 1e-14
+# The eigenvalues are ratios of signal to noise, so to drop one costs about so many deviations.
+_MAX_DROPPED_EIGENVALUE = 1e-4
 _FLOATS_PER_SOLVE = 2**17
 _FLOATS_PER_CHUNK = 2**23
+
+_NEEDS_MORE_FUNCTIONS = (
+    "The `kernel` has become much rougher since this function was traced. Make the tf.function "
+    "again, after the fit."
+)
 
 
 class GridPosterior(Protocol):
@@ -39,6 +48,9 @@ class GridPosterior(Protocol):
 
     mean: tf.Tensor
     variance: tf.Tensor
+
+    def settle(self) -> None:
+        """Compute what predictions keep for later, so that a trace leaves no tensor behind."""
 
     def coefficients(self) -> MeanAndVariance:
         """Return the mean [C] and covariance [C, C] of the features' weights."""
@@ -79,9 +91,20 @@ class _AtPoints(NamedTuple):
     tail_draws: tf.Tensor
 
 
+class KroneckerTables(NamedTuple):
+    """What the moments of a `KroneckerPosterior` depend on. See that for the fields."""
+
+    mean: tf.Tensor
+    variance: tf.Tensor
+    transforms: Sequence[tf.Tensor]
+    mean_weights: tf.Tensor
+    low_rank_root: tf.Tensor
+    tails: tuple[tf.Tensor, ...]
+
+
 class KroneckerPosterior(Expansion):
     """
-    The `GridPosterior` of a prior whose factors are all dense. It runs eagerly.
+    The `GridPosterior` of a prior whose factors are all dense.
 
     f − its prior mean = Σ weight · function + a residual, which is 0 on the grid. The functions are
     the prior's eigenfunctions and its features, and their weights are standard normal a priori.
@@ -91,6 +114,7 @@ class KroneckerPosterior(Expansion):
 
     :param mean: the prior mean, [n].
     :param features: their values on the grid, [C, n].
+    :param like: a posterior whose numbers of functions to keep. A trace cannot choose them.
     """
 
     def __init__(
@@ -102,6 +126,7 @@ class KroneckerPosterior(Expansion):
         mode: Mode,
         rank: int,
         num_samples: int,
+        like: "KroneckerPosterior | None" = None,
     ) -> None:
         self.factors = factors
         self._prior_mean = mean
@@ -112,16 +137,22 @@ class KroneckerPosterior(Expansion):
         self.transforms = []
         roots = []
         eigenvalues = []
-        for scale, values, vectors in spectra(matrices, tf.nn.relu(weights)):
-            count = max(int(np.sum(values > _MIN_EIGENVALUE * values[0])), 1)
-            values = values[:count]
+        for d, (scale, values, vectors) in enumerate(spectra(matrices, tf.nn.relu(weights))):
+            least = _MIN_EIGENVALUE * values[0]
+            if like is None:
+                count = max(int(np.sum(values > least)), 1)
+            else:
+                count = like._basis.shape[d]
+                is_enough = tf.reduce_all(values[count:] < _MAX_DROPPED_EIGENVALUE)
+                tf.debugging.Assert(is_enough, [_NEEDS_MORE_FUNCTIONS])
+            values = tf.maximum(values[:count], least)
             eigenvalues.append(values)
             self.transforms.append(scale[:, None] * vectors[:, :count] / tf.sqrt(values))
             roots.append(vectors[:, :count] * tf.sqrt(values) / scale[:, None])
-        self._basis = LowRankBasis(tuple(roots), features)
+        self._basis: LowRankBasis = LowRankBasis(tuple(roots), features)
 
-        shape = low_rank_shape(eigenvalues, rank)
-        self._low_rank = LowRankBasis(_leading(roots, shape), features)
+        shape = low_rank_shape(eigenvalues, rank) if like is None else like._low_rank.shape
+        self._low_rank: LowRankBasis = LowRankBasis(_leading(roots, shape), features)
         indices = np.indices(shape).reshape(len(shape), -1)
         places = np.ravel_multi_index(list(indices), self._basis.shape)
         self._low_rank_places = np.r_[places, math.prod(self._basis.shape) : self._basis.size]
@@ -140,12 +171,40 @@ class KroneckerPosterior(Expansion):
         self.mean = mode.f
         self._mean_weights = self._basis.project(mode.alpha[None])
 
-    def correct_mean(self) -> None:
-        """Move the mean to where it maximises the variational bound, for this covariance."""
-        alpha = tf.Variable(self._mode.alpha, trainable=False)
-        f = tf.Variable(self._mode.f, trainable=False)
+    def tables(self) -> KroneckerTables:
+        """Return the tensors from which the moments are predicted."""
+        return KroneckerTables(
+            self.mean,
+            self.variance,
+            tuple(self.transforms),
+            self._mean_weights,
+            self._low_rank_root,
+            self._tails,
+        )
+
+    def with_tables(self, tables: KroneckerTables) -> "KroneckerPosterior":
+        """Return a copy that predicts the moments from other tables. It serves for nothing else."""
+        posterior = copy.copy(self)
+        posterior.mean = tables.mean
+        posterior.variance = tables.variance
+        posterior.transforms = tables.transforms
+        posterior._mean_weights = tables.mean_weights
+        posterior._low_rank_root = tables.low_rank_root
+        posterior._tails = tables.tails
+        return posterior
+
+    def settle(self) -> None:
+        pass
+
+    def correct_mean(self, alpha: tf.Variable, f: tf.Variable) -> None:
+        """
+        Move the mean to where it maximises the variational bound, for this covariance.
+
+        :param alpha: with `f`, the variables that hold the mode. They get it back afterwards.
+        """
         prior = self._system.prior
-        mode = variational_mean(prior, self._prior_mean, self._data, self.variance, alpha, f)
+        with restoring([alpha, f]):
+            mode = variational_mean(prior, self._prior_mean, self._data, self.variance, alpha, f)
         warn_unless_converged(mode.converged)
         self._centre_on(mode)
 
@@ -153,14 +212,14 @@ class KroneckerPosterior(Expansion):
         """Return centred posterior weights [S, M + C], and the prior draws behind them."""
         root = self._system.root
         prior = standard_normal([count, self._basis.size], rng)
-        noisy = root * self._basis.expand(prior) + standard_normal([count, len(root)], rng)
+        noisy = root * self._basis.expand(prior) + standard_normal([count, root.shape[0]], rng)
         x, converged = self._system.solve(noisy, TOLERANCE_OF_DRAWS * tolerance_scale(self._data))
         warn_unless_converged(converged)
         return prior - self._basis.project(root * x), prior
 
     def _solve_sizes(self, count: int) -> list[int]:
         """Return how many of `count` draws each solve takes."""
-        return batch_sizes(count, _FLOATS_PER_SOLVE // len(self._system.root))
+        return batch_sizes(count, _FLOATS_PER_SOLVE // self._system.root.shape[0])
 
     def _with_low_rank(self, weights: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
         """Return weights [S, M + C] whose low-rank ones are replaced by the values [rank, S]."""
@@ -174,8 +233,8 @@ class KroneckerPosterior(Expansion):
         In the posterior draws, the low-rank part is at its mean given the tail.
         """
         require_memory(
-            6.0 * count * len(self._system.root),
-            f"The posterior variance from {count} draws on {len(self._system.root):,} cells",
+            6.0 * count * self._system.root.shape[0],
+            f"The posterior variance from {count} draws on {self._system.root.shape[0]:,} cells",
             "Lower `num_samples` or `grid_shape`.",
         )
         rng = np.random.default_rng(0)
@@ -255,23 +314,36 @@ class KroneckerPosterior(Expansion):
         size = _FLOATS_PER_CHUNK // max(self._low_rank.size, *self._basis.shape) // 4
         chunks = [
             tf.reduce_sum(tf.square(self._low_rank_rows(X[rows], features[:, rows])), axis=1)
-            for rows in row_slices(len(X), size)
+            for rows in (row_slices(len(X), size) if tf.executing_eagerly() else [slice(None)])
         ]
         return tf.concat(chunks, 0)
+
+    def _marginals(self, X: Array | tf.Tensor, features: tf.Tensor) -> tf.Tensor:
+        """Return the results of `marginals` as the columns of [N, 3], all at once."""
+        mean, residual, tail, _ = self._at_points(X, features)
+        variance = residual + tail + self._low_rank_variance(X, features)
+        return tf.stack([mean, variance, residual], axis=1)
 
     def marginals(
         self, X: Array | tf.Tensor, features: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        width = len(self._tails[0]) if self._tails else 1
+        width = self._tails[0].shape[0] if self._tails else 1
         if tf.is_tensor(X):
             width *= math.prod(self._basis.shape[1:])
-        chunks = []
-        for rows in row_slices(len(X), _FLOATS_PER_CHUNK // max(width, 8)):
-            chunk = X[rows], features[:, rows]
-            mean, residual, tail, _ = self._at_points(*chunk)
-            low_rank = self._low_rank_variance(*chunk)
-            chunks.append((mean, residual + tail + low_rank, residual))
-        mean, variance, residual = (tf.concat(parts, 0) for parts in zip(*chunks, strict=True))
+        if tf.executing_eagerly():
+            chunks = row_slices(len(X), _FLOATS_PER_CHUNK // max(width, 8))
+            moments = tf.concat([self._marginals(X[r], features[:, r]) for r in chunks], axis=0)
+        else:
+            dim = X.shape[1]
+
+            def of_rows(rows: tf.Tensor, tables: KroneckerTables) -> tf.Tensor:
+                return self.with_tables(tables)._marginals(
+                    rows[:, :dim], tf.transpose(rows[:, dim:])
+                )
+
+            rows = tf.concat([X, tf.transpose(features)], axis=1)
+            moments = map_rows(of_rows, rows, self.tables(), width + self._low_rank.size)
+        mean, variance, residual = tf.unstack(moments, 3, axis=1)
         return mean, variance, residual
 
     def joint(self, X: Array | tf.Tensor, features: tf.Tensor) -> MeanAndVariance:

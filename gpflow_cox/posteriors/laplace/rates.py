@@ -17,20 +17,28 @@ from gpflow.likelihoods import Likelihood
 
 from ..._core.arrays import row_slices
 from ..._core.checks import Array, ArrayLike
+from ..._core.graphs import require_rows
 from ...domains.cells import Cells
 from ...domains.grid import CellLocations, Grid
 from ...domains.measure import Measure
-from ...domains.stencil import Stencil, tilted_rule
+from ...domains.stencil import tilted_rule
 from ...likelihoods.counts import dispersion_of
 from ...patterns.covariates import Covariates
 from ...patterns.pattern import PointPattern
+from .. import locations
 from ..base import DrawBatches
 from ..linear import Terms
 from ..log_gaussian import LogGaussianRates
+from ..stencil import Stencil
 from .posterior import GridPosterior
 
 _POINTS_PER_CHUNK = 2**18
 _FLOATS_PER_BATCH = 2**23
+
+_NEEDS_COVARIATES = (
+    "`X` has a point at which one of the `covariates` is missing. A compiled prediction knows one "
+    "that is a function only on the model's grid, so predict beyond that outside tf.function."
+)
 
 
 @dataclass(eq=False)
@@ -97,18 +105,64 @@ class CellRates:
         self._require_known(cells, moments[0], X)
         return cells, moments[:2]
 
-    def _tilted_moments(self, X: Array) -> Array:
-        stencil = Stencil(self.grid, X)
-        nearby = self._moments(stencil.with_neighbours)
-        moments = nearby[:, : len(X)]
-        self._require_known(stencil.cells, moments[0], X)
-        moments[0] += stencil.log_tilt(nearby[:1] + nearby[1] / 2)[0]
-        return moments
+    def _compiled_moments(self, cells: CellLocations) -> tf.Tensor:
+        """Return the transpose [N, 3] of `_moments` within a trace."""
 
-    def log_rate(self, X: Array) -> Array:
+        def off_grid(entries: tf.Tensor) -> tf.Tensor:
+            others = CellLocations(*(tf.gather(part, entries) for part in cells))
+            values = locations.covariates_in(self.covariates, others)
+            mean, variance, residual = self.posterior.marginals(others.points, self.terms(values))
+            mean += self.prior_mean(others.points) + self.terms.known(values)
+            is_missing = tf.reduce_any(tf.math.is_nan(values), axis=0)
+            rows = tf.stack([mean, variance, residual], axis=1)
+            return tf.where(is_missing[:, None], np.float64(np.nan), rows)
+
+        flat = locations.nearest_flat(self.grid, cells)
+        mean = tf.gather(self.posterior.mean, flat)
+        rows = tf.stack([mean, tf.gather(self.posterior.variance, flat), 0 * mean], axis=1)
+        rows = tf.where(self._has_covariates(flat)[:, None], rows, np.float64(np.nan))
+        return locations.replace_rows(rows, locations.is_within(self.grid, cells), off_grid)
+
+    def _has_covariates(self, flat: tf.Tensor) -> tf.Tensor:
+        """Return whether all covariates are known in the grid's cells with these numbers [N]."""
+        return tf.gather(~np.isnan(self.covariates.table).any(axis=0), flat)
+
+    def _tilted_moments(self, X: Array | tf.Tensor) -> tf.Tensor:
+        stencil = Stencil(self.grid, X)
+        if tf.executing_eagerly():
+            nearby = tf.constant(self._moments(locations.as_arrays(stencil.with_neighbours)).T)
+        else:
+            nearby = self._compiled_moments(stencil.with_neighbours)
+        mean, variance, residual = tf.unstack(stencil.own(nearby), 3, axis=1)
+        if tf.executing_eagerly():
+            self._require_known(locations.as_arrays(stencil.cells), mean.numpy(), np.asarray(X))
+        elif self.covariates.names:
+            mean += require_rows(~tf.math.is_nan(mean), _NEEDS_COVARIATES)
+        mean += stencil.log_tilt(nearby[:, :1] + nearby[:, 1:2] / 2)[:, 0]
+        return tf.stack([mean, variance, residual])
+
+    def log_rate(self, X: Array | tf.Tensor) -> tf.Tensor:
         """Return its mean and variance at points [N, D], and the residual's variance, as [3, N]."""
+        if not tf.executing_eagerly():
+            return self._tilted_moments(X)
         chunks = [self._tilted_moments(X[rows]) for rows in row_slices(len(X), _POINTS_PER_CHUNK)]
-        return np.concatenate(chunks, axis=1)
+        return tf.concat(chunks, axis=1)
+
+    def features_at(self, X: Array | tf.Tensor) -> tf.Tensor:
+        """Return the features [C, N] at the very points [N, D], and not in their cells."""
+        if not tf.is_symbolic_tensor(X):
+            values = self.covariates.at(np.asarray(X))
+            self.covariates.require(values, np.asarray(X))
+            return self.terms(values)
+        values = locations.covariates_at(self.covariates, X)
+        is_known = ~tf.reduce_any(tf.math.is_nan(values), axis=0)
+        return self.terms(values) + require_rows(is_known, _NEEDS_COVARIATES)
+
+    def on_grid(self, flat: tf.Tensor) -> MeanAndVariance:
+        """Return the mean and variance [N] of the log rate in the grid's cells [N], compiled."""
+        unknown = require_rows(self._has_covariates(flat), _NEEDS_COVARIATES)
+        mean = tf.gather(self.posterior.mean, flat) + unknown
+        return mean, tf.gather(self.posterior.variance, flat)
 
     def integral(self, measure: Measure, *, collapsed: bool) -> float:
         """
@@ -117,7 +171,7 @@ class CellRates:
         :param collapsed: hold f at its mean on the grid.
         """
         points, weights = tilted_rule(self.grid, measure)
-        mean, variance, residual = self.log_rate(points)
+        mean, variance, residual = self.log_rate(points).numpy()
         return weights @ np.exp(mean + (residual if collapsed else variance) / 2)
 
     def _mean_and_scale(self, X: Array, *, is_for_counts: bool) -> tuple[Array, Array | float]:
@@ -126,7 +180,7 @@ class CellRates:
 
         :param is_for_counts: whether to leave out what averages out over a cell.
         """
-        return self.log_rate(X)[0], 1.0
+        return self.log_rate(X)[0].numpy(), 1.0
 
     def draws(
         self, sets: Sequence[Array], count: int, rng: np.random.Generator, dispersion: float | None

@@ -15,11 +15,13 @@ from gpflow.base import MeanAndVariance
 
 from ..._core.arrays import row_slices
 from ..._core.checks import Array
+from ..._core.graphs import require_rows
 from ...domains.cells import Cells
 from ...domains.grid import CellLocations
 from ...domains.measure import Measure
 from ...patterns.heaps import HeapCounts
 from ..linear import PixelTerms
+from ..locations import as_arrays, is_within, replace_rows
 from ..log_gaussian import add_rates
 from .effects import CovariateEffects
 from .heaps import HeapRates
@@ -31,10 +33,6 @@ _SPLINES_PER_CHUNK = 2**20
 _NEEDS_COVARIATES = (
     "A compiled prediction knows the `covariates` only on the model's grid, and `X` has a point "
     "where they are missing or beyond it. Predict there outside tf.function."
-)
-_NEEDS_MASSES = (
-    "A compiled `predict_y` knows only the cells of the model's grid, and `X` has a point beyond "
-    "it. Predict there outside tf.function."
 )
 
 
@@ -141,34 +139,23 @@ class SplineRates(CellRates):
 
     def _compiled_rows(self, splines: Splines, rows: tf.Tensor) -> tf.Tensor:
         """Replace those of the splines' rows [N · B, 2] that are off the grid, in static shapes."""
-        is_on_grid = tf.reshape(splines.is_on_grid, [-1])
-        size = self.posterior.chunk_size()
-        count = tf.reduce_sum(tf.cast(~is_on_grid, tf.int32))
-        # Those off the grid are listed first, with room for a last chunk that is not full.
-        places = tf.where(
-            is_on_grid, tf.size(is_on_grid), tf.cumsum(tf.cast(~is_on_grid, tf.int32)) - 1
-        )
-        numbers = tf.range(tf.size(is_on_grid, tf.int64))
-        listed = tf.math.unsorted_segment_sum(numbers, places, tf.size(is_on_grid) + size)
         table = self.covariates.filled_table()
 
-        def replace_chunk(start: tf.Tensor, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            entries = tf.gather(listed, tf.minimum(start + tf.range(size), count - 1))
+        def off_grid(entries: tf.Tensor) -> tf.Tensor:
             cells = splines.cells(entries)
-            self._require_within(cells, self.covariates.varying_axes(), _NEEDS_COVARIATES)
             nearest = tf.gather(tf.reshape(splines.flat, [-1]), entries)
             points = tf.stop_gradient(cells.points)
             values = tf.gather(table, nearest, axis=1)
             mean, variance, _ = self.posterior.marginals(points, self.terms(values))
             mean += self.prior_mean(points) + self.terms.known(values)
             new = tf.stack([mean + variance / 2, variance], axis=1)
-            new = self._without_effects(new, values, nearest)
-            return start + size, tf.tensor_scatter_nd_update(rows, entries[:, None], new)
+            return (
+                self._without_effects(new, values, nearest)
+                + self._require_tabulated(cells)[:, None]
+            )
 
-        _, rows = tf.while_loop(
-            lambda start, _: start < count, replace_chunk, (0, rows), parallel_iterations=1
-        )
-        return tf.stop_gradient(rows)
+        is_on_grid = tf.reshape(splines.is_on_grid, [-1])
+        return replace_rows(rows, is_on_grid, off_grid, self.posterior.chunk_size())
 
     def _rows(self, splines: Splines) -> tf.Tensor:
         """Return the rows [N, B, 2] of the table for some splines, on the grid or off it."""
@@ -177,26 +164,25 @@ class SplineRates(CellRates):
             rows = self._compiled_rows(splines, rows)
         elif not np.all(splines.is_on_grid):
             entries = np.flatnonzero(~splines.is_on_grid)
-            cells = CellLocations(*map(np.asarray, splines.cells(tf.constant(entries))))
+            cells = as_arrays(splines.cells(tf.constant(entries)))
             new = self._rows_off_grid(cells)[:, :2]
             rows = tf.tensor_scatter_nd_update(rows, entries[:, None], new)
         return tf.reshape(rows, [-1, splines.weights.shape[1], 2])
 
-    def _require_covariates(self, X: tf.Tensor, splines: Splines) -> None:
-        """Refuse points in whose cells a covariate is missing."""
+    def _require_covariates(self, X: tf.Tensor, splines: Splines) -> tf.Tensor | float:
+        """Refuse points in whose cells a covariate is missing, and return as `require_rows`."""
         if not self.covariates.names:
-            return
-        if tf.executing_eagerly():
-            cells, _ = self.grid.locate(np.asarray(X))
-            self.covariates.require(self.covariates.in_cells(cells), np.asarray(X))
-        else:
-            is_known = tf.gather(~np.isnan(self.covariates.table).any(axis=0), splines.home_flat)
-            tf.debugging.Assert(tf.reduce_all(is_known), [_NEEDS_COVARIATES])
+            return 0.0
+        if not tf.executing_eagerly():
+            return require_rows(self._has_covariates(splines.home_flat), _NEEDS_COVARIATES)
+        cells, _ = self.grid.locate(np.asarray(X))
+        self.covariates.require(self.covariates.in_cells(cells), np.asarray(X))
+        return 0.0
 
     def _moments_at(self, X: tf.Tensor) -> tf.Tensor:
         """Return the log mean rate, and the variances for bands and for counts, as [3, N]."""
         splines = Splines(self.grid, X)
-        self._require_covariates(X, splines)
+        unknown = self._require_covariates(X, splines)
         log_coefficients, of_cells = tf.unstack(self._rows(splines), axis=2)
         level = tf.reduce_max(log_coefficients, axis=1, keepdims=True)
         terms = splines.weights * tf.exp(log_coefficients - level)
@@ -212,7 +198,7 @@ class SplineRates(CellRates):
             variances += of_variance
         if self._heaps is not None:
             log_rate, variances = add_rates((log_rate, variances), self._heaps.at(splines))
-        return tf.concat([log_rate[None], variances], axis=0)
+        return tf.concat([log_rate[None], variances], axis=0) + unknown
 
     def moments(self, X: Array | tf.Tensor, *, is_for_counts: bool = False) -> MeanAndVariance:
         """
@@ -227,7 +213,7 @@ class SplineRates(CellRates):
             moments = tf.concat(chunks, axis=1)
         else:
             moments = self._moments_at(X)
-        log_rate, for_bands, for_counts = tf.unstack(moments)
+        log_rate, for_bands, for_counts = tf.unstack(moments, 3)
         variance = for_counts if is_for_counts else for_bands
         return log_rate - variance / 2, variance
 
@@ -239,19 +225,15 @@ class SplineRates(CellRates):
             self.covariates.require(values, np.asarray(X))
             return self.terms(values)
         splines = Splines(self.grid, X)
-        self._require_covariates(X, splines)
-        self._require_within(
-            splines.home_cells(), self.covariates.varying_axes(), _NEEDS_COVARIATES
-        )
+        unknown = self._require_covariates(X, splines)
+        unknown += self._require_tabulated(splines.home_cells())
         features = self.terms(self.covariates.filled_table())
-        return tf.gather(features, splines.home_flat, axis=1)
+        return tf.gather(features, splines.home_flat, axis=1) + unknown
 
-    def _require_within(self, cells: CellLocations, axes: list[int], message: str) -> None:
-        """Make a compiled function fail if cells lie past the grid's ends on one of some axes."""
-        if axes:
-            index = tf.gather(cells.cell, axes, axis=1)
-            is_within = (index >= 0) & (index < np.take(self.grid.shape, axes))
-            tf.debugging.Assert(tf.reduce_all(is_within), [message])
+    def _require_tabulated(self, cells: CellLocations) -> tf.Tensor:
+        """Return `require_rows` of cells, whose covariates must be those of a cell of the grid."""
+        axes = self.covariates.varying_axes()
+        return require_rows(is_within(self.grid, cells, axes), _NEEDS_COVARIATES)
 
     def kriged_moments(self, X: Array | tf.Tensor) -> MeanAndVariance:
         """Return the mean and variance [N] of the Gaussian process itself at points [N, D]."""
@@ -263,15 +245,9 @@ class SplineRates(CellRates):
         _, covariance = self.posterior.joint(X, self._features_at(tf.convert_to_tensor(X)))
         return with_variances(covariance, variance)
 
-    def log_counts(self, X: tf.Tensor) -> MeanAndVariance:
-        """Return the mean and variance [N] of the log mean count in the points' cells, compiled."""
-        splines = Splines(self.grid, X)
-        self._require_covariates(X, splines)
-        self._require_within(splines.home_cells(), list(range(self.grid.dim)), _NEEDS_MASSES)
-        cells = splines.home_flat
-        mean = tf.gather(self.posterior.mean, cells)
-        mean, variance = self._with_heaps(mean, tf.gather(self.posterior.variance, cells), cells)
-        return mean + tf.math.log(tf.gather(self._masses, cells)), variance
+    def on_grid(self, flat: tf.Tensor) -> MeanAndVariance:
+        mean, variance = super().on_grid(flat)
+        return self._with_heaps(mean, variance, flat)
 
     def in_cells(self, X: Array) -> tuple[CellLocations, Array]:
         cells, (mean, variance) = super().in_cells(X)

@@ -11,7 +11,7 @@ from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 
 from ..._core.checks import Array
-from ..._core.graphs import outside_trace
+from ..._core.graphs import held_or_solved
 from ...likelihoods.counts import CellLikelihood
 from ...patterns.heaps import HeapCounts
 from ..linear import Terms
@@ -78,15 +78,7 @@ class SplineSolver:
             is solved afresh whenever they differ from those.
         """
         modules = self.kernel, self.laplace.data.likelihood, self.mean_function
-        variables = [variable for module in modules for variable in module.variables]
-        moments = rates.posterior.moments
-        if variables:
-            traced_values = outside_trace(lambda: [tf.identity(v) for v in variables])
-            matches = map(tf.equal, variables, traced_values)
-            is_current = tf.reduce_all([tf.reduce_all(match) for match in matches])
-            traced = moments
-            moments = tf.cond(is_current, lambda: traced, lambda: self._moments()[0])
-        moments = tf.nest.map_structure(tf.stop_gradient, moments)
+        moments = held_or_solved(modules, rates.posterior.moments, lambda: self._moments()[0])
         return rates.with_posterior(self._posterior(moments, None), self._unresolved_variance())
 
     def _moments(self) -> tuple[Moments, Pathwise]:

@@ -20,14 +20,11 @@ from ...domains.measure import Measure
 from ...domains.moments import PiecewiseLagrangeBasis
 from ...linalg.filters import blend_neighbours
 from ...linalg.kronecker import row_kron
+from ..locations import MAX_POSITION, site_index
 
 # The share of a spline's integral that lies in each of the cells beside its own.
 _NEIGHBOUR_SHARE = 1 / 6
 _NUM_SHARPENINGS = 6
-# Positions, in cells, are clipped to this so that they fit in an integer.
-_MAX_POSITION = 2.0**40
-# How near a point must be to a site, as a share of the sites' extent.
-_SITE_TOLERANCE = 1e-9
 
 
 def sharpen(rates: tf.Tensor, grid: Grid) -> tf.Tensor:
@@ -96,7 +93,7 @@ def _along_axis(grid: Grid, axis: int, x: tf.Tensor) -> _AxisSplines:
     Within the grid its ends reflect, so that the rate there rests on the grid alone.
     """
     size = grid.shape[axis]
-    position = tf.clip_by_value(_position(grid, axis, x), -_MAX_POSITION, _MAX_POSITION)
+    position = tf.clip_by_value(_position(grid, axis, x), -MAX_POSITION, MAX_POSITION)
     cell = tf.floor(position)
     share = position - cell
     first = tf.square(1 - share) / 2
@@ -111,17 +108,7 @@ def _along_axis(grid: Grid, axis: int, x: tf.Tensor) -> _AxisSplines:
 
 def _at_sites(sites: Sites, X: tf.Tensor) -> _AxisSplines:
     """Return the site of each point as its one spline, or −1 if it is at none."""
-    box = sites.bounds
-    locations = (sites.locations - box.lower) / box.extent
-    points = (X - box.lower) / box.extent
-    # Along a direction in no simple ratio to the axes the sites differ, and can be sorted.
-    direction = np.pi ** np.arange(sites.dim)
-    order = np.argsort(locations @ direction)
-    keys = locations[order] @ direction
-    nearest = tf.searchsorted((keys[1:] + keys[:-1]) / 2, tf.linalg.matvec(points, direction))
-    site = tf.gather(order, nearest)
-    distance = tf.reduce_max(tf.abs(points - tf.gather(locations, site)), axis=1)
-    cells = tf.where(distance <= _SITE_TOLERANCE, site, -1)[:, None]
+    cells = site_index(sites, X)[:, None]
     return _AxisSplines(cells, tf.ones_like(cells, tf.float64))
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..._core.graphs import is_traced_for_xla
 from ...linalg.cg import (
     Solution,
     Tolerance,
@@ -62,7 +63,7 @@ class _Operators(NamedTuple):
         :param shifted: solve with B + sP instead, at the logarithm's J shifts s, as [S, J, n].
         """
         arguments = self, tf.stop_gradient(rows), tf.convert_to_tensor(tolerance, tf.float64)
-        if self.prior.is_exact and tf.executing_eagerly():
+        if is_traced_for_xla() or (self.prior.is_exact and tf.executing_eagerly()):
             return _solve(*arguments, shifted=shifted)
         specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), arguments)
         if not shifted:

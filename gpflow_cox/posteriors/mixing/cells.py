@@ -1,7 +1,7 @@
 """
 The latent functions of `MCPM`, in the cells of its grid and in those past its ends.
 
-A rate is that of its cell's centre, tilted as in `KroneckerLaplace`. This runs eagerly.
+A rate is that of its cell's centre, tilted as in `KroneckerLaplace`.
 """
 
 import copy
@@ -13,13 +13,14 @@ from gpflow.base import MeanAndVariance
 
 from ..._core.arrays import row_slices
 from ..._core.checks import Array, require_covariance_memory
-from ..._core.graphs import call_eagerly
 from ...domains.grid import CellLocations, Grid
 from ...domains.measure import Measure
-from ...domains.stencil import Stencil, tilted_rule
+from ...domains.stencil import tilted_rule
 from ...likelihoods.mixed_poisson import MixedPoisson
 from ...patterns.pattern import PointPattern
+from .. import locations
 from ..sparse import draws, marginals
+from ..stencil import Stencil
 from .rates import LatentMoments, side_by_side
 from .regression import GridRegression
 
@@ -34,24 +35,28 @@ class LatentCells:
         self._grid = grid
         regressions = [posterior.on_grid for posterior in posteriors]
         rows = [[fit.moments.mean, fit.moments.variance, fit.residual] for fit in regressions]
-        # The mean, the variance and the residual's variance in each cell, [3, C, Q].
-        self._table = np.transpose(rows, (1, 2, 0))
+        # The mean, the variance and the residual's variance in each cell, [C, 3, Q].
+        self._table = tf.stop_gradient(tf.transpose(tf.convert_to_tensor(rows), (2, 1, 0)))
+        if not tf.executing_eagerly():
+            # A compiled prediction would otherwise first ask for them within a loop.
+            _ = [posterior.covariance for posterior in posteriors]
 
-    def anywhere(self, X: Array, *, full_cov: bool = False) -> MeanAndVariance:
+    def anywhere(self, X: Array | tf.Tensor, *, full_cov: bool = False) -> MeanAndVariance:
         """Return the mean [N, Q] of the processes themselves, and their variance or covariance."""
         predict = marginals.joint if full_cov else marginals.by_contraction
-        moments = [predict(posterior, tf.constant(X)) for posterior in self.posteriors]
+        moments = [predict(posterior, tf.convert_to_tensor(X)) for posterior in self.posteriors]
         means, variances = zip(*moments, strict=True)
         return tf.stack(means, axis=1), tf.stack(variances, axis=0 if full_cov else 1)
 
     def moments(self, cells: CellLocations, *, collapsed: bool = False) -> Array:
         """
-        Return the mean and variance [2, N, Q] in some cells.
+        Return the mean and variance [2, N, Q] in some cells, eagerly.
 
         :param collapsed: give the variance that is left when the inducing variables are known.
         """
         flat = self._grid.flat(cells.cell)
-        result = self._table[[0, 2 if collapsed else 1]][:, flat]
+        rows = np.asarray(self._table)[flat]
+        result = np.stack([rows[:, 0], rows[:, 2 if collapsed else 1]])
         is_off_grid = flat < 0
         if is_off_grid.any():
             others, inverse = self._grid.distinct(cells.take(is_off_grid))
@@ -61,18 +66,43 @@ class LatentCells:
             result[:, is_off_grid] = np.array([mean, variance])[:, inverse]
         return result
 
-    def tilt(self, X: Array, mixture: MixedPoisson) -> Array:
-        """Return the rates [N, P] at points over the rates of their cells."""
-        floats_per_point = mixture.num_types * len(self.posteriors)
-        log_tilts = []
-        for rows in row_slices(len(X), _FLOATS_PER_CHUNK // floats_per_point):
-            stencil = Stencil(self._grid, X[rows])
-            cells, inverse = self._grid.distinct(stencil.with_neighbours)
+    def on_grid(self, flat: tf.Tensor) -> tf.Tensor:
+        """Return the mean and variance [N, 2, Q] in the grid's cells with these numbers [N]."""
+        return tf.gather(self._table, flat)[:, :2]
+
+    def _compiled_moments(self, cells: CellLocations) -> MeanAndVariance:
+        """Return the mean and variance [N, Q] in some cells, within a trace."""
+        rows = locations.replace_rows(
+            self.on_grid(locations.nearest_flat(self._grid, cells)),
+            locations.is_within(self._grid, cells),
+            lambda entries: tf.stack(self.anywhere(tf.gather(cells.points, entries)), axis=1),
+        )
+        return rows[:, 0], rows[:, 1]
+
+    def _tilted(self, X: Array | tf.Tensor, mixture: MixedPoisson) -> LatentMoments:
+        stencil = Stencil(self._grid, X)
+        inverse = None
+        if tf.executing_eagerly():
+            cells, inverse = self._grid.distinct(locations.as_arrays(stencil.with_neighbours))
             mean, variance = self.moments(cells)
-            rates = mixture.unchecked_moment(mean, variance, 1.0)[0].numpy()
-            log_rates = np.log(np.where(np.isfinite(rates) & (rates > 0), rates, np.nan))
-            log_tilts.append(stencil.log_tilt(log_rates[inverse].T).T)
-        return np.exp(np.concatenate(log_tilts))
+        else:
+            mean, variance = self._compiled_moments(stencil.with_neighbours)
+        rates, _ = mixture.unchecked_moment(mean, variance, 1.0)
+        is_known = tf.math.is_finite(rates) & (rates > 0)
+        tables = [mean, variance, tf.math.log(tf.where(is_known, rates, np.float64(np.nan)))]
+        if inverse is not None:
+            tables = [tf.gather(table, inverse) for table in tables]
+        mean, variance, log_rates = tables
+        tilt = tf.exp(stencil.log_tilt(log_rates))
+        return LatentMoments(stencil.own(mean), stencil.own(variance), tilt)
+
+    def tilted(self, X: Array | tf.Tensor, mixture: MixedPoisson) -> LatentMoments:
+        """Return the moments in the cells of points, and the points' rates over their cells'."""
+        if not tf.executing_eagerly():
+            return self._tilted(X, mixture)
+        size = _FLOATS_PER_CHUNK // (mixture.num_types * len(self.posteriors))
+        chunks = [self._tilted(X[rows], mixture) for rows in row_slices(len(X), size)]
+        return LatentMoments(*(tf.concat(parts, axis=0) for parts in zip(*chunks, strict=True)))
 
     def _residual_variance(self, X: Array) -> Array:
         """Return the variance [N, Q] that is left when the inducing variables are known."""
@@ -94,43 +124,44 @@ class GridLatents:
 
     def predict(self, X: Array | tf.Tensor, full_cov: bool) -> MeanAndVariance:
         """Return the processes' mean [N, Q], and their variance [N, Q] or covariance [Q, N, N]."""
+        if full_cov:
+            require_covariance_memory(X.shape[0] or 0, 4.0 + 2 * self._num_latent)
+        return self._current().anywhere(X, full_cov=full_cov)
 
-        def moments(X: Array | tf.Tensor) -> MeanAndVariance:
-            if full_cov:
-                require_covariance_memory(len(X), 4.0 + 2 * self._num_latent)
-            return self._current().anywhere(np.asarray(X), full_cov=full_cov)
-
-        by_point = [None, self._num_latent]
-        shapes = [by_point, [self._num_latent, None, None] if full_cov else by_point]
-        return call_eagerly(moments, [X], shapes)
-
-    def in_cells(self, X: Array, pattern: PointPattern) -> tuple[Array, Array, Array]:
+    def in_cells(
+        self, X: Array | tf.Tensor, pattern: PointPattern
+    ) -> tuple[Array | tf.Tensor, Array | tf.Tensor, Array | tf.Tensor]:
         """Return the means and variances [N, Q] in the points' cells, and those volumes [N, P]."""
-        cells, _ = self.grid.locate(X)
+        if tf.executing_eagerly():
+            cells, _ = self.grid.locate(np.asarray(X))
+            mean, variance = self._current().moments(cells)
+            return mean, variance, self._volumes(cells, pattern)
+        flat, unknown = locations.counted_cells(self.grid, tf.convert_to_tensor(X))
+        rows = self._current().on_grid(flat)
+        all_cells, _ = self.grid.locate(self.grid.centres())
+        volumes = tf.gather(self._volumes(all_cells, pattern), flat) + unknown[:, None]
+        return rows[:, 0], rows[:, 1], volumes
+
+    def _volumes(self, cells: CellLocations, pattern: PointPattern) -> Array:
+        """Return the volumes [N, P] in which each type was observed, in some cells."""
         edges = [1 if along is None else along for along in self.grid.axis_edges()]
         measures = pattern.type_measures or [pattern.measure]
         masses = np.stack([Grid(measure, edges).masses(cells) for measure in measures], axis=1)
-        volumes = pattern.num_observations * np.broadcast_to(masses, (len(X), pattern.num_types))
-        mean, variance = self._current().moments(cells)
-        return mean, variance, volumes
+        return pattern.num_observations * np.broadcast_to(masses, (len(masses), pattern.num_types))
 
     def moments(
         self, X: Array | tf.Tensor, mixture: MixedPoisson, *, collapsed: bool
     ) -> LatentMoments:
-        def compute(X: Array | tf.Tensor, *tables: tf.Tensor) -> list[tf.Tensor]:
-            points = np.asarray(X)
-            latents = self._current()
-            cells, _ = self.grid.locate(points)
-            mean, variance = latents.moments(cells, collapsed=collapsed)
-            tilt = latents.tilt(points, MixedPoisson.from_posterior(*tables))
-            return [tf.constant(mean), tf.constant(variance), tf.constant(tilt)]
-
-        by_latent = [None, self._num_latent]
-        shapes = [by_latent, by_latent, [None, mixture.num_types]]
-        return LatentMoments(*call_eagerly(compute, [X, *mixture.tables()], shapes))
+        latents = self._current()
+        moments = latents.tilted(X, mixture)
+        if not collapsed:
+            return moments
+        cells, _ = self.grid.locate(np.asarray(X))
+        _, variance = latents.moments(cells, collapsed=True)
+        return moments._replace(variance=tf.constant(variance))
 
     def multiplier(self, X: Array, mixture: MixedPoisson) -> Array:
-        return self._current().tilt(X, mixture)
+        return np.asarray(self._current().tilted(X, mixture).multiplier)
 
     def draws(
         self, point_sets: Sequence[Array], num_samples: int, rng: np.random.Generator

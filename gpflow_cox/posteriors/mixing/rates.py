@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..._core.arrays import row_slices
 from ..._core.checks import Array, ArrayLike
-from ..._core.graphs import as_locations
+from ..._core.graphs import as_locations, no_autograph
 from ...domains.cells import Cells
 from ...domains.grid import Grid
 from ...domains.measure import Measure
@@ -82,10 +82,12 @@ class MixtureRates(RatePosterior):
         weights = self._latents.mean_weights(self._mixture())
         return weights[0] if self.pattern.types is None else weights
 
+    @no_autograph
     def predict_intensity(self, X: ArrayLike) -> tf.Tensor:
         mixture, latent = self._at(X)
         return latent.multiplier * mixture.expected_rate(latent.mean, latent.variance)
 
+    @no_autograph
     def predict_intensity_quantiles(self, X: ArrayLike, q: ArrayLike) -> tf.Tensor:
         mixture, latent = self._at(X)
         return latent.multiplier * mixture.rate_quantiles(latent.mean, latent.variance, q)

@@ -6,6 +6,7 @@ of the weights of `LPPA`, which divide each topic among the types.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import tensorflow_probability as tfp
 from gpflow import Module, Parameter
 
 from ..._core.checks import Array
+from ..._core.graphs import outside_trace, require_unchanged
 from ...likelihoods.topics import DirichletWeights, KnownWeights, WeightDistribution
 from ..sparse.covariance import untrained
 from .regression import PosteriorMoments
@@ -192,6 +194,37 @@ def _append_row(rows: tf.Tensor, value: float) -> tf.Tensor:
     return tf.pad(rows, [[0, 1], [0, 0]], constant_values=value)
 
 
+@dataclass(frozen=True)
+class _TracedWeights(WeightDistribution):
+    """
+    A distribution within a trace. Its quantiles are SciPy's, so the graph holds them as they are.
+
+    :ivar eager: returns the same distribution outside the trace.
+    :ivar source: the module whose parameters decide it.
+    """
+
+    symbolic: WeightDistribution
+    eager: Callable[[], WeightDistribution]
+    source: Module
+
+    def moments(self) -> tuple[tf.Tensor, tf.Tensor]:
+        return self.symbolic.moments()
+
+    def expected_log(self) -> tf.Tensor:
+        return self.symbolic.expected_log()
+
+    def take(self, types: Sequence[int]) -> "_TracedWeights":
+        symbolic = self.symbolic.take(types)
+        return _TracedWeights(symbolic, lambda: self.eager().take(types), self.source)
+
+    def quantiles(self, levels: Array) -> Array:
+        require_unchanged([self.source])
+        return outside_trace(lambda: self.eager().quantiles(levels))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self.symbolic.draw(count, rng)
+
+
 class Shares(Module):
     """
     The posterior of the shares of P types in each of T topics, under a symmetric Dirichlet prior.
@@ -210,6 +243,10 @@ class Shares(Module):
 
     def distribution(self) -> WeightDistribution:
         """Return the posterior of the shares [P, T], which add up to 1 in each topic."""
+        weights = self._weights()
+        return weights if tf.executing_eagerly() else _TracedWeights(weights, self._weights, self)
+
+    def _weights(self) -> WeightDistribution:
         counts = tf.square(self.roots / 2) + 1e-100
         if self.concentration is None:
             return KnownWeights(counts / tf.reduce_sum(counts, axis=0))
@@ -218,6 +255,8 @@ class Shares(Module):
 
     def prior_kl(self, distribution: WeightDistribution) -> tf.Tensor:
         """Return the KL divergence of `distribution` from the prior."""
+        if isinstance(distribution, _TracedWeights):
+            distribution = distribution.symbolic
         if not isinstance(distribution, DirichletWeights):
             return tf.constant(0.0, tf.float64)
         counts = tf.transpose(distribution.counts)
