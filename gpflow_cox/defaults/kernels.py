@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter, set_trainable
+from gpflow.config import default_positive_minimum
 from gpflow.kernels import Kernel, Product, SquaredExponential, Stationary, Sum
 
 from .._core.checks import Array
@@ -30,7 +31,7 @@ def kernel_for_features(box: Box, pilot: Pilot, num_frequencies: Sequence[int]) 
         _periodic(axis, box, lengthscale, num_frequencies[axis])
         if axis in box.periodic
         else MATERNS[DEFAULT_ORDER](lengthscales=lengthscale, active_dims=[axis])
-        for axis, lengthscale in enumerate(pilot.lengthscales)
+        for axis, lengthscale in enumerate(_above_minimum(pilot.lengthscales))
     ]
     return _product(factors, box, pilot.variance, pilot.variance_prior())
 
@@ -42,7 +43,7 @@ def kernel_for_grid(box: Box, shape: Sequence[int], scales: Scales, unit: float)
     :param unit: the variance that the prior favours.
     """
     factors = []
-    for axis, lengthscale in enumerate(scales.lengthscales):
+    for axis, lengthscale in enumerate(_above_minimum(scales.lengthscales)):
         if axis in box.periodic:
             factor = _periodic(axis, box, lengthscale, max(shape[axis] // 2, 1))
         else:
@@ -54,7 +55,7 @@ def kernel_for_grid(box: Box, shape: Sequence[int], scales: Scales, unit: float)
 
 def kernel_for_points(box: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:
     """Return the ARD squared exponential, no rougher than a grid of `shape` points can follow."""
-    lengthscales = np.maximum(pilot.lengthscales, box.extent / shape)
+    lengthscales = np.maximum(_above_minimum(pilot.lengthscales), box.extent / shape)
     axes = [axis for axis in range(box.dim) if axis not in box.periodic]
     factors = (
         [SquaredExponential(lengthscales=lengthscales[axes], active_dims=axes)] if axes else []
@@ -63,6 +64,11 @@ def kernel_for_points(box: Box, pilot: Pilot, shape: Sequence[float]) -> Kernel:
         num_frequencies = max(math.floor((shape[axis] - 1) / 2), 1)
         factors.append(_periodic(axis, box, lengthscales[axis], num_frequencies))
     return _product(factors, box, pilot.variance, pilot.variance_prior())
+
+
+def _above_minimum(values: float | Array) -> Array:
+    """Return first values that are well above any positive minimum in GPflow's configuration."""
+    return np.maximum(values, 2 * default_positive_minimum())
 
 
 def _periodic(axis: int, box: Box, lengthscale: float, num_frequencies: int) -> Kernel:
@@ -86,7 +92,7 @@ def _product(
         location = np.log(LENGTHSCALE_MODE * lengths) + LENGTHSCALE_LOG_SD**2
         factor.lengthscales.prior = tfp.distributions.LogNormal(location, LENGTHSCALE_LOG_SD)
     first, *others = factors
-    first.variance.assign(variance)
+    first.variance.assign(_above_minimum(variance))
     first.variance.prior = prior
     for factor in others:
         set_trainable(factor.variance, False)
