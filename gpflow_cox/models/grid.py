@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, RegressionData
-from gpflow.functions import Constant
 from gpflow.utilities import assert_params_false, deepcopy
 
 from .._core.checks import Array, ArrayLike, as_floats, as_points, require_memory
@@ -41,6 +40,7 @@ from ..posteriors.laplace.rates import CellRates, GridRates
 from ..posteriors.linear import Coefficients, PixelTerms
 from ..posteriors.locations import counted_cells
 from ..posteriors.log_gaussian import LogGaussianRates
+from ..posteriors.sparse.prior_mean import is_constant
 from . import diagnostics
 from .settings import CheckedProcess, as_mean_function
 
@@ -112,7 +112,7 @@ class GridProcess(CheckedProcess):
         box = self.pattern.measure.bounds
         if name == "mean_function":
             function = as_mean_function(value, box)
-            if self._terms.has_intercept and not isinstance(function, Constant):
+            if self._terms.has_intercept and not is_constant(function):
                 raise self._needs_new_model(name, "with the default intercept has to stay Constant")
             return function
         if name != "kernel":
@@ -127,9 +127,9 @@ class GridProcess(CheckedProcess):
 
     def _follow_component(self, name: str) -> None:
         self._solved_rates = Cache[CellRates]()
-        is_constant = isinstance(self.mean_function, Constant)
+        is_level = is_constant(self.mean_function)
         self._mean_points = tf.constant(
-            self.domain.bounds.lower[None] if is_constant else self._grid.centres()
+            self.domain.bounds.lower[None] if is_level else self._grid.centres()
         )
 
     def get_state(self) -> GridState:

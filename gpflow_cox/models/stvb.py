@@ -8,7 +8,7 @@ from typing import Any, Literal
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Parameter
-from gpflow.functions import Constant, MeanFunction
+from gpflow.functions import MeanFunction
 from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel
 
@@ -30,7 +30,7 @@ from ..posteriors.sparse.gaussian import Posterior
 from ..posteriors.sparse.integration import MidpointRule
 from ..posteriors.sparse.latent_events import LatentEvents
 from ..posteriors.sparse.lattice import node_shape
-from ..posteriors.sparse.prior_mean import PriorMean
+from ..posteriors.sparse.prior_mean import PriorMean, is_constant
 from ..posteriors.sparse.rates import SigmoidRates, logits_at_nodes
 from . import diagnostics
 from .base import refuse_likelihood, require_float64
@@ -318,7 +318,7 @@ def _as_mean_on_nodes(value: object, kernel: Kernel, pattern: PointPattern) -> M
     """Return a user's `mean_function`, if the nodes follow every axis along which it may vary."""
     function = as_mean_function(value, pattern.measure.bounds)
     unread = sorted(set(range(pattern.dim)) - set(active_axes(kernel, pattern.dim)))
-    if unread and not isinstance(function, Constant):
+    if unread and not is_constant(function):
         raise ValueError(
             f"STVB integrates only along the axes that its `kernel` reads, so its `mean_function` "
             f"cannot vary. Multiply the kernel by one with active_dims={unread}, or use VBPP."

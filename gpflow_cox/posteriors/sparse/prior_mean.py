@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
-from gpflow.functions import MeanFunction, Zero
+from gpflow.functions import Constant, MeanFunction, Zero
 
 from ..._core.checks import Array, require_memory
 from ...domains import Box, Sites
@@ -31,6 +31,11 @@ _MIN_PANELS = (64, 12, 4, 2)
 def is_zero(function: MeanFunction | None) -> bool:
     """Return whether a mean function is absent, or GPflow's default."""
     return function is None or type(function) is Zero
+
+
+def is_constant(function: MeanFunction) -> bool:
+    """Return whether a mean function is known to be constant. A subclass may not be."""
+    return type(function) in (Constant, Zero)
 
 
 class MeanRule:
@@ -85,15 +90,16 @@ class PriorMean:
     It is no `tf.Module`, so the parameters are listed only under the model's `mean_function`.
 
     :param column: which to take, if the function has more than one.
+    :ivar function: the mean function, or None if it is zero.
     """
 
     def __init__(self, function: MeanFunction | None = None, column: int = 0) -> None:
-        self._function = None if is_zero(function) else function
+        self.function = None if is_zero(function) else function
         self._column = column
         self._rule: MeanRule | None = None
 
     def __bool__(self) -> bool:
-        return self._function is not None
+        return self.function is not None
 
     def __call__(self, X: Array | tf.Tensor) -> tf.Tensor:
         """Return m [...] at points [..., D]."""
@@ -102,9 +108,9 @@ class PriorMean:
             with tf.init_scope():
                 X = tf.constant(X)
         shape = tf.shape(X)[:-1]
-        if self._function is None:
+        if self.function is None:
             return tf.zeros(shape, tf.float64)
-        values = self._function(tf.reshape(X, [-1, X.shape[-1]]))
+        values = self.function(tf.reshape(X, [-1, X.shape[-1]]))
         column = tf.minimum(self._column, tf.shape(values)[1] - 1)
         return tf.ensure_shape(tf.reshape(values[:, column], shape), X.shape[:-1])
 
