@@ -121,9 +121,9 @@ class Topic(SparseGP, SparseRates):
         mean, variance = self._plans[part](posterior)
         return square_link_log_rates(self.likelihood, mean, variance, penalise=penalise)
 
-    def restart(self) -> bool:
+    def _has_given_up(self) -> bool:
         # Only a user's kernel can have started far off. The default one came from the pilot.
-        return self._settings.has_user_kernel and super().restart()
+        return self._settings.has_user_kernel and super()._has_given_up()
 
 
 @dataclass(frozen=True, eq=False)

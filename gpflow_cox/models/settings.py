@@ -13,17 +13,22 @@ import tensorflow as tf
 from gpflow import Module
 from gpflow.functions import MeanFunction, Zero
 from gpflow.kernels import Periodic, SeparateIndependent
+from gpflow.optimizers import Scipy
 
 from .._core.checks import Array
 from ..domains import Box
 from ..kernels.structure import active_axes, leaves
 from ..posteriors.laplace import fisher
-from ..posteriors.sparse.prior_mean import is_zero
+from ..posteriors.sparse.prior_mean import PriorMean, is_zero
 from .base import CoxProcess
 
 _COMPONENTS = frozenset({"kernel", "likelihood", "mean_function", "inducing_variable"})
 # The number of points at which a mean function is tried and scaled.
 _NUM_TRIAL_POINTS = 64
+# A change of a mean function that varies by less than this share of its size is one of the level.
+_MIN_TILT = 1e-6
+# The share of the variation of f that a mean function must take over, to be worth a second start.
+_MIN_ABSORBED = 0.25
 
 
 class Replaceable(Module):
@@ -130,6 +135,40 @@ def scale_mean_function(function: MeanFunction, box: Box, information: float) ->
             function, lambda: [function(points)], lambda change: weight * tf.reshape(change, [-1])
         )
     )
+
+
+def absorb_trend(prior_mean: PriorMean, X: Array, latent: Array) -> bool:
+    """
+    Move a mean function towards values [N] at points, if that explains much. Return whether it did.
+
+    Once the process has taken on a trend, handing it over to the mean function gains the bound so
+    little at first that an optimiser stops. This is one step of Gauss and Newton, up to a constant.
+    """
+    if prior_mean.function is None:
+        return False
+    source = fisher.InformationSource(prior_mean.function, lambda: [prior_mean(X)], tf.identity)
+    if not source.parameters():
+        return False
+    changes = np.transpose(source.derivatives())
+    levels = changes.mean(axis=0)
+    sizes = np.linalg.norm(changes - levels, axis=0)
+    is_tilt = sizes > _MIN_TILT * np.linalg.norm(changes, axis=0)
+    tilts = (changes - levels)[:, is_tilt] / sizes[is_tilt]
+    residual = latent - prior_mean(X).numpy()
+    steps = np.zeros(len(levels))
+    steps[is_tilt] = (
+        np.linalg.lstsq(tilts, residual - residual.mean(), rcond=None)[0] / sizes[is_tilt]
+    )
+    # The other parameters, if there are any, keep the level where it was.
+    steps[~is_tilt] = np.linalg.lstsq(levels[None, ~is_tilt], [-levels @ steps], rcond=None)[0]
+
+    variables = [parameter.unconstrained_variable for parameter in source.parameters()]
+    before = Scipy.pack_tensors(variables)
+    Scipy.assign_tensors(variables, Scipy.unpack_tensors(variables, before + steps))
+    if np.var(latent - prior_mean(X).numpy()) < (1 - _MIN_ABSORBED) * np.var(residual):
+        return True
+    Scipy.assign_tensors(variables, Scipy.unpack_tensors(variables, before))
+    return False
 
 
 def mean_to_save(model: CoxProcess) -> MeanFunction | None:

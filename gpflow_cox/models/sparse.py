@@ -20,6 +20,7 @@ from .._core.workers import ALONE, Workers
 from ..defaults.kernels import assign_pilot_values
 from ..defaults.padding import Repadding
 from ..defaults.sparse_start import SparseState
+from ..domains.edges import cartesian
 from ..integrals.quadrature import mean_prior_variance
 from ..kernels.checks import check_kernel
 from ..kernels.structure import is_stationary
@@ -31,7 +32,7 @@ from ..posteriors.sparse.gaussian import Posterior
 from ..posteriors.sparse.prior_mean import MeanRule, PriorMean
 from ._old_names import KnowsOldNames
 from .base import CoxProcess
-from .settings import Replaceable, as_mean_function
+from .settings import Replaceable, absorb_trend, as_mean_function
 
 # The most axes of a model with the square link.
 MAX_SQUARE_LINK_DIM = 4
@@ -115,7 +116,8 @@ class SparseGP(Replaceable, KnowsOldNames):
             raise error
 
     def _follow_component(self, name: str) -> None:
-        if name == "mean_function":
+        # The rule that integrates the mean function depends on the kernel too.
+        if name in ("mean_function", "kernel"):
             self._prior_mean = PriorMean(self.mean_function)
 
     def latent_function(self) -> SparseFunction:
@@ -165,13 +167,25 @@ class SparseGP(Replaceable, KnowsOldNames):
         posterior.renew_bases(self.q)
 
     def restart(self) -> bool:
-        """Start again from the pilot if the fit has given up on f. Return whether it did."""
-        # From a far-off lengthscale the ELBO is raised soonest by letting the variance collapse.
-        has_collapsed = self._prior_variance() < 0.01 * self._settings.pilot.variance
-        if not (has_collapsed and self.q.mean.trainable):
+        """Start again from the pilot if the fit looks stuck. Return whether it did."""
+        if not (self.q.mean.trainable and (self._absorb_trend() or self._has_given_up())):
             return False
         self._start_from_pilot()
         return True
+
+    def _has_given_up(self) -> bool:
+        """Return whether the fit has given up on f."""
+        # From a far-off lengthscale the ELBO is raised soonest by letting the variance collapse.
+        return self._prior_variance() < 0.01 * self._settings.pilot.variance
+
+    def _absorb_trend(self) -> bool:
+        """Give the mean function any trend of f that it can take. Return whether there was one."""
+        if not self._prior_mean:
+            return False
+        function = self.latent_function()
+        lattice = function.lattice()
+        latent = lattice.latent(function.posterior()).ravel()
+        return absorb_trend(self._prior_mean, cartesian(lattice.axes), latent)
 
     def initialise(self) -> None:
         """Start the posterior near the pilot's estimate, and leave the kernel's values alone."""
@@ -184,12 +198,9 @@ class SparseGP(Replaceable, KnowsOldNames):
         pilot = self._settings.pilot
         assign_pilot_values(self.kernel, self.pattern.measure.bounds, pilot)
         if self._offset.trainable:
-            function = self.latent_function()
-            level = (
-                np.mean(function.lattice().prior_mean(function.expansion()))
-                if self._prior_mean
-                else 0.0
-            )
+            level = 0.0
+            if self._prior_mean:
+                level = np.mean(self._prior_mean(cartesian(self.latent_function().lattice().axes)))
             # A transform may keep β from going so low.
             with contextlib.suppress(tf.errors.InvalidArgumentError):
                 self._offset.assign(pilot.offset - level)

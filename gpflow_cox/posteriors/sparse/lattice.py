@@ -55,9 +55,9 @@ class Lattice:
         """Return the posterior mean of f + β on the lattice."""
         values = kron_matvec(self._columns(posterior), posterior.mean) + posterior.offset
         latent = values.numpy().reshape(self.shape[self._order]).transpose(np.argsort(self._order))
-        return latent + self.prior_mean(posterior)
+        return latent + self._prior_mean(posterior)
 
-    def prior_mean(self, posterior: Posterior) -> Array | float:
+    def _prior_mean(self, posterior: Posterior) -> Array | float:
         """Return the mean function on the lattice."""
         if not posterior.prior_mean:
             return 0.0
@@ -66,7 +66,7 @@ class Lattice:
     def project(self, posterior: Posterior, latent: Array) -> tf.Tensor:
         """Return the weights with which f + β is close to `latent`, by ridge regression."""
         columns = self._columns(posterior)
-        latent = latent - self.prior_mean(posterior)
+        latent = latent - self._prior_mean(posterior)
         target = latent.transpose(self._order).reshape([len(column) for column in columns])
         projections = []
         eigenvectors = []
