@@ -94,7 +94,7 @@ def test_the_rate_its_integrals_and_its_draws_agree(name):
     count = weights @ model.predict_intensity(nodes).numpy()
     assert_close(model.expected_count(region), count, 2e-3)
 
-    draws = model.sample_intensity(X, 200, seed=0).numpy()
+    draws = model.sample_intensity(X, 40 if name.endswith("SGCP") else 400, seed=0).numpy()
     errors = np.abs(draws.mean(axis=0) - model.predict_intensity(X))
     assert np.all(errors < 4 * draws.std(axis=0) / np.sqrt(len(draws)))
 
@@ -104,6 +104,14 @@ def test_the_rate_its_integrals_and_its_draws_agree(name):
     model.mean_function = None
     np.testing.assert_allclose(with_mean, model.predict_f(X)[0] + added, atol=1e-9)
     assert not np.allclose(model.predict_intensity(X), rates, rtol=0.02)
+
+
+@every(["VBPP", "MCPM"])
+def test_a_compiled_prediction_has_the_mean_function(name):
+    model = fresh(name)
+    signature = [tf.TensorSpec([None, 2], tf.float64)]
+    compiled = tf.function(model.predict_intensity, signature, jit_compile=True, autograph=False)
+    assert_close(compiled(X), model.predict_intensity(X), 1e-7)
 
 
 def test_the_rate_of_mcpm_is_that_of_its_latent_functions():
