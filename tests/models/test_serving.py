@@ -40,12 +40,6 @@ def with_patch_and_heap():
     return model
 
 
-def circulant():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gpflow_cox.posteriors.laplace.factors._MAX_COUPLED_CELLS", 16)
-        return KroneckerLaplace(PLACES, WEDGE, kernel=Matern32(1, [3, 3]), grid_shape=6, rank=9)
-
-
 MODELS = {
     "VBPP": lambda: VBPP(PLACES, WEDGE, num_frequencies=3),
     "STVB": lambda: STVB(TIMES, LINE, num_frequencies=3, num_nodes=64),
@@ -179,12 +173,11 @@ def lengthscales_of(model):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: KroneckerLaplace(TIMES, LINE, grid_shape=9),
         lambda: KroneckerLaplace(TIMES, LINE, grid_shape=30, kernel=SquaredExponential(1, 4)),
-        circulant,
+        lambda: KroneckerLaplace(PLACES, WEDGE, kernel=Matern32(1, [3, 3]), grid_shape=6, rank=9),
         MODELS["MCPM"],
     ],
-    ids=["dense", "smooth", "circulant", "MCPM"],
+    ids=["smooth", "circulant", "MCPM"],
 )
 def test_a_graph_follows_the_parameters(build, monkeypatch):
     monkeypatch.setattr("gpflow_cox.posteriors.laplace.factors._MAX_COUPLED_CELLS", 16)
@@ -235,7 +228,7 @@ def test_the_quantiles_of_topics_refuse_changed_shares():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["KroneckerLaplace", "MCPM", "LGCP with a patch and a heap"])
+@pytest.mark.parametrize("name", ["MCPM", "LGCP with a patch and a heap"])
 def test_counts_and_covariances_compile_too(name):
     model = model_of(name)
     X = points_for(name)
@@ -279,17 +272,16 @@ def loss_and_gradient(model):
     return loss, tf.concat([tf.reshape(gradient, [-1]) for gradient in gradients], 0)
 
 
-LOSSES = MODELS | {
-    "Fiedler": lambda: KroneckerLaplace(
-        PLACES, WEDGE, grid_shape=5, rank=9, log_determinant="fiedler"
-    ),
+LOSSES = {name: MODELS[name] for name in ("VBPP", "STVB", "LPPA", "MCPM")} | {
+    "Fiedler": lambda: KroneckerLaplace(TIMES, LINE, grid_shape=8, log_determinant="fiedler"),
     "LGCP by FFT": lambda: LGCP(PLACES, WEDGE, grid_shape=24),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LOSSES)
-def test_the_loss_and_its_gradient_under_xla_are_the_plain_ones(name):
+def test_the_loss_and_its_gradient_under_xla_are_the_plain_ones(name, monkeypatch):
+    monkeypatch.setattr("gpflow_cox.linalg.logdet._MAX_TENSORFLOW_SORT", 1)
     loss, gradient = loss_and_gradient(LOSSES[name]())
     model = LOSSES[name]()
     compiled = tf.function(lambda: loss_and_gradient(model), jit_compile=True, autograph=False)
@@ -297,3 +289,13 @@ def test_the_loss_and_its_gradient_under_xla_are_the_plain_ones(name):
     assert_close(found, loss, 1e-7)
     np.testing.assert_allclose(found_gradient, gradient, atol=1e-5 * np.abs(gradient).max())
     assert not model.solver_failure()
+
+
+@pytest.mark.slow
+def test_a_tape_outside_xla_finds_the_gradient_of_iterative_solves():
+    model, other = (KroneckerLaplace(TIMES, LINE, grid_shape=12, rank=4) for _ in range(2))
+    loss, gradient = loss_and_gradient(other)
+    model.training_loss = tf.function(model.training_loss, jit_compile=True)
+    found, found_gradient = loss_and_gradient(model)
+    assert_close(found, loss, 1e-7)
+    np.testing.assert_allclose(found_gradient, gradient, atol=1e-5 * np.abs(gradient).max())

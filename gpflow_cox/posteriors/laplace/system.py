@@ -64,13 +64,18 @@ class _Operators(NamedTuple):
         """
         arguments = self, tf.stop_gradient(rows), tf.convert_to_tensor(tolerance, tf.float64)
         if is_traced_for_xla() or (self.prior.is_exact and tf.executing_eagerly()):
-            return _solve(*arguments, shifted=shifted)
+            return _without_gradient(_solve(*arguments, shifted=shifted))
         specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), arguments)
         if not shifted:
             # One trace then serves any number of rows.
             specs = specs[0], tf.TensorSpec([None, rows.shape[1]], rows.dtype), specs[2]
         x, converged = _compiled_solve(specs, shifted=shifted)(*arguments)
         return Solution(x if shifted else tf.ensure_shape(x, rows.shape), converged)
+
+
+def _without_gradient(solution: Solution) -> Solution:
+    """Return the solution, and keep a tape outside XLA from tracing its loop backwards."""
+    return solution._replace(x=tf.stop_gradient(solution.x))
 
 
 def _solve(
@@ -278,9 +283,10 @@ class SeparableSystem:
     def solve_for_alpha(self, rows: tf.Tensor, tolerance: Tolerance) -> Solution:
         """Return (I + WK)⁻¹ times each of the rows [S, n], without a gradient."""
         weights = tf.stop_gradient(self.weights)
-        return conjugate_gradients_by_parts(
+        solution = conjugate_gradients_by_parts(
             weights, self._weigh, self._covariance, tf.stop_gradient(rows), tolerance
         )
+        return _without_gradient(solution)
 
 
 def choose_solver(prior: GridPrior, weights: tf.Tensor) -> System | SeparableSystem:
