@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from gpflow import Parameter, set_trainable
 from gpflow.inducing_variables import InducingPoints, InducingVariables
-from gpflow.kernels import Cosine, Kernel, Periodic, Product, Sum
+from gpflow.kernels import Kernel, Product, Sum
 
 from .._core.checks import (
     Array,
@@ -29,8 +29,9 @@ from ..domains.edges import cartesian, cell_centres
 from ..inducing_variables import FourierFeatures, PeriodicFeatures, ProductFeatures, SumFeatures
 from ..inducing_variables.combinations import leaf_pairs
 from ..inducing_variables.grid import InducingGrid
-from ..kernels import PeriodicMatern, SpectralMixture
+from ..kernels import PeriodicMatern
 from ..kernels.checks import check_kernel
+from ..kernels.cycles import has_cycles
 from ..kernels.structure import MATERNS, active_axes, leaves, single_axis
 from ..kernels.subclasses import is_stock, require_stock
 from ..parameters import BoxTransform, retransform
@@ -42,7 +43,6 @@ from .pilot import DEFAULT_ORDER, Pilot, axis_spectrum
 CovarianceName: TypeAlias = Literal["diagonal", "block", "kronecker", "full"]
 
 _KERNELS_WITH_FEATURES = (*MATERNS, PeriodicMatern)
-_CYCLIC_KERNELS = (Periodic, Cosine, SpectralMixture)
 
 # For 1 to 4 axes: the default number of inducing points on an axis, for a kernel without features.
 DENSE_GRID_SHAPES = (96, 16, 6, 4)
@@ -120,7 +120,8 @@ def choose_components(
         limits = SparseLimits(_FULL_COVARIANCE_BUDGET)
 
     grid_shape = options.grid_shape
-    if not given and kernel is not None and _takes_default_grid(kernel, box.dim):
+    # A default grid could fall in step with a kernel's cycles, so such a kernel gets none.
+    if kernel is not None and not (given or has_features(kernel, box.dim) or has_cycles(kernel)):
         grid_shape = DENSE_GRID_SHAPES[box.dim - 1]
     if grid_shape is not None:
         shape = counts_per_axis(grid_shape, box.dim, "grid_shape")
@@ -143,12 +144,6 @@ def has_features(kernel: Kernel, dim: int) -> bool:
         is_stock(leaf, _KERNELS_WITH_FEATURES) and len(active_axes(leaf, dim)) == 1
         for leaf in leaves(kernel)
     )
-
-
-def _takes_default_grid(kernel: Kernel, dim: int) -> bool:
-    """Return whether a kernel lacks features, and has no cycles that a grid could fall in with."""
-    has_cycles = any(isinstance(leaf, _CYCLIC_KERNELS) for leaf in leaves(kernel))
-    return not (has_cycles or has_features(kernel, dim))
 
 
 def default_dense_block(

@@ -96,7 +96,7 @@ class SampledRates(RatePosterior):
         return chances[:, None]
 
     def rate_resolution(self) -> Array:
-        return self._function.lattice().shape
+        return self._function.resolution()
 
     def integrate(self, measure: Measure) -> tf.Tensor:
         self._chains.warn_if_empty(self._model)

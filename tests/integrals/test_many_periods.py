@@ -215,3 +215,22 @@ def test_the_rule_of_a_model_follows_its_kernel(tmp_path):
     assert float(traced()) == pytest.approx(integral_of_rate(model), rel=1e-5)
     gc.save(model, tmp_path / "model")
     assert float(gc.load(tmp_path / "model").elbo()) == pytest.approx(float(model.elbo()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_features", [False, True])
+def test_the_nodes_of_the_sigmoid_follow_the_cycles(has_features):
+    given = cyclic_model(LONG, cycle())
+    set_trainable(given.kernel.period, False)
+    options = {"kernel": given.kernel, "inducing_variable": given.inducing_variable}
+    if has_features:
+        options = {"kernel": gc.kernels.PeriodicMatern32(1.0)}
+    model = gc.models.STVB(given.events, LONG, **options)
+    gc.fit(model)
+    assert float(model.expected_count()[0]) == pytest.approx(integral_of_rate(model), rel=1e-3)
+    assert integral_of_rate(model) == pytest.approx(len(model.events), rel=0.05)
+
+
+def test_the_cells_of_draws_and_scores_see_every_phase():
+    model = cyclic_model(gc.Box(0, 96), cycle())
+    assert model.rate_resolution()[0] >= 8 * 96

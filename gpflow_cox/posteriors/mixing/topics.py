@@ -68,7 +68,7 @@ class TopicLatents:
         return shares * self.topic_counts(self._measure)
 
     def rate_resolution(self) -> Array:
-        return np.max([topic.latent_function().lattice().shape for topic in self._topics], axis=0)
+        return np.max([topic.latent_function().resolution() for topic in self._topics], axis=0)
 
     def _with_posteriors(self, *, collapsed: bool) -> list[tuple[SparseFunction, Posterior]]:
         """Return each topic's function with its posterior at the current parameters."""

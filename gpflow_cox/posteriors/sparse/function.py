@@ -19,7 +19,7 @@ from . import marginals
 from .basis import Factor, factorise
 from .gaussian import Posterior, VariationalGaussian, Whitening
 from .integration import QuadratureRule
-from .lattice import Lattice
+from .lattice import Lattice, resolving_shape
 from .marginals import Backend as Backend
 from .prior_mean import PriorMean
 
@@ -64,6 +64,10 @@ class SparseFunction:
     def lattice(self) -> Lattice:
         """Return a lattice over the domain that resolves f."""
         return Lattice(self.factors(), self.box)
+
+    def resolution(self) -> Array:
+        """Return how many cells [D] on each axis of the box resolve f."""
+        return resolving_shape(self.factors(), self.box)
 
     def posterior(self, *, collapsed: bool = False) -> Posterior:
         """

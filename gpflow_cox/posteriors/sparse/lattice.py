@@ -11,6 +11,7 @@ from ...domains import Box
 from ...domains.edges import cartesian, cell_centres
 from ...inducing_variables.combinations import leaf_pairs, static_size
 from ...inducing_variables.harmonics import HarmonicFeatures
+from ...kernels.cycles import count_cycles
 from ...kernels.structure import active_axes
 from ...linalg.kronecker import kron_matvec, outer
 from .basis import Factor
@@ -21,6 +22,9 @@ _MAX_NODES_PER_FACTOR = 2**14
 # The fewest nodes of a default midpoint rule, on a lattice and at Sobol's points.
 _MIN_NODES = 512
 _MIN_SOBOL_NODES = 2**12
+# A kernel's cycle counts as resolved by the first number of cells, and otherwise gets the second.
+_MIN_CELLS_PER_CYCLE = 8
+_CELLS_PER_CYCLE = 16
 
 
 class Lattice:
@@ -91,6 +95,14 @@ class Lattice:
         return posterior.columns(rows)
 
 
+def resolving_shape(factors: Sequence[Factor], domain: Box) -> Array:
+    """Return how many cells [D] resolve f: the lattice's, or more if the kernel has many cycles."""
+    shape = Lattice(factors, domain).shape
+    cycles = np.max([count_cycles(factor.kernel, domain) for factor in factors], axis=0)
+    is_coarse = shape < _MIN_CELLS_PER_CYCLE * cycles
+    return np.where(is_coarse, np.round(_CELLS_PER_CYCLE * cycles).astype(int), shape)
+
+
 def node_shape(
     factors: Sequence[Factor], domain: Box, num_nodes: int | None, fineness: float = 1
 ) -> Array:
@@ -100,7 +112,7 @@ def node_shape(
     :param num_nodes: their total. By default it follows the number of inducing variables.
     :param fineness: multiplies that total.
     """
-    shape = Lattice(factors, domain).shape.astype(float)
+    shape = resolving_shape(factors, domain).astype(float)
     if num_nodes is not None:
         total = float(num_nodes)
     elif len(factors[0].axes) > MAX_LATTICE_AXES:

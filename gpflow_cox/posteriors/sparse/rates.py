@@ -62,7 +62,7 @@ class SparseRates(RatePosterior):
         return self._model.likelihood.rate_exceedance(mean, variance, threshold)
 
     def rate_resolution(self) -> Array:
-        return self._model.latent_function().lattice().shape
+        return self._model.latent_function().resolution()
 
     def integrate(self, measure: Measure) -> tf.Tensor:
         function = self._model.latent_function()
