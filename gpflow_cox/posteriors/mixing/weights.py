@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
 from gpflow import Module, Parameter
 
 from ..._core.checks import Array
@@ -259,6 +258,11 @@ class Shares(Module):
             distribution = distribution.symbolic
         if not isinstance(distribution, DirichletWeights):
             return tf.constant(0.0, tf.float64)
-        counts = tf.transpose(distribution.counts)
-        prior = tfp.distributions.Dirichlet(tf.ones_like(counts) * self.concentration)
-        return tf.reduce_sum(tfp.distributions.Dirichlet(counts).kl_divergence(prior))
+        # TFP's Dirichlet would need the counts transposed, and XLA cannot compile that gradient.
+        counts = distribution.counts
+        prior = tf.convert_to_tensor(self.concentration)
+        num_types = counts.shape[0]
+        log_beta = tf.reduce_sum(tf.math.lgamma(counts), 0) - tf.math.lgamma(distribution.totals)
+        prior_log_beta = num_types * tf.math.lgamma(prior) - tf.math.lgamma(num_types * prior)
+        shift = tf.reduce_sum((counts - prior) * distribution.expected_log(), axis=0)
+        return tf.reduce_sum(shift - log_beta + prior_log_beta)
