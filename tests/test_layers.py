@@ -25,6 +25,9 @@ PRIVATE_IN_TENSORFLOW = {
     "_registry",
     # The attribute that we add to a graph, which then owns those gradients.
     "_gpflow_cox_gradients",
+    # TensorFlow's list of the Python functions that graphs call, and the attribute that owns ours.
+    "_py_funcs_used_in_graph",
+    "_gpflow_cox_functions",
     # TFP's cache of what its bijectors have seen, which holds on to traced tensors.
     "_cache",
 }
