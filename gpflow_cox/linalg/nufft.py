@@ -113,6 +113,20 @@ def _spatial_order(points: Array) -> Array | slice:
     return np.argsort(keys, kind="stable")
 
 
+def expand(matrices: Sequence[tf.Tensor], core: tf.Tensor) -> tf.Tensor:
+    """
+    Return `kron_matvec(matrices, core)`, starting from the end whose factor is smaller.
+
+    A smooth axis has few functions and wide padding, so it tends to shrink where the others grow.
+    """
+    if len(matrices) <= 2 or core.shape[0] <= core.shape[-1]:
+        return kron_matvec(matrices, core)
+    for matrix in reversed(matrices):
+        # Each product consumes the last axis and puts the new one first.
+        core = tf.matmul(matrix, tf.reshape(core, [-1, matrix.shape[1]]), transpose_b=True)
+    return tf.reshape(core, [tf.shape(matrix)[0] for matrix in matrices])
+
+
 class _Layout:
     """The fine grid for given phases, and the matrices that take values at the nodes to it."""
 
@@ -176,7 +190,7 @@ class NonUniformFFT:
             core, columns = function
             if len(columns) == 1:
                 return kron_matvec(matrices, kron_matvec(columns, core))
-            return kron_matvec(list(map(tf.matmul, matrices, columns)), core)
+            return expand(list(map(tf.matmul, matrices, columns)), core)
 
         @custom_gradient
         def interpolate(real: tf.Tensor, imag: tf.Tensor) -> tuple[tuple, Callable]:

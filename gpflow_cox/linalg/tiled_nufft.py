@@ -23,7 +23,8 @@ from .._core.checks import Array
 from .._core.devices import device_capacity, working_device
 from .._core.graphs import custom_gradient, is_traced_for_xla
 from .chunks import floats_per_chunk
-from .kronecker import Tucker, kron_matvec, row_kron
+from .kronecker import Tucker, row_kron
+from .nufft import expand
 
 MAX_DIM = 4
 
@@ -267,7 +268,8 @@ class Workload:
     :param spans: the share of each axis's period that the box covers.
     :ivar group_size: the number of points in a group that costs least.
     :ivar cost: that of one transform, in multiply-adds of a matrix product.
-    :ivar fits: whether the grids of whole periods fit in the working device's memory.
+    :ivar memory: how many numbers a gradient holds, if the grids cover whole periods.
+    :ivar fits: whether the working device has room to spare for those.
     """
 
     def __init__(
@@ -291,9 +293,10 @@ class Workload:
         of_cell = _NUM_POLYNOMIALS * (max(num_nodes) + _COST_OF_CELL)
         of_grid = np.prod(covered + kernel.block) * of_cell
         self.cost = of_groups(self.group_size) + _COST_OF_SORT * num_points + of_grid
-        floats = _COPIES_OF_GRID * _NUM_POLYNOMIALS * np.prod(periods + kernel.block)
+        self.memory = _COPIES_OF_GRID * _NUM_POLYNOMIALS * np.prod(periods + kernel.block)
         room = _MAX_SHARE_OF_MEMORY * device_capacity(working_device())
-        self.fits = floats < min(room, _COPIES_OF_GRID * tf.int32.max)
+        # The cells are indexed with 32 bits.
+        self.fits = self.memory < min(room, _COPIES_OF_GRID * tf.int32.max)
 
 
 class TiledFFT:
@@ -338,4 +341,4 @@ class TiledFFT:
             tf.transpose(tf.gather(_refine(tf.transpose(column), self._kernel), own, axis=1))
             for column, own in zip(columns, cells, strict=True)
         ]
-        return kron_matvec(matrices, core)
+        return expand(matrices, core)

@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from ..._core.checks import Array
+from ..._core.checks import Array, require_memory
 from ..._core.graphs import is_traced_for_xla
 from ...domains import Box
 from ...inducing_variables import FourierFeatures, PeriodicFeatures
@@ -280,6 +280,9 @@ class Plan:
             lengths = [factor.inducing_variable.current_period()[1] for factor in factors]
             spans = np.ptp(points, axis=0) / lengths
             work = tiled_nufft.Workload(len(points), _num_nodes(factors), spans, precise=self._once)
+            if is_asked_for:
+                cure = 'Lower `num_frequencies`, or use backend="auto".'
+                require_memory(work.memory, 'The grid of `backend` "nufft"', cure)
             passes = 1 if self._once else _PASSES_OF_CONTRACTION
             if is_asked_for or (work.fits and work.cost < passes * self._cost_of_contraction):
                 transform = tiled_nufft.TiledFFT(points, work.group_size, precise=self._once)

@@ -65,3 +65,12 @@ def test_a_model_on_finufft_compiles_without_it(backend, monkeypatch):
     evaluate = functools.partial(value_and_gradients, model.elbo, model.trainable_variables)
     assert_all_close(tf.function(evaluate, autograph=False, jit_compile=True)(), expected, 1e-7)
     assert operations(model.elbo) & PYTHON_CALLS
+
+
+def test_a_grid_that_is_too_large_is_refused_if_asked_for_and_otherwise_avoided(monkeypatch):
+    asked = build(SQUARE * SQUARE, 20, num_frequencies=1, backend="nufft")
+    free = build(SQUARE, 2000, num_frequencies=15, backend="tensorflow")
+    monkeypatch.setattr("gpflow_cox.linalg.tiled_nufft._COPIES_OF_GRID", 1e12)
+    with pytest.raises(MemoryError, match='`backend` "nufft" would need'):
+        asked.elbo()
+    assert "FFT" not in operations(free.elbo)
