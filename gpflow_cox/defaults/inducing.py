@@ -37,7 +37,7 @@ from ..kernels.subclasses import is_stock, require_stock
 from ..parameters import BoxTransform, retransform
 from ..posteriors.sparse.covariance import DenseBlock
 from ..posteriors.sparse.function import Backend
-from .kernels import kernel_for_features, kernel_for_points
+from .kernels import kernel_for_features, kernel_for_points, start_within_reach
 from .pilot import DEFAULT_ORDER, Pilot, axis_spectrum
 
 CovarianceName: TypeAlias = Literal["diagonal", "block", "kronecker", "full"]
@@ -123,6 +123,7 @@ def choose_components(
     # A default grid could fall in step with a kernel's cycles, so such a kernel gets none.
     if kernel is not None and not (given or has_features(kernel, box.dim) or has_cycles(kernel)):
         grid_shape = DENSE_GRID_SHAPES[box.dim - 1]
+        start_within_reach(kernel, box, pilot, box.extent / grid_shape)
     if grid_shape is not None:
         shape = counts_per_axis(grid_shape, box.dim, "grid_shape")
         kernel = kernel or kernel_for_points(box, pilot, shape)

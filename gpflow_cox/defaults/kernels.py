@@ -9,7 +9,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow import Module, Parameter, set_trainable
 from gpflow.config import default_positive_minimum
-from gpflow.kernels import Kernel, Product, SquaredExponential, Stationary, Sum
+from gpflow.kernels import IsotropicStationary, Kernel, Product, SquaredExponential, Stationary, Sum
 
 from .._core.checks import Array
 from ..domains import Box
@@ -112,6 +112,29 @@ def assign_pilot_values(kernel: Kernel, box: Box, pilot: Pilot | Scales) -> None
                 wanted = np.exp(np.mean(np.log(wanted)))
             _rescale(leaf.lengthscales, wanted / leaf.lengthscales.numpy())
     _assign_variance(kernel, pilot.variance)
+
+
+def start_within_reach(kernel: Kernel, box: Box, pilot: Pilot, spacing: Array) -> None:
+    """
+    Start a kernel from the pilot if a trainable lengthscale is below the points' `spacing` [D].
+
+    No fit sets out from far below it, where GPflow's default of 1 is on a map in metres.
+    """
+
+    def shortfalls() -> list[tuple[Parameter, Array]]:
+        found = []
+        for leaf in leaves(kernel):
+            if isinstance(leaf, IsotropicStationary) and leaf.lengthscales.trainable:
+                least = spacing[active_axes(leaf, box.dim)]
+                if leaf.lengthscales.shape != least.shape:
+                    least = least.max()
+                found.append((leaf.lengthscales, least / leaf.lengthscales.numpy()))
+        return found
+
+    if any(np.any(ratio > 1) for _, ratio in shortfalls()):
+        assign_pilot_values(kernel, box, pilot)
+        for lengthscales, ratio in shortfalls():
+            _rescale(lengthscales, np.maximum(ratio, 1))
 
 
 def _assign_variance(kernel: Kernel, variance: float) -> None:

@@ -12,6 +12,7 @@ from gpflow.kernels import Kernel
 from .._core.checks import Array, as_choice, as_number, require_memory
 from ..domains.measure import Measure
 from ..inducing_variables.grid import InducingGrid
+from ..integrals.rules import UnresolvedKernelError
 from ..likelihoods.poisson_process import SquareLinkPoissonProcess
 from ..parameters import ScaleTransform
 from ..patterns.pattern import PointPattern
@@ -36,7 +37,7 @@ from .inducing import (
     default_dense_block,
     has_features,
 )
-from .kernels import use_log_scale
+from .kernels import start_within_reach, use_log_scale
 from .pilot import Pilot, SigmoidPilot, offset_prior
 
 # The sigmoid's defaults, for one, two and more axes: the most Fourier features, and for a kernel
@@ -96,11 +97,26 @@ def square_link_start(
         limits,
         pilot,
         whole or pilot,
-        make_rule=lambda factors: QuadratureRule(factors, measure, in_variables=True),
+        make_rule=lambda factors: _square_link_rule(factors, measure, pilot),
         information=4.0 * pattern.num_observations * measure.mass,
     )
     offset = Parameter(pilot.offset, transform=ScaleTransform(pilot.offset_error, log=False))
     return state, SquareLinkPoissonProcess(offset)
+
+
+def _square_link_rule(factors: Sequence[Factor], measure: Measure, pilot: Pilot) -> QuadratureRule:
+    """Return a model's rule. Lengthscales too short to integrate start from the pilot's instead."""
+    box = measure.bounds
+    try:
+        rule = QuadratureRule(factors, measure, in_variables=True)
+        if not (rule.members or factors[0].is_harmonic):
+            factors[0].means(box)
+    except UnresolvedKernelError:
+        (factor,) = factors
+        spacing = box.extent / factor.size ** (1 / len(factor.axes))
+        start_within_reach(factor.kernel, box, pilot, spacing)
+        rule = QuadratureRule(factors, measure, in_variables=True)
+    return rule
 
 
 def sigmoid_start(

@@ -46,6 +46,10 @@ _MAX_PROBES = 16
 _MAX_HELD_ERROR = 10 * ACCEPTABLE_ERROR
 
 
+class UnresolvedKernelError(ValueError):
+    """A kernel varies too quickly for the most panels that a quadrature may have."""
+
+
 def is_harmonic(features: InducingVariables, kernel: Kernel, domain: Box) -> bool:
     """Return whether Kuf is sines and cosines all over the domain, without an interval's tails."""
     if isinstance(features, FourierFeatures):
@@ -69,6 +73,8 @@ def box_rule(
     start = integrand.min_counts
     _require_room(integrand.size, math.prod(NODES_PER_PANEL * count for count in start))
     panels = integrand.panels(with_breaks=True)
+    if integrand.is_known:
+        return panels.rule(start)
     if tf.executing_eagerly():
         return panels.rule(integrand.checked(integrand.resolve(panels)))
 
@@ -108,6 +114,14 @@ class _Integrand:
         self.axes = sorted(axes or counts)
         self.min_counts = [counts[axis] for axis in self.axes]
         self.size = 1 if inducing_variable is None else static_size(inducing_variable)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether Kuf is waves alone, which the fewest panels resolve under any kernel."""
+        given = self._inducing_variable
+        return given is not None and all(
+            is_harmonic(*pair, self._box) for pair in leaf_pairs(given, self._kernel)
+        )
 
     def panels(self, *, with_breaks: bool) -> Panels:
         """Return the panels, which may also end at a kernel's kinks and an interval's ends."""
@@ -186,7 +200,7 @@ class _Integrand:
         """Return the numbers of panels of an eager resolution, unless its error is too large."""
         counts = resolution.counts.numpy().tolist()
         if resolution.error > ACCEPTABLE_ERROR:
-            raise ValueError(
+            raise UnresolvedKernelError(
                 f"The `kernel` {type(self._kernel).__name__} varies too quickly to be integrated "
                 f"over {self._box!r}: with {counts} panels on the axes {self.axes} the relative "
                 f"error is still about {float(resolution.error):.1g}, and more would be too many "
@@ -291,8 +305,9 @@ def _panel_bases(
 ) -> list[PiecewiseLagrangeBasis]:
     """Return for each of these axes the panels that the kernel needs at its current values."""
     integrand = _Integrand(inducing_variable, kernel, box, axes)
-    is_known = all(is_harmonic(*pair, box) for pair in leaf_pairs(inducing_variable, kernel))
-    counts = integrand.min_counts if is_known else outside_trace(integrand.counts_for_window)
+    counts = (
+        integrand.min_counts if integrand.is_known else outside_trace(integrand.counts_for_window)
+    )
     by_axis = dict(zip(integrand.axes, counts, strict=True))
     edges = [np.linspace(box.lower[axis], box.upper[axis], by_axis[axis] + 1) for axis in axes]
     return [PiecewiseLagrangeBasis(along, NODES_PER_PANEL) for along in edges]

@@ -40,3 +40,18 @@ def test_an_isotropic_matern_finds_the_rate():
 def test_a_kernel_with_cycles_gets_no_default_grid():
     with pytest.raises(TypeError, match=r"`kernel` Periodic .* `grid_shape`"):
         gc.models.VBPP(events(), SQUARE, kernel=Periodic(SquaredExponential()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"grid_shape": 6}], ids=str)
+def test_a_lengthscale_of_1_on_a_map_in_metres(options):
+    window = (
+        gc.Polygon([(0, 0), (1e4, 0), (1e4, 9e3), (0, 1e4)])
+        if options
+        else gc.Box([0, 0], [1e4, 1e4])
+    )
+    points = 1000 * events()
+    points = points[window.contains(points)]
+    model = gc.models.VBPP(points, window, kernel=Matern32(), **options)
+    assert gc.fit(model).converged
+    assert float(model.predict_intensity([[3000, 6000]])[0, 0]) == pytest.approx(1e-5, rel=0.3)
