@@ -33,7 +33,7 @@ CASES = [
 @pytest.mark.parametrize(
     ("kind", "degrees", "precise", "tolerance"),
     [(kind, *case) for kind in (NonUniformFFT, tiled) for case in CASES]
-    + [(tiled, (4, 1, 2, 3), False, 1e-6)],
+    + [(tiled, (4, 1, 2, 3), False, 1e-6), (tiled, (4, 1, 2, 3), True, 1e-9)],
 )
 def test_equals_the_dense_contraction(kind, degrees, precise, tolerance):
     rng, dim = np.random.default_rng(0), len(degrees)
