@@ -88,8 +88,9 @@ class VBPP(SparseGP, CheckedProcess):
         array over the domain's bounding box, or a number. The fitted rate is per unit of it.
     :param avoid_nodal_lines: add to the training loss a penalty on events at which f + β < 0.
         Where f + β changes sign, on a "nodal line", the rate is forced through zero.
-    :param backend: how f is found at the events. "nufft" is the fast path on a CPU, for Fourier
-        features on up to 3 axes. "tensorflow" runs on any device and under XLA.
+    :param backend: how f is found at the events. "nufft" is a non-uniform FFT for Fourier features:
+        FINUFFT's on the CPU, or TensorFlow's on 4 axes and under XLA. "tensorflow" stays on any
+        device, with that transform or a contraction. "auto" takes the quickest.
     :param strategy: a `tf.distribute` strategy over whose devices to share the events. With several
         workers, each builds the model from its own share of them.
     """
