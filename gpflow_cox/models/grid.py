@@ -38,7 +38,7 @@ from ..posteriors.laplace.mode import UNSOLVED, warn_unless_converged
 from ..posteriors.laplace.prior import Spectrum, spectra
 from ..posteriors.laplace.rates import CellRates, GridRates
 from ..posteriors.linear import Coefficients, PixelTerms
-from ..posteriors.locations import counted_cells
+from ..posteriors.locations import in_counted_cells
 from ..posteriors.log_gaussian import LogGaussianRates
 from ..posteriors.sparse.prior_mean import is_constant
 from . import diagnostics
@@ -91,6 +91,9 @@ class GridProcess(CheckedProcess):
     along fixed "directions" on each axis. Its `rank` trades the cost of an iteration against their
     number, and steadies the stochastic estimates.
     """
+
+    # Whether a traced `predict_y` calls Python for points beyond the grid.
+    _may_call_python = True
 
     objective_name = "log_marginal_likelihood"
 
@@ -418,13 +421,14 @@ class GridProcess(CheckedProcess):
         if not self.has_rate:
             return super().predict_y(points, full_cov, full_output_cov)
         assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
-        if tf.executing_eagerly():
-            mean, variance, volumes = self._in_cells(np.asarray(points))
-        else:
-            flat, unknown = counted_cells(self._grid, tf.convert_to_tensor(points))
-            mean, variance = self._on_grid(flat)
+
+        def on_grid(flat: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
             _, masses = self._grid.histogram([])
-            volumes = self.num_observations * tf.gather(masses.ravel(), flat) + unknown
+            return *self._on_grid(flat), self.num_observations * tf.gather(masses.ravel(), flat)
+
+        mean, variance, volumes = in_counted_cells(
+            self._grid, points, self._in_cells, on_grid, may_call_python=self._may_call_python
+        )
         log_mean = mean + tf.math.log(volumes)
         dispersion = tf.cast(getattr(self.likelihood, "dispersion", 0.0), tf.float64)
         return count_moments(log_mean[:, None], variance[:, None], dispersion)

@@ -134,6 +134,7 @@ class LGCP(GridProcess):
 
     has_cheap_quantiles = True
     uses_fisher_scoring = True
+    _may_call_python = False
 
     def __init__(
         self,

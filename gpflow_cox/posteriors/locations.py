@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._core.checks import Array
-from .._core.graphs import require_rows
+from .._core.graphs import is_traced_for_xla, numpy_function, require_rows
 from ..domains import Raster, Sites
 from ..domains.grid import CellLocations, Grid
 from ..patterns.covariates import Covariates
@@ -138,10 +138,37 @@ def nearest_flat(grid: Grid, cells: CellLocations) -> tf.Tensor:
     return tf.reduce_sum(index * strides, axis=1)
 
 
-def counted_cells(grid: Grid, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return the flat cells [N] for a compiled `predict_y`, and `require_rows` of them."""
-    cells, _ = locate(grid, X)
-    return nearest_flat(grid, cells), require_rows(is_within(grid, cells), _NEEDS_MASSES)
+def in_counted_cells(
+    grid: Grid,
+    X: Array | tf.Tensor,
+    anywhere: Callable[[Array], Sequence[Array | tf.Tensor]],
+    on_grid: Callable[[tf.Tensor], Sequence[tf.Tensor]],
+    *,
+    may_call_python: bool = True,
+) -> list[tf.Tensor]:
+    """
+    Return what `predict_y` needs in the cells of points [N, D]: f's mean, variance and the volumes.
+
+    :param anywhere: works them out eagerly, from the points.
+    :param on_grid: works them out within a trace, from the positions [N] in the flattened grid.
+    :param may_call_python: whether a traced function calls `anywhere` when it meets a point beyond
+        the grid. If not, and under XLA, such a point fails as in `require_rows`.
+    """
+    if tf.executing_eagerly():
+        return list(anywhere(np.asarray(X)))
+    points = tf.stop_gradient(X)
+    cells, _ = locate(grid, points)
+    is_on_grid = is_within(grid, cells)
+    mean, variance, volumes = on_grid(nearest_flat(grid, cells))
+    if is_traced_for_xla() or not may_call_python:
+        unknown = require_rows(is_on_grid, _NEEDS_MASSES)
+        return [mean, variance, tf.transpose(tf.transpose(volumes) + unknown)]
+
+    def in_python() -> list[tf.Tensor]:
+        results = tf.py_function(lambda x: list(anywhere(x.numpy())), [points], [tf.float64] * 3)
+        return list(map(tf.ensure_shape, results, [mean.shape, variance.shape, volumes.shape]))
+
+    return tf.cond(tf.reduce_all(is_on_grid), lambda: [mean, variance, volumes], in_python)
 
 
 def replace_rows(
@@ -195,29 +222,41 @@ def _stack(rows: Sequence[tf.Tensor], X: tf.Tensor) -> tf.Tensor:
     return tf.stack(rows) if rows else tf.zeros([0, tf.shape(X)[0]], tf.float64)
 
 
+def _function_at(covariates: Covariates, index: int, X: tf.Tensor) -> tf.Tensor:
+    """Return the values [N] of a covariate that is a function, by calling Python."""
+    values = numpy_function(lambda x: covariates.at(x)[index], [tf.stop_gradient(X)], tf.float64)
+    return tf.ensure_shape(values, X.shape[:1])
+
+
 def covariates_at(covariates: Covariates, X: tf.Tensor) -> tf.Tensor:
-    """Return the values [C, N] at points [N, D], or NaN. All covariates must be rasters."""
+    """Return the values [C, N] at points [N, D], or NaN. XLA takes only rasters."""
     rows = []
     for index, source in enumerate(covariates.sources):
-        if not isinstance(source, Raster):
+        if isinstance(source, Raster):
+            rows.append(_raster_at(source, X))
+        elif is_traced_for_xla():
             raise TypeError(
-                f"{covariates.label(index)} is a Python function, so `predict_f` cannot be "
-                "compiled. Give it as a gpflow_cox.Raster, or predict outside tf.function."
+                f"{covariates.label(index)} is a Python function, so XLA cannot compile "
+                "`predict_f`. Give it as a gpflow_cox.Raster, or leave out `jit_compile`."
             )
-        rows.append(_raster_at(source, X))
+        else:
+            rows.append(_function_at(covariates, index, X))
     return _stack(rows, X)
 
 
 def covariates_in(covariates: Covariates, cells: CellLocations) -> tf.Tensor:
-    """Return the values [C, N] in cells, or NaN. A function is known only on the grid."""
+    """Return the values [C, N] in cells, or NaN. XLA knows a function only on the grid."""
     grid = covariates.grid
     nearest = nearest_flat(grid, cells)
     rows = []
-    for tabulated, source in zip(covariates.table, covariates.sources, strict=True):
+    for index, source in enumerate(covariates.sources):
         axes = None
         beyond = np.float64(np.nan)
         if isinstance(source, Raster):
             axes = [a for a in range(grid.dim) if a in source.axes or a not in grid.edges]
             beyond = _raster_at(source, cells.points)
-        rows.append(tf.where(is_within(grid, cells, axes), tf.gather(tabulated, nearest), beyond))
+        elif not is_traced_for_xla():
+            beyond = _function_at(covariates, index, cells.points)
+        tabulated = tf.gather(covariates.table[index], nearest)
+        rows.append(tf.where(is_within(grid, cells, axes), tabulated, beyond))
     return _stack(rows, cells.points)

@@ -251,6 +251,23 @@ def test_a_threshold_may_be_an_input():
     assert_close(found, model.predict_exceedance(POINTS[:, :2], levels))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["predict_f", "predict_y", "predict_intensity"])
+def test_without_xla_a_function_of_python_is_called_beyond_the_grid(name):
+    model = KroneckerLaplace(TIMES, LINE, grid_shape=4, covariates={"wave": np.sin})
+    predict = getattr(model, name)
+    X = POINTS[:, :1]
+    np.testing.assert_allclose(tf.function(predict, signature(model))(X), predict(X), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_without_xla_the_counts_of_types_are_predicted_beyond_the_grid():
+    model = gc.models.MCPM(TYPES, LINE, grid_shape=4)
+    X = POINTS[:, :1]
+    compiled = tf.function(model.predict_y, signature(model))
+    np.testing.assert_allclose(compiled(X), model.predict_y(X), rtol=1e-8)
+
+
 def test_a_covariate_that_is_a_function_is_refused_by_name():
     model = KroneckerLaplace(TIMES, LINE, grid_shape=4, covariates={"wave": np.sin})
     with pytest.raises(TypeError, match=r"`covariates\['wave'\]` is a Python function"):

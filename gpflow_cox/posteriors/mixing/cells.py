@@ -132,15 +132,19 @@ class GridLatents:
         self, X: Array | tf.Tensor, pattern: PointPattern
     ) -> tuple[Array | tf.Tensor, Array | tf.Tensor, Array | tf.Tensor]:
         """Return the means and variances [N, Q] in the points' cells, and those volumes [N, P]."""
-        if tf.executing_eagerly():
-            cells, _ = self.grid.locate(np.asarray(X))
+
+        def anywhere(points: Array) -> tuple[Array, Array, Array]:
+            cells, _ = self.grid.locate(points)
             mean, variance = self._current().moments(cells)
             return mean, variance, self._volumes(cells, pattern)
-        flat, unknown = locations.counted_cells(self.grid, tf.convert_to_tensor(X))
-        rows = self._current().on_grid(flat)
-        all_cells, _ = self.grid.locate(self.grid.centres())
-        volumes = tf.gather(self._volumes(all_cells, pattern), flat) + unknown[:, None]
-        return rows[:, 0], rows[:, 1], volumes
+
+        def on_grid(flat: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+            rows = self._current().on_grid(flat)
+            all_cells, _ = self.grid.locate(self.grid.centres())
+            return rows[:, 0], rows[:, 1], tf.gather(self._volumes(all_cells, pattern), flat)
+
+        mean, variance, volumes = locations.in_counted_cells(self.grid, X, anywhere, on_grid)
+        return mean, variance, volumes
 
     def _volumes(self, cells: CellLocations, pattern: PointPattern) -> Array:
         """Return the volumes [N, P] in which each type was observed, in some cells."""
