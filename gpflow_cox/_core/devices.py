@@ -26,7 +26,9 @@ def working_device() -> str:
 def _memory_limits() -> dict[str, int]:
     """Return the bytes that TensorFlow may take on each device. Only a session tells them."""
     with tf.compat.v1.Session(graph=tf.Graph()) as session:
-        return {short_name(own.name): own.memory_limit_bytes for own in session.list_devices()}
+        return {
+            short_name(device.name): device.memory_limit_bytes for device in session.list_devices()
+        }
 
 
 def device_capacity(device: str) -> float:

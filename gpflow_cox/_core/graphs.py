@@ -193,8 +193,11 @@ def numpy_function(
             traced.append(graph)
             graph = graph.outer_graph
         registered = graph._py_funcs_used_in_graph.pop()
-        for own in traced:
-            own._gpflow_cox_functions = (*getattr(own, "_gpflow_cox_functions", ()), registered)
+        for holder in traced:
+            holder._gpflow_cox_functions = (
+                *getattr(holder, "_gpflow_cox_functions", ()),
+                registered,
+            )
     return result
 
 

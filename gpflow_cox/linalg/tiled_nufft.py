@@ -180,7 +180,9 @@ class _Tiling:
 
         offsets = positions - tf.cast(corners, tf.float64)[:, None]
         cells = np.arange(kernel.block) - (kernel.width / 2 - 1)
-        weights = [kernel(tf.reshape(own, [-1, 1]) - cells) for own in tf.unstack(offsets, axis=2)]
+        weights = [
+            kernel(tf.reshape(along, [-1, 1]) - cells) for along in tf.unstack(offsets, axis=2)
+        ]
         cut = self._num_row_axes
         of_rows = row_kron(weights[:cut] or [tf.ones_like(weights[0][:, :1])])
         of_columns = row_kron(weights[cut:])

@@ -188,7 +188,7 @@ def fit(
         warnings.warn(f"{result.message} The model holds {kept}.", ConvergenceWarning, stacklevel=2)
     for message in diagnoses:
         warnings.warn(message, ModelWarning, stacklevel=2)
-    device = ", ".join(short_name(own) if own else working_device() for own in workers.devices)
+    device = ", ".join(short_name(name) if name else working_device() for name in workers.devices)
     result = dataclasses.replace(result, loss_error=model.loss_error(), device=device)
     seconds = time.perf_counter() - began
     notes = (*model.notes, *check.notes)
