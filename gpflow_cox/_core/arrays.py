@@ -1,8 +1,9 @@
-"""Small operations on NumPy arrays: chunks of rows, and distinct rows."""
+"""Small operations on NumPy arrays: chunks of rows, distinct rows, and filling gaps."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.ndimage
 
 from .checks import Array
 
@@ -41,3 +42,11 @@ def row_slices(num_rows: int, chunk_size: int) -> list[slice]:
     """Return slices that cover the rows in order. No rows give one empty slice."""
     chunk_size = max(chunk_size, 1)
     return [slice(start, start + chunk_size) for start in range(0, max(num_rows, 1), chunk_size)]
+
+
+def filled_from_nearest(values: Array) -> Array:
+    """Return the values on a grid, with each NaN replaced by that of the nearest cell with one."""
+    nearest = scipy.ndimage.distance_transform_edt(
+        np.isnan(values), return_distances=False, return_indices=True
+    )
+    return values[tuple(nearest)]

@@ -14,7 +14,6 @@ from .._core.checks import Array, counts_per_axis
 from .._core.warnings import DataWarning, warn_caller
 from ..domains import Domain
 from ..domains.axes import EAST, NORTH
-from ..domains.crs import DEGREES, is_geographic
 from ..domains.maps import is_map, onto_map, parts_in_window
 from ..domains.measure import factor_on
 from ..io.events import EventTable, Request, read_request
@@ -253,10 +252,10 @@ def _read_districts(options: argparse.Namespace, domain: Domain) -> Districts:
     for caution in polygons.cautions:
         warn_caller(caution, DataWarning)
     shapes = shapely.make_valid(polygons.shapes)
-    of_events = systems.system_of(list(domain.axes))
-    if domain.crs is not None and of_events is not None:
-        is_in_degrees = polygons.may_be_degrees and not is_geographic(of_events)
-        source = polygons.crs or (DEGREES if is_in_degrees else of_events)
+    source = systems.system_of_polygons(
+        polygons.crs, list(domain.axes), may_be_degrees=polygons.may_be_degrees
+    )
+    if domain.crs is not None and source is not None:
         shapes = np.array([onto_map(shape, source, domain) for shape in shapes], object)
     # This refuses districts that all lie outside.
     parts_in_window(shapes, domain)

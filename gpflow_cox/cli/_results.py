@@ -51,10 +51,12 @@ class Results:
         }
         names = self.inputs.file_names()
         failures: dict[str, Exception] = {}
-        for name in filter(names.__contains__, makers):
+        for name, make in makers.items():
+            if name not in names:
+                continue
             try:
                 with step(f"Writing {name}"):
-                    _folder.write(folder.path / name, makers[name]())
+                    _folder.write(folder.path / name, make())
             except Exception as error:
                 if self.options.traceback:
                     raise

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -93,25 +93,26 @@ def to_csv(table: pd.DataFrame) -> bytes:
         column.astype(object).map(_as_text) if column.dtype.kind == "O" else column
         for _, column in table.items()
     ]
-    texts = [
-        names,
-        *(column for column in columns if column.dtype.kind == "O"),
-    ]
-    # Some spreadsheets would part a text at a semicolon.
-    has_semicolon = [any(";" in str(text) for text in column) for column in texts]
+    # Some spreadsheets would part a text at a semicolon, unless it is in quotes.
+    quotes_names = _has_semicolon(names)
+    quotes_cells = any(_has_semicolon(column) for column in columns if column.dtype.kind == "O")
     header = io.StringIO()
     csv.writer(
         header,
-        quoting=csv.QUOTE_ALL if has_semicolon[0] else csv.QUOTE_MINIMAL,
+        quoting=csv.QUOTE_ALL if quotes_names else csv.QUOTE_MINIMAL,
         lineterminator="\n",
     ).writerow(names)
     text = header.getvalue() + pd.concat(columns, axis=1).to_csv(
         index=False,
         header=False,
         lineterminator="\n",
-        quoting=csv.QUOTE_NONNUMERIC if any(has_semicolon[1:]) else csv.QUOTE_MINIMAL,
+        quoting=csv.QUOTE_NONNUMERIC if quotes_cells else csv.QUOTE_MINIMAL,
     )
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _has_semicolon(cells: Iterable[object]) -> bool:
+    return any(";" in str(cell) for cell in cells)
 
 
 def _as_text(value: object) -> object:

@@ -34,6 +34,14 @@ def as_posterior(model: object) -> RatePosterior:
     return model
 
 
+def as_level(level: object) -> float:
+    """Return a user's `level`, the probability of a band or an interval."""
+    probability = as_number(level, "level")
+    if not 0 < probability < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, such as 0.9; got {probability:g}.")
+    return probability
+
+
 class ObservedEvents(NamedTuple):
     """
     The events with which a model is compared.

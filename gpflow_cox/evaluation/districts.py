@@ -8,13 +8,13 @@ import pandas as pd
 import scipy.sparse
 import shapely
 
-from .._core.checks import Array, Seed, as_count, as_number, as_rng
+from .._core.checks import Array, Seed, as_count, as_rng
 from ..domains import Domain, Polygon
 from ..domains.cells import Cells
 from ..domains.maps import is_map, map_shape, onto_map, parts_in_window, with_map_shape
 from ..patterns.per_type import naming
 from ..posteriors.base import MAX_CELLS_FOR_DRAWS, RatePosterior
-from .arguments import as_posterior
+from .arguments import as_level, as_posterior
 
 
 def district_counts(
@@ -43,8 +43,7 @@ def district_counts(
     domain = as_posterior(model).domain
     if not is_map(domain):
         raise ValueError("`districts` are areas, so the first two axes of `model` must be a map's.")
-    if not 0 < as_number(level, "level") < 1:
-        raise ValueError(f"`level` must be a probability such as 0.9; got {level!r}.")
+    level = as_level(level)
     num_samples = as_count(num_samples, "num_samples")
     shapes = _as_shapes(districts, domain)
     parts, shares = parts_in_window(shapes.to_numpy(), domain)

@@ -7,14 +7,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from .._core.checks import Array, ArrayLike, as_floats, as_number, counts_per_axis, require_memory
+from .._core.checks import Array, ArrayLike, as_floats, counts_per_axis, require_memory
 from ..domains import Axis, Domain
 from ..domains.axes import EAST, NORTH
 from ..domains.cells import Cells
 from ..domains.sites import site_parts
 from ..domains.wording import per_unit
 from ..posteriors.base import RateEstimate, RatePosterior
-from .arguments import as_posterior
+from .arguments import as_level, as_posterior
 from .pixels import pixel_rule
 from .resolution import default_shape, max_band_points
 
@@ -77,9 +77,7 @@ def predict_grid(
             "`model` has Sites in its domain, and no rate between them to put on a grid. Use "
             "model.predict_intensity and model.predict_intensity_quantiles at the sites."
         )
-    level = as_number(level, "level")
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie between 0 and 1, such as 0.9; got {level:g}.")
+    level = as_level(level)
     shape = _as_shape(model, grid_shape)
     thresholds = _as_thresholds(model, threshold)
     cells, averages = _averages(model, shape, level, thresholds)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import contourpy
 import numpy as np
 import pandas as pd
-import scipy.ndimage
 import shapely
 import xarray as xr
 
+from .._core.arrays import filled_from_nearest
 from .._core.checks import Array
 from ..domains.cells import Cells
 from ..domains.maps import is_map, map_shape
@@ -89,12 +89,9 @@ def _outlines(
     """Yield the polygons where values [Y, X] at the cells' centres lie above a threshold."""
     # The cells outside the window, and a rim around all, take the nearest values, so that a
     # polygon can reach the boundary.
-    padded = np.pad(lower, 1, constant_values=np.nan)
-    nearest = scipy.ndimage.distance_transform_edt(
-        np.isnan(padded), return_distances=False, return_indices=True
-    )
+    padded = filled_from_nearest(np.pad(lower, 1, constant_values=np.nan))
     tiny = np.finfo(float).tiny
-    heights = np.log(np.maximum(padded[tuple(nearest)], tiny)) - np.log(threshold + tiny)
+    heights = np.log(np.maximum(padded, tiny)) - np.log(threshold + tiny)
     west, south, east, north = window.bounds
     contours = contourpy.contour_generator(
         np.r_[west, x, east],

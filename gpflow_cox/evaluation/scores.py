@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy.stats
 
-from .._core.checks import ArrayLike, Seed, as_count, as_number, as_probabilities, as_rng
+from .._core.checks import ArrayLike, Seed, as_count, as_number, as_rng
 from ..domains import Box, Domain
 from ..domains.cells import Cells
 from ..domains.measure import Measure, wrap_into
@@ -18,7 +18,7 @@ from ..patterns.per_type import PerType
 from ..posteriors.base import MAX_CELLS_FOR_DRAWS, RateEstimate, RatePosterior
 from . import _counts
 from ._counts import GridShape
-from .arguments import as_estimate, as_posterior, for_each_type, observed_events
+from .arguments import as_estimate, as_level, as_posterior, for_each_type, observed_events
 from .checks import residuals
 from .simulation import RateFunction, evaluate_rate
 
@@ -126,7 +126,7 @@ def count_coverage(
     model = as_posterior(model)
     rng = as_rng(seed)
     observed = observed_events(model, events, ratio, region)
-    (level,) = as_probabilities(as_number(level, "level"), "level")
+    level = as_level(level)
     cells = model.integration_cells(observed.measure, MAX_CELLS_FOR_DRAWS, fineness=2)
     if isinstance(regions, Domain):
         regions = [regions]

@@ -4,9 +4,9 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.ndimage
 import scipy.spatial
 
+from .._core.arrays import filled_from_nearest
 from .._core.checks import Array, ArrayLike, as_floats
 from ..domains.grid import CellLocations, Grid
 from ..domains.measure import Measure, signed_measure
@@ -103,12 +103,8 @@ class Covariates:
             return self.table
         rows = self.table.copy()
         for row in rows:
-            is_missing = np.isnan(row).reshape(self.grid.shape)
-            if is_missing.any():
-                nearest = scipy.ndimage.distance_transform_edt(
-                    is_missing, return_distances=False, return_indices=True
-                )
-                row[:] = row.reshape(is_missing.shape)[tuple(nearest)].ravel()
+            if np.isnan(row).any():
+                row[:] = filled_from_nearest(row.reshape(self.grid.shape)).ravel()
         return rows
 
     def varying_axes(self) -> list[int]:

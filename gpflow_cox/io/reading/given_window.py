@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 import shapely
-import shapely.affinity
 
 from ..._core.checks import Array, ArrayLike, PathLike, as_floats
 from ...domains import Axis, Box, Domain, Polygon
@@ -26,7 +25,7 @@ from ...domains.crs import (
 from ...domains.maps import is_map, map_shape, with_map_shape
 from ..gis.polygons import read_polygons
 from .projection import reaches_past_hemisphere
-from .systems import system_of
+from .systems import system_of, system_of_polygons
 
 Window: TypeAlias = Domain | shapely.Geometry | pd.DataFrame | pd.Series | PathLike | ArrayLike
 
@@ -53,9 +52,7 @@ class GivenWindow(NamedTuple):
 
     def system(self, axes: list[Axis]) -> str | None:
         """Return the system of its coordinates, which by default is that of a file's axes."""
-        of_events = system_of(axes)
-        is_beside_projected = of_events is not None and not is_geographic(of_events)
-        return self.crs or (DEGREES if self.may_be_degrees and is_beside_projected else of_events)
+        return system_of_polygons(self.crs, axes, may_be_degrees=self.may_be_degrees)
 
 
 def read_window(
@@ -177,16 +174,10 @@ def _moved(domain: Domain, source: str, target: str) -> Domain:
     """Return a domain with its first two axes in another system."""
     if source == target:
         return domain
-    shape = move_shape(map_shape(domain), source, target, "window")
-    return with_map_shape(domain, shape).with_axes([None] * domain.dim)
-
-
-def move_shape(shape: shapely.Geometry, source: str, target: str, name: str) -> shapely.Geometry:
-    """Return a valid shape in another system, or refuse the user's argument of this name."""
-    moved = transform_shape(shape, source, target)
-    if np.isnan(shapely.get_coordinates(moved)).any():
+    shape = transform_shape(map_shape(domain), source, target)
+    if np.isnan(shapely.get_coordinates(shape)).any():
         raise ValueError(
-            f"`{name}` is in {describe_crs(source)}, and reaches beyond {describe_crs(target)}, "
+            f"`window` is in {describe_crs(source)}, and reaches beyond {describe_crs(target)}, "
             "which the events are in. Check both systems, or pass `project=True`."
         )
-    return shapely.make_valid(moved)
+    return with_map_shape(domain, shapely.make_valid(shape)).with_axes([None] * domain.dim)

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import shapely
 
+from ..._core.arrays import filled_from_nearest
 from ..._core.checks import Array, PathLike
 from ..._core.extras import import_gis
 from ...domains import Domain, Raster
@@ -79,7 +79,8 @@ def read_surfaces(files: RasterFiles, domain: Domain) -> Surfaces:
             cautions.append(f"{path} has no data for {lost:.1%} of the window, which is left out.")
             domain = with_map_shape(domain, covered)
         if is_covariate:
-            rasters.append(_filled_from_nearest(raster))
+            # Its gaps are filled, so that points on the window's very edge have a value.
+            rasters.append(Raster(filled_from_nearest(raster.values), raster.edges))
         else:
             # So scaled, the rate that pictures show is that for one person.
             scale = shown_unit(domain).factor if is_population else 1.0
@@ -109,14 +110,6 @@ def _covered_part(raster: Raster, window: shapely.Geometry, *, is_exact: bool) -
 
     missing = shapely.union_all(shapely.make_valid(shapely.transform(gaps, to_coordinates)))
     return window.difference(missing) if window.intersection(missing).area > 0 else window
-
-
-def _filled_from_nearest(raster: Raster) -> Raster:
-    """Return a raster with no gaps, so that points on the window's very edge have a value."""
-    nearest = scipy.ndimage.distance_transform_edt(
-        np.isnan(raster.values), return_distances=False, return_indices=True
-    )
-    return Raster(raster.values[tuple(nearest)], raster.edges)
 
 
 def _as_exposure(raster: Raster, scale: float, argument: str, path: PathLike) -> Raster:

@@ -50,6 +50,18 @@ def system_of(axes: list[Axis]) -> str | None:
     return axes[0].crs or (DEGREES if are_degrees else None)
 
 
+def system_of_polygons(crs: str | None, axes: list[Axis], *, may_be_degrees: bool) -> str | None:
+    """
+    Return the system of a window or of districts: their own `crs`, or else that of a file's axes.
+
+    :param may_be_degrees: whether they are GeoJSON that states no system. Beside events in a
+        projected system, that is in degrees.
+    """
+    of_events = system_of(axes)
+    is_beside_projected = of_events is not None and not is_geographic(of_events)
+    return crs or (DEGREES if may_be_degrees and is_beside_projected else of_events)
+
+
 def sample_of(points: Array) -> Array:
     """Return the first two coordinates of evenly spaced rows, enough to show where all lie."""
     return points[:: max(len(points) // _SAMPLE_SIZE, 1), :2]
